@@ -1,0 +1,1 @@
+"""What users call. Only this layer touches files, clocks and the terminal."""

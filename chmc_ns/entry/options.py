@@ -1,0 +1,100 @@
+"""Defaults, and checks of what the user passed."""
+
+import math
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from chmc_ns.hmc.kernel import ConstrainedHMC
+from chmc_ns.nested.protocol import Kernel
+from chmc_ns.nested.state import Config, Limits
+
+NUM_LIVE = 1000
+TOLERANCE = 0.01
+MIN_DEPTH = 15.0
+GROWTH = 32  # outside a trace, a run may go this many times deeper than the first store allows
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} is {value!r:.40}. Give a Python integer: it sets a shape, so it cannot be traced."
+        ) from None
+    if number < least:
+        raise ValueError(f"{name} is {number}. Give at least {least}.")
+    return number
+
+
+def real_number(name: str, value: Any, zero_allowed: bool = False) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} is {value!r:.40}. Give one number.")
+    if not (0 < value < np.inf or zero_allowed and value == 0):
+        raise ValueError(
+            f"{name} is {value}. Give a finite number {'>= 0' if zero_allowed else 'above zero'}."
+        )
+    return np.asarray(value, float)
+
+
+def configure(
+    dim: int,
+    num_live: int,
+    num_delete: int | None,
+    kernel: Kernel | None,
+    batch_size: int | None,
+    mesh: Mesh | None,
+) -> Config:
+    num_live, fewest = whole_number("num_live", num_live, 1), min(2 * dim + 8, 200)
+    if num_live < fewest:
+        raise ValueError(
+            f"num_live is {num_live}, too few live points for {dim} dimensions. "
+            f"Give at least {fewest}; the default is {NUM_LIVE}."
+        )
+    num_delete = num_live // 2 if num_delete is None else whole_number("num_delete", num_delete, 1)
+    if num_delete > num_live - 4:
+        raise ValueError(
+            f"num_delete is {num_delete}, which leaves too few of the {num_live} live points to start chains "
+            f"from. Give 1 to {num_live - 4}; half of num_live is best."
+        )
+    kernel = ConstrainedHMC() if kernel is None else kernel
+    if isinstance(kernel, type) or not (hasattr(kernel, "init") and hasattr(kernel, "move")):
+        raise TypeError(
+            f"kernel is {kernel!r:.40}. Give ConstrainedHMC(...), or an object with init and move."
+        )
+    if mesh is not None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh is {mesh!r:.40}. Give jax.make_mesh((jax.device_count(),), ('chains',)).")
+        mesh = Mesh(mesh.devices.ravel(), ("chains",))
+    batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
+    return Config(num_live, num_delete, kernel, batch_size, mesh)
+
+
+def plan(
+    config: Config, dim: int, tolerance: float, min_depth: float, max_iterations: int | None, growing: bool
+) -> tuple[Limits, int, int]:
+    """The limits of a run, the rounds that its store has room for, and how many of them keep positions."""
+    tolerance = real_number("tolerance", tolerance)
+    min_depth = real_number("min_depth", min_depth, zero_allowed=True)
+    depth_per_round = -math.log1p(-config.num_delete / config.num_live)
+
+    def rounds(depth: float) -> int:
+        return math.ceil(depth / depth_per_round)
+
+    asked = 0 if isinstance(min_depth, jax.core.Tracer) else float(min_depth)
+    capacity = usual = rounds(max(120 + 12 * dim, 1.2 * asked))
+    if max_iterations is None:
+        max_iterations = GROWTH * capacity
+    else:
+        max_iterations = min(whole_number("max_iterations", max_iterations, 1), 2**31 - 1)
+        capacity = capacity if growing else max_iterations
+    # The posterior spans a few times sqrt(dim / 2) in log X. Where memory is no concern, keep all.
+    slots = rounds(40 + 4 * math.sqrt(dim)) * math.ceil(capacity / usual)
+    if growing:
+        slots = max(slots, 2**22 // (config.num_delete * dim))
+    return Limits(tolerance, min_depth, np.int32(max_iterations)), capacity, min(slots, capacity)

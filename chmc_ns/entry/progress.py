@@ -1,0 +1,49 @@
+"""The progress bar."""
+
+import sys
+from typing import Self
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from chmc_ns.nested.state import State
+
+
+class Progress:
+    """Counts depth, -log X, towards an estimate of where the run will stop."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        if wanted is None:
+            wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        layout = (
+            "{percentage:3.0f}%|{bar}| depth {n:.0f} of about {total:.0f} [{elapsed}<{remaining}]{postfix}"
+        )
+        self.bar = tqdm(total=1, bar_format=layout, leave=False, dynamic_ncols=True) if wanted else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def show(self, state: State) -> None:
+        if self.bar is None:
+            return
+        depth = -float(state.log_volume)
+        self.bar.total = max(depth + depth_to_go(state), float(state.limits.min_depth), 1)
+        self.bar.n = depth
+        self.bar.set_postfix_str(
+            f"log Z {float(state.log_evidence):.2f}, {int(state.totals.num_evaluations):.2e} evaluations"
+        )
+
+
+def depth_to_go(state: State) -> float:
+    """Extrapolate as for a Gaussian peak, where log L lies below its top in proportion to X^(2/dim)."""
+    levels, half_dim = np.asarray(state.live.log_likelihood, float), state.model.dim / 2
+    low, high = levels[len(levels) // 2], levels[7 * len(levels) // 8]  # a quarter of the volume apart
+    with np.errstate(all="ignore"):
+        below_top = (high - low) / -np.expm1(-np.log(4) / half_dim)
+        # The posterior lies dim / 2 below the top, and the run stops a few of its widths later.
+        to_go = half_dim * np.log(below_top / half_dim) + 3 * np.sqrt(half_dim) + 2
+    return float(np.clip(np.nan_to_num(to_go, posinf=0, neginf=0), 1, None))

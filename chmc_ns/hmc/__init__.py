@@ -1,0 +1,1 @@
+"""Constrained Hamiltonian Monte Carlo. Nothing here knows of evidence."""

@@ -1,0 +1,109 @@
+"""Tune the step size, the steps per trajectory and the trajectories per move from how chains fared."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmc_ns.hmc.chains import Batch
+from chmc_ns.hmc.metric import Metric
+from chmc_ns.hmc.moves import Chain
+
+BOUNCE_RATE = 0.3  # aim for this share of steps outside
+ENERGY_REJECTION = 0.15  # and for at most this share of inside end points rejected
+DURATION = 1.0  # of a trajectory, in standard deviations travelled per coordinate
+MEMORY = 0.1  # aim for this correlation between seeds and end points
+MIN_STEPS, MAX_STEPS = 3, 256
+MIN_CHAINS = 100  # seen before each adaptation
+
+
+class Settings(NamedTuple):
+    """Real numbers, so that small changes add up. Counts are rounded when used."""
+
+    step_size: Array  # ()
+    num_steps: Array  # ()
+    num_trajectories: Array  # ()
+
+
+class Tally(NamedTuple):
+    """Sums over the chains seen since the last adaptation."""
+
+    chains: Array  # ()
+    rates: Array  # (4,) outside and wasted per step; ended inside and accepted per trajectory
+    moments: Array  # (4, dim + 2) of features: mean, square, squared change by halfway and by the end
+
+
+class Memory(NamedTuple):
+    """Correlations between seeds and end points."""
+
+    rank: Array  # () in the rank of the level
+    position: Array  # () in the slowest coordinate or the log density, as far as more moves would cure it
+    lasting: Array  # () the same, cured or not: high when there are modes that the metric does not know
+
+
+def initial_settings(dim: int) -> Settings:
+    step_size = 0.8 / np.sqrt(dim)
+    return Settings(*(jnp.asarray(x, float) for x in (step_size, max(DURATION / step_size, MIN_STEPS), 7)))
+
+
+def max_evaluations(dim: int) -> int:
+    """The longest move. It is what makes a hopeless run end, flagged."""
+    return 2000 + 50 * dim
+
+
+def features(metric: Metric, reference: Chain, chains: Chain) -> Array:
+    """Shape (chains, dim + 2): place within the mode, rank in log density, and rank in level."""
+    offset = (chains.position - metric.centre[chains.mode]) / metric.scale[chains.mode]
+    ranks = [
+        jnp.mean(own[:, None] > others, axis=1, dtype=offset.dtype) - 0.5
+        for own, others in ((chains.log_density, reference.log_density), (chains.level, reference.level))
+    ]
+    return jnp.column_stack([jnp.clip(offset, -3, 3), *ranks])
+
+
+def tally(
+    start: Array, halfway: Array, end: Array, batch: Batch, num_steps: Array, num_sweeps: Array
+) -> Tally:
+    """The first three arguments are features."""
+    events = batch.events
+    per_sweep = [events.outside / num_steps, events.wasted / num_steps, events.ended_inside, events.accepted]
+    moments = [(start + end) / 2, (start**2 + end**2) / 2, (halfway - start) ** 2, (end - start) ** 2]
+    ones = jnp.ones(len(start), start.dtype)
+    return Tally(
+        ones.sum(), jnp.stack(per_sweep).astype(ones.dtype) @ ones / num_sweeps, ones @ jnp.stack(moments)
+    )
+
+
+def memory(tally: Tally, num_sweeps: Array) -> Memory:
+    mean, square, early, late = tally.moments / tally.chains
+    variance = square - mean**2
+    correlation = jnp.where(variance > 1e-6 * square, 1 - late / (2 * variance), 0)
+    # If correlation decays geometrically, late / early = 1 + its value halfway. If it has levelled off, 1.
+    decaying = jnp.where(early > 0, jnp.maximum(late / early - 1, 0), 1) ** 2
+    decaying = jnp.where(num_sweeps > 1, decaying, 1)
+    noise = jnp.sqrt(2 * np.log(len(mean) - 1) / tally.chains)  # of the largest of so many estimates
+    worst = jnp.stack([jnp.minimum(correlation, decaying), correlation])[:, :-1].max(1)
+    return Memory(correlation[-1], *(worst - noise * (1 - worst**2)))
+
+
+def adapt(settings: Settings, tally: Tally, memory: Memory) -> Settings:
+    outside, wasted, ended_inside, accepted = tally.rates / tally.chains
+    rejected = 1 - accepted / jnp.maximum(ended_inside, 1e-3)
+    # Bounces grow like the step size, until half of the steps are outside. Energy errors grow like its square.
+    change = jnp.minimum(_odds(BOUNCE_RATE) / _odds(outside), jnp.sqrt(ENERGY_REJECTION / (rejected + 1e-3)))
+    change = jnp.where(outside > 0.47, jnp.minimum(change, 0.3), change)
+    step_size = jnp.clip(settings.step_size * jnp.clip(change, 0.1, 3) ** 0.7, 1e-12, 1.0)
+
+    # Where bounces turn chains round or lose them, as at a cliff, long trajectories gain nothing.
+    num_steps = jnp.where(
+        wasted > 0.6 * outside + 0.02,
+        jnp.maximum(0.8 * settings.num_steps, 1),
+        jnp.minimum(jnp.clip(DURATION / step_size, MIN_STEPS, MAX_STEPS), 1.3 * settings.num_steps),
+    )
+    excess = jnp.maximum(memory.rank, memory.position) - MEMORY
+    return Settings(step_size, num_steps, jnp.maximum(settings.num_trajectories * jnp.exp(0.7 * excess), 3))
+
+
+def _odds(rate: Array | float) -> Array:
+    return jnp.asarray((rate + 1e-3) / (1 + 1e-3 - rate))

@@ -1,0 +1,96 @@
+"""Advance a batch of chains by a number of sweeps: a trajectory, then any jumps and hops."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfinv
+
+from chmc_ns.hmc.moves import Chain, Events, Space, hop, jump, trajectory
+
+JITTER = 4.0  # the step size is log-uniform over this factor, which breaks resonances
+
+
+class Batch(NamedTuple):
+    """Every field has a leading axis of chains."""
+
+    chains: Chain
+    halfway: Chain
+    events: Events
+    nan_position: Array  # (chains, dim) valid where events.nan > 0
+
+
+def start_batch(chains: Chain) -> Batch:
+    zero = jnp.zeros(len(chains.level), jnp.int32)
+    return Batch(chains, chains, Events(*[zero] * len(Events._fields)), chains.position)
+
+
+def evaluations_per_sweep(space: Space, num_steps: Array | int) -> Array:
+    return num_steps + (space.metric.num_modes > 1) + int(space.target.discrete.sum())
+
+
+def advance(
+    key: Array,
+    space: Space,
+    chains: Chain,
+    step_size: Array,
+    num_steps: Array | int,
+    num_sweeps: Array | int,
+    keep_kick: bool,
+) -> Batch:
+    """Each move leaves the target invariant, whatever the space and the settings."""
+    target = space.target
+    size, dim = chains.position.shape
+    axes = np.flatnonzero(target.discrete)
+
+    def note(batch: Batch, chains: Chain, nan: Array, where: Array) -> Batch:
+        return batch._replace(
+            chains=chains,
+            events=batch.events._replace(nan=batch.events.nan + nan),
+            nan_position=jnp.where(nan[:, None] > 0, where, batch.nan_position),
+        )
+
+    def sweep(index: Array, batch: Batch) -> Batch:
+        # One float32 draw serves the whole sweep: random numbers can cost more than the likelihood.
+        shape = (size, dim + 4 + 3 * len(axes))
+        noise = jax.random.uniform(jax.random.fold_in(key, index), shape, jnp.float32) + 2.0**-24
+        momentum = _normal(noise[:, :dim]).astype(chains.position.dtype)
+        jitter, test, choice, jump_test, *for_hops = noise[:, dim:].astype(momentum.dtype).T
+
+        move = partial(trajectory, space, num_steps=num_steps, keep_kick=keep_kick)
+        moved, events, where = target.map(
+            move, batch.chains, momentum, step_size * JITTER ** (jitter - 0.5), test
+        )
+        batch = note(batch, moved, events.nan, where)
+        batch = batch._replace(events=jax.tree.map(jnp.add, batch.events, events._replace(nan=0)))
+
+        def jumps(_: Array, batch: Batch) -> Batch:
+            return note(batch, *target.map(partial(jump, space), batch.chains, choice, jump_test))
+
+        def hops(i: Array, batch: Batch) -> Batch:
+            axis = jnp.asarray(axes)[i]
+            direction, reach, test = jnp.stack(for_hops).reshape(-1, 3, size)[i]
+            # From the next cell up to the whole range, across modes too.
+            centres = space.metric.centre[:, axis] - space.metric.centre[0, axis]
+            used = jnp.arange(len(centres)) < space.metric.num_modes
+            widest = 1 + jnp.max(2 * space.metric.scale[:, axis] + jnp.abs(centres), where=used, initial=0)
+            distance = _normal(direction) * widest**reach
+            return note(
+                batch, *target.map(lambda c, *r: hop(space, c, axis, *r), batch.chains, distance, test)
+            )
+
+        # Unlike `lax.cond`, a loop of no passes stays free under vmap.
+        batch = lax.fori_loop(0, (space.metric.num_modes > 1).astype(int), jumps, batch)
+        if len(axes):
+            batch = lax.fori_loop(0, len(axes), hops, batch)
+        early = index < num_sweeps // 2
+        return batch._replace(halfway=jax.tree.map(partial(jnp.where, early), batch.chains, batch.halfway))
+
+    return lax.fori_loop(0, num_sweeps, sweep, start_batch(chains))
+
+
+def _normal(uniform: Array) -> Array:
+    return 2**0.5 * erfinv(2 * uniform - 1)

@@ -1,0 +1,173 @@
+"""Constrained HMC as a self-tuning kernel."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from numbers import Integral, Real
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.hmc import adaptation
+from chmc_ns.hmc.adaptation import Memory, Settings, Tally
+from chmc_ns.hmc.chains import advance, evaluations_per_sweep
+from chmc_ns.hmc.moves import Chain, Space
+from chmc_ns.model.target import Move, Points, Target, Tuning
+
+REFERENCE_POINTS = 32  # that ranks are measured against
+SEARCH_EVERY = 8  # adaptations between searches for modes, while nothing hints at any
+RETRY_MEMORY = 0.35  # chains that remember more than this, beyond noise, move again at once
+MAX_ATTEMPTS = 8
+
+
+class KernelState(NamedTuple):
+    settings: Settings
+    tally: Tally
+    memory: Memory  # at the last adaptation
+    num_modes: Array  # ()
+    adaptations: Array  # ()
+
+
+class _Attempt(NamedTuple):
+    state: KernelState
+    chains: Chain
+    move: Move
+    count: Array  # ()
+    again: Array  # ()
+
+
+@dataclass(frozen=True)
+class ConstrainedHMC:
+    """Settings of the kernel. Each of the first three is tuned by the run unless it is given.
+
+    Attributes:
+        step_size: In standard deviations of the region. Each trajectory takes 0.5 to 2 times this.
+        num_steps: Leapfrog steps per trajectory.
+        num_trajectories: Trajectories, each with a fresh momentum, per new point.
+        keep_kick: Keep the prior's kick at a bounce. False gives Betancourt's rule, in which the
+            bounce replaces the kick and the energy error is of first order.
+    """
+
+    step_size: float | None = None
+    num_steps: int | None = None
+    num_trajectories: int | None = None
+    _: KW_ONLY
+    keep_kick: bool = True
+
+    def __post_init__(self) -> None:
+        for name, kind in ("step_size", Real), ("num_steps", Integral), ("num_trajectories", Integral):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, kind) and 0 < value < np.inf):
+                wanted = "number" if kind is Real else "integer"
+                raise ValueError(f"{name} is {value!r}. Give a positive {wanted}, or None to have it tuned.")
+
+    def init(self, dim: int) -> KernelState:
+        zero = jnp.zeros(())
+        return KernelState(
+            self._fix(adaptation.initial_settings(dim), dim),
+            Tally(zero, jnp.zeros(4), jnp.zeros((4, dim + 2))),
+            Memory(zero, zero, zero),
+            jnp.asarray(1, int),
+            jnp.asarray(0, int),
+        )
+
+    def move(
+        self, key: Array, state: KernelState, target: Target, seeds: Points, others: Points, usable: Array
+    ) -> tuple[KernelState, Move]:
+        """Run one chain from each seed, with a geometry fitted to the usable others."""
+        size, dim = seeds.position.shape
+        search = (
+            (state.num_modes > 1) | (state.memory.lasting > 0.25) | (state.adaptations % SEARCH_EVERY == 1)
+        )
+        space = Space.fit(target, others.position, usable, search)
+        state = state._replace(num_modes=space.metric.num_modes)
+
+        # Seeds and reference points become chains in one call, which compiles the prior once.
+        inside = jnp.cumsum(usable & (others.level > target.threshold))
+        wanted = (np.arange(REFERENCE_POINTS) + 0.5) / REFERENCE_POINTS * inside[-1]
+        picks = jnp.sum(inside[:-1] <= wanted[:, None], axis=1)
+        both = jax.vmap(space.chain)(
+            *jax.tree.map(lambda a, b: jnp.concatenate([a, b[picks]]), seeds, others)
+        )
+        chains, reference = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
+
+        zero = jnp.asarray(0, int)
+        nothing = Move(seeds, zero, zero, jnp.full(dim, jnp.nan), Tuning(*jnp.zeros(len(Tuning._fields))))
+        last = lax.while_loop(
+            lambda attempt: attempt.again,
+            partial(self._attempt, key, space, reference),
+            _Attempt(state, chains, nothing, zero, jnp.asarray(True)),
+        )
+        return last.state, last.move
+
+    def lengths(self, settings: Settings) -> tuple[Array | int, Array | int]:
+        """Steps per trajectory, and trajectories per move."""
+        return (
+            self.num_steps or jnp.round(settings.num_steps).astype(int),
+            self.num_trajectories or jnp.round(settings.num_trajectories).astype(int),
+        )
+
+    def _attempt(self, key: Array, space: Space, reference: Chain, attempt: _Attempt) -> _Attempt:
+        state, start, before = attempt.state, attempt.chains, attempt.move
+        size, dim = start.position.shape
+        step_size = state.settings.step_size
+        num_steps, num_sweeps = map(jnp.asarray, self.lengths(state.settings))
+        key = jax.random.fold_in(key, attempt.count)
+        batch = advance(key, space, start, step_size, *self.lengths(state.settings), self.keep_kick)
+
+        stages = jax.tree.map(lambda *x: jnp.stack(x), start, batch.halfway, batch.chains)
+        first, halfway, end = jax.vmap(partial(adaptation.features, space.metric, reference))(stages)
+        fresh = adaptation.tally(first, halfway, end, batch, num_steps, num_sweeps)
+        tally = jax.tree.map(jnp.add, state.tally, fresh)
+        memory = adaptation.memory(tally, num_sweeps)
+
+        # A sudden change of shape, as after a plateau, must not leave a round of copies behind.
+        # A retry is rare and depends on the batch as a whole, so it favours no place.
+        limit = RETRY_MEMORY + 2 / jnp.sqrt(tally.chains)
+        stuck = (jnp.maximum(memory.rank, memory.position) > limit) | (fresh.rates[3] < 0.05 * size) & (
+            size >= 8
+        )
+        adapted = KernelState(
+            self._fix(adaptation.adapt(state.settings, tally, memory), dim),
+            jax.tree.map(jnp.zeros_like, tally),
+            memory,
+            state.num_modes,
+            state.adaptations + 1,
+        )
+        ready = stuck | (tally.chains >= adaptation.MIN_CHAINS)
+        state = jax.tree.map(partial(jnp.where, ready), adapted, state._replace(tally=tally))
+
+        length = num_sweeps * evaluations_per_sweep(space, num_steps)
+        spent = before.num_evaluations + space.target.lanes(size) * length
+        affordable = (attempt.count < MAX_ATTEMPTS) & (spent / size < adaptation.max_evaluations(dim) / 2)
+        metric, nan = space.metric, batch.events.nan
+        spacing = jnp.finfo(step_size.dtype).eps * (jnp.abs(metric.centre[0]) + metric.scale[0])
+        tuning = Tuning(
+            fresh.rates[3] / size,
+            fresh.rates[0] / size,
+            step_size,
+            num_steps,
+            num_sweeps,
+            metric.num_modes,
+            jnp.where(fresh.rates[3] < 0.01 * size, size >= 8, state.memory.position),
+            jnp.min(jnp.diag(metric.factor[0]) / spacing),
+        )
+        move = Move(
+            Points(batch.chains.position, batch.chains.level),
+            spent,
+            before.num_nan + nan.sum(),
+            jnp.where(nan.any(), batch.nan_position[jnp.argmax(nan)], before.nan_position),
+            Tuning(*(jnp.asarray(x, float) for x in tuning)),
+        )
+        return _Attempt(
+            state, batch.chains, move, attempt.count + 1, stuck & affordable & (self.num_trajectories is None)
+        )
+
+    def _fix(self, tuned: Settings, dim: int) -> Settings:
+        """Put the user's settings in place of the tuned ones, and bound the length of a move."""
+        step_size = jnp.asarray(self.step_size or tuned.step_size, float)
+        num_steps = jnp.asarray(self.num_steps or tuned.num_steps, float)
+        longest = jnp.maximum(adaptation.max_evaluations(dim) / num_steps, 3)
+        return Settings(step_size, num_steps, jnp.minimum(tuned.num_trajectories, longest))

@@ -1,0 +1,129 @@
+"""Metropolis moves of one chain: a trajectory, a jump between modes, and a step of an integer."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmc_ns.hmc.integrator import finite, integrate
+from chmc_ns.hmc.metric import Metric
+from chmc_ns.hmc.modes import fit_modes, seam, unroll
+from chmc_ns.model.target import Target
+
+
+class Chain(NamedTuple):
+    position: Array  # (dim,)
+    level: Array  # ()
+    log_density: Array  # ()
+    gradient: Array  # (dim,) of the log density
+    mode: Array  # ()
+
+
+class Events(NamedTuple):
+    """Counts for one chain."""
+
+    outside: Array  # () steps that landed outside
+    wasted: Array  # () of those, the ones with no normal or straight after another
+    ended_inside: Array  # () trajectories
+    accepted: Array  # () trajectories
+    nan: Array  # () evaluations
+
+
+@dataclass(frozen=True)
+class Space:
+    """A target with the geometry that was fitted to it."""
+
+    target: Target
+    metric: Metric
+    seam: Array | None  # (dim,) where periodic coordinates are cut open
+
+    @staticmethod
+    def fit(target: Target, points: Array, usable: Array, search: Array | bool = True) -> "Space":
+        if not target.periodic.any():
+            return Space(target, fit_modes(points, usable, search), None)
+        start = seam(points, usable, target.periodic)
+        return Space(target, fit_modes(unroll(points, start, target.periodic), usable, search), start)
+
+    def unroll(self, position: Array) -> Array:
+        return position if self.seam is None else unroll(position, self.seam, self.target.periodic)
+
+    def chain(self, position: Array, level: Array) -> Chain:
+        position = self.unroll(position)
+        log_density, gradient = jax.value_and_grad(self.target.log_density)(position)
+        return Chain(position, level, log_density, finite(gradient), self.metric.nearest(position))
+
+    def continuous(self, vector: Array) -> Array:
+        return jnp.where(self.target.discrete, 0, vector) if self.target.discrete.any() else vector
+
+
+def metropolis(
+    old: Chain, new: Chain, allowed: Array, log_factor: Array | float, uniform: Array
+) -> tuple[Chain, Array]:
+    """Accept with probability min(1, factor * density ratio)."""
+    log_ratio = new.log_density - old.log_density + log_factor
+    accept = allowed & jnp.isfinite(new.log_density) & (jnp.log(uniform) < log_ratio)
+    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), accept
+
+
+def trajectory(
+    space: Space,
+    chain: Chain,
+    momentum: Array,
+    step_size: Array,
+    uniform: Array,
+    num_steps: Array | int,
+    keep_kick: bool,
+) -> tuple[Chain, Events, Array]:
+    """One constrained HMC transition from a fresh momentum. Also gives where the level was NaN, if it was."""
+
+    def push(momentum: Array) -> Array:
+        return space.continuous(space.metric.push(chain.mode, momentum))
+
+    def pull(gradient: Array) -> Array:
+        return space.metric.pull(chain.mode, space.continuous(gradient))
+
+    kicked = momentum + step_size / 2 * pull(chain.gradient)
+    end = integrate(space.target, push, pull, chain.position, kicked, step_size, num_steps, keep_kick)
+    new = space.chain(end.position, end.level)
+    final = end.momentum - step_size / 2 * pull(new.gradient)
+    # From another mode the way back would use another metric.
+    allowed = end.inside & (new.mode == chain.mode)
+    moved, accepted = metropolis(chain, new, allowed, jnp.sum(momentum**2 - final**2) / 2, uniform)
+    outside, wasted, nan = end.events
+    return (
+        moved,
+        Events(outside, wasted, allowed.astype(nan.dtype), accepted.astype(nan.dtype), nan),
+        end.nan_position,
+    )
+
+
+def jump(space: Space, chain: Chain, choice: Array, uniform: Array) -> tuple[Chain, Array, Array]:
+    """Propose the point with the same whitened coordinates in another mode. The map is its own way back."""
+    metric = space.metric
+    mode = (chain.mode + 1 + (choice * (metric.num_modes - 1)).astype(int)) % metric.num_modes
+    position = metric.centre[mode] + metric.push(mode, metric.whiten(chain.mode, chain.position))
+    new, inside, nan = _visit(space, position)
+    allowed = inside & (new.mode == mode) & jnp.all(new.position == position)
+    return (
+        metropolis(chain, new, allowed, metric.log_det[mode] - metric.log_det[chain.mode], uniform)[0],
+        nan,
+        position,
+    )
+
+
+def hop(
+    space: Space, chain: Chain, axis: Array, distance: Array, uniform: Array
+) -> tuple[Chain, Array, Array]:
+    """Propose a symmetric step of one discrete coordinate."""
+    position = chain.position + jnp.where(np.arange(len(chain.position)) == axis, distance, 0)
+    new, inside, nan = _visit(space, position)
+    return metropolis(chain, new, inside, 0.0, uniform)[0], nan, position
+
+
+def _visit(space: Space, position: Array) -> tuple[Chain, Array, Array]:
+    new = space.chain(position, space.target.level(position))
+    supported = space.target.within_walls(position) & jnp.isfinite(new.log_density)
+    return new, supported & (new.level > space.target.threshold), supported & jnp.isnan(new.level)

@@ -1,0 +1,1 @@
+"""Priors, likelihoods and pytrees as functions of one flat vector."""

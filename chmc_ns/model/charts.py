@@ -1,0 +1,173 @@
+"""Every kind of prior behind one interface: coordinates in which chains can move."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from chmc_ns.model import sites
+from chmc_ns.model.names import name_of
+from chmc_ns.model.priors import Periodic, Prior, PyTree, UnitCube
+
+
+class Kind(Enum):
+    """How the coordinates of one leaf behave."""
+
+    REAL = 0
+    DISCRETE = 1
+    PERIODIC = 2
+
+    @staticmethod
+    def of(distribution: dist.Distribution) -> "Kind":
+        if sites.is_discrete(distribution):
+            return Kind.DISCRETE
+        return Kind.PERIODIC if sites.is_periodic(distribution) else Kind.REAL
+
+
+class Chart(ABC):
+    """A prior in coordinates z, a pytree of real arrays."""
+
+    @abstractmethod
+    def draw(self, key: Array) -> PyTree:
+        """The coordinates of one draw."""
+
+    @abstractmethod
+    def decode(self, z: PyTree) -> tuple[PyTree, Array]:
+        """The user's parameters at z, and the log density of z."""
+
+    @abstractmethod
+    def kinds(self) -> PyTree:
+        """The `Kind` of each leaf of z."""
+
+    def walls(self, z: PyTree) -> Array | None:
+        """Shape (walls,): z is allowed where all are >= 0."""
+        return None
+
+    def normals(self, z: PyTree) -> PyTree | None:
+        """The walls' own normals, if they have any: like z, with a leading axis of walls."""
+        return None
+
+
+def is_distribution(value: Any) -> bool:
+    return isinstance(value, dist.Distribution)
+
+
+@dataclass
+class Independent(Chart):
+    """A pytree of NumPyro distributions."""
+
+    tree: PyTree
+
+    def __post_init__(self) -> None:
+        named, self.structure = jax.tree.flatten_with_path(self.tree, is_leaf=is_distribution)
+        self.leaves = [leaf for _, leaf in named]
+        if not named:
+            raise ValueError("prior is empty. Give a NumPyro distribution, a pytree of them, or a Prior.")
+        for path, leaf in named:
+            if not is_distribution(leaf):
+                raise TypeError(
+                    f"The prior of {name_of(path)} is a {type(leaf).__name__}. Give a NumPyro distribution. "
+                    "Fixed values go in args, and a prior transform in Prior.from_unit_cube."
+                )
+            sites.check(name_of(path), leaf)
+
+    def draw(self, key: Array) -> PyTree:
+        keys = jax.random.split(key, len(self.leaves)) if len(self.leaves) > 1 else [key]
+        return self.structure.unflatten(map(sites.draw, keys, self.leaves))
+
+    def decode(self, z: PyTree) -> tuple[PyTree, Array]:
+        values, log_densities = zip(*map(sites.decode, self.leaves, jax.tree.leaves(z)), strict=True)
+        return self.structure.unflatten(values), sum(log_densities)
+
+    def kinds(self) -> PyTree:
+        return self.structure.unflatten(map(Kind.of, self.leaves))
+
+
+class Cube(Independent):
+    """The unit cube, unconstrained like any other uniform prior."""
+
+    def __init__(self, cube: UnitCube) -> None:
+        bounded = [axis for axis in range(cube.ndim) if axis not in cube.periodic]
+        self.transform = cube.transform
+        self.order = np.argsort(bounded + list(cube.periodic))
+        parts = (dist.Uniform, len(bounded)), (Periodic, len(cube.periodic))
+        super().__init__([family(jnp.zeros(size), 1.0) for family, size in parts if size])
+
+    def decode(self, z: PyTree) -> tuple[PyTree, Array]:
+        parts, log_density = super().decode(z)
+        return self.transform(jnp.concatenate(parts)[self.order]), log_density
+
+
+@dataclass
+class Walled(Chart):
+    """A `Prior`, in its own coordinates."""
+
+    prior: Prior
+
+    def __post_init__(self) -> None:
+        self.example = jax.eval_shape(lambda key: self.prior.sample(key), jax.random.key(0))
+
+    def kinds(self) -> PyTree:
+        return jax.tree.map(
+            lambda leaf: Kind.REAL if jnp.issubdtype(leaf.dtype, jnp.floating) else Kind.DISCRETE,
+            self.example,
+        )
+
+    def draw(self, key: Array) -> PyTree:
+        leaves, structure = jax.tree.flatten(self.kinds())
+        key, *cell_keys = jax.random.split(key, len(leaves) + 1)
+        return jax.tree.map(
+            lambda value, kind, k: sites.spread(k, value) if kind is Kind.DISCRETE else value,
+            self.prior.sample(key),
+            self.kinds(),
+            structure.unflatten(cell_keys),
+        )
+
+    def _values(self, z: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda x, kind: jnp.floor(x).astype(int) if kind is Kind.DISCRETE else x, z, self.kinds()
+        )
+
+    def decode(self, z: PyTree) -> tuple[PyTree, Array]:
+        values = self._values(z)
+        log_density = jnp.asarray(self.prior.log_density(values))
+        if log_density.shape:
+            raise ValueError(f"The prior's log_density has shape {log_density.shape}. Sum it to a scalar.")
+        return values, log_density
+
+    def walls(self, z: PyTree) -> Array | None:
+        if self.prior.constraint is None:
+            return None
+        return as_walls(self.prior.constraint(self._values(z)))
+
+    def normals(self, z: PyTree) -> PyTree | None:
+        return None if self.prior.normal is None else self.prior.normal(self._values(z))
+
+
+def as_walls(value: PyTree) -> Array:
+    """What a user's constraint returned, as one vector."""
+    walls = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(value)])
+    if walls.dtype == bool:
+        raise TypeError(
+            "constraint returned booleans. Return numbers that are >= 0 where a point is allowed."
+        )
+    return walls.astype(float)
+
+
+def as_normals(value: PyTree, num_walls: int) -> Array:
+    """What a user's normal returned, as shape (walls, dim)."""
+    return jnp.hstack([jnp.reshape(leaf, (num_walls, -1)) for leaf in jax.tree.leaves(value)]).astype(float)
+
+
+def chart_of(prior: Any) -> Chart:
+    if isinstance(prior, Chart):
+        return prior
+    if isinstance(prior, UnitCube):
+        return Cube(prior)
+    return Walled(prior) if isinstance(prior, Prior) else Independent(prior)

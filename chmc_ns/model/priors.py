@@ -1,0 +1,66 @@
+"""Priors that a plain NumPyro distribution cannot express."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+PyTree = Any
+
+
+class Periodic(dist.Uniform):
+    """A uniform prior on [low, high) whose two ends are one point: an angle or a phase."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Any prior, sampled in its own coordinates.
+
+    Attributes:
+        sample: Takes a key and returns one draw, a pytree. Integer leaves are discrete parameters.
+        log_density: The log density of one draw, up to a constant.
+        constraint: Returns an array of walls. A point is allowed where every entry is >= 0.
+        normal: Returns the walls' normals, shaped like `jax.jacobian(constraint)`.
+            Give it when a wall has no useful gradient.
+    """
+
+    sample: Callable[[Array], PyTree]
+    log_density: Callable[[PyTree], Array]
+    constraint: Callable[[PyTree], Array] | None = None
+    _: KW_ONLY
+    normal: Callable[[PyTree], PyTree] | None = None
+
+    @staticmethod
+    def from_unit_cube(
+        transform: Callable[[Array], PyTree], ndim: int, *, periodic: Sequence[int] = ()
+    ) -> "Prior":
+        """The prior of `transform(u)` for u uniform on [0, 1]^ndim, as in dynesty and UltraNest.
+
+        `periodic` lists the axes of the cube whose two faces are joined.
+        """
+        if operator.index(ndim) < 1:
+            raise ValueError(f"ndim is {ndim}. Give the number of parameters, at least 1.")
+        if not all(0 <= axis < ndim for axis in periodic):
+            raise ValueError(f"periodic is {periodic}. List axes of the cube, from 0 to {ndim - 1}.")
+        return UnitCube(
+            lambda key: jax.random.uniform(key, (ndim,)),
+            lambda u: jnp.zeros(()),
+            lambda u: jnp.concatenate([u, 1 - u]),
+            transform=transform,
+            ndim=ndim,
+            periodic=tuple(sorted(set(periodic))),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnitCube(Prior):
+    """A uniform prior on the cube, whose draws reach the likelihood through `transform`."""
+
+    transform: Callable[[Array], PyTree]
+    ndim: int
+    periodic: tuple[int, ...]

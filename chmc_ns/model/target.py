@@ -1,0 +1,86 @@
+"""What a kernel is asked to sample, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+class Points(NamedTuple):
+    position: Array  # (points, dim)
+    level: Array  # (points,) in nested sampling, log L
+
+
+class Tuning(NamedTuple):
+    """How a move went. Each is a scalar, and a kernel may leave any at its default."""
+
+    acceptance: Array | float = np.nan  # share of trajectories accepted
+    bounce_rate: Array | float = np.nan  # share of steps that landed outside
+    step_size: Array | float = np.nan
+    num_steps: Array | float = np.nan
+    num_trajectories: Array | float = np.nan
+    num_modes: Array | float = 1.0
+    position_memory: Array | float = 0.0  # largest correlation between seeds and end points
+    resolution: Array | float = np.inf  # narrowest width of the region, in spacings of floats
+
+
+class Move(NamedTuple):
+    """What a kernel returns, beside its state."""
+
+    points: Points  # one for each seed
+    num_evaluations: Array | int  # () calls of `level`, over all chains
+    num_nan: Array | int = 0  # () how many of them gave NaN
+    nan_position: Array | float = np.nan  # (dim,) where one did
+    tuning: Tuning = Tuning()
+
+
+@dataclass(frozen=True)
+class Target:
+    """The density exp(log_density), restricted to level > threshold and to walls >= 0.
+
+    The functions take one position of shape (dim,).
+    """
+
+    log_density: Callable[[Array], Array]
+    level: Callable[[Array], Array]
+    level_and_gradient: Callable[[Array], tuple[Array, Array]]
+    threshold: Array | float  # ()
+    walls: Callable[[Array], Array] | None  # gives (walls,)
+    normals: Callable[[Array], Array] | None  # gives (walls, dim); None means the walls' gradients
+    discrete: np.ndarray  # (dim,) coordinates that count only by their floor
+    periodic: np.ndarray  # (dim,) coordinates with period 2 pi
+    batch_size: int | None = None
+    mesh: Mesh | None = None
+
+    def within_walls(self, position: Array) -> Array:
+        return jnp.asarray(True) if self.walls is None else jnp.all(self.walls(position) >= 0)
+
+    def map(self, function: Callable[..., Any], *batches: Any) -> Any:
+        """`vmap` over chains, within the batch size and spread over the mesh."""
+
+        def block(batches: Any) -> Any:
+            return self._shard(jax.vmap(function)(*self._shard(batches)))
+
+        size = len(jax.tree.leaves(batches)[0])
+        if self.batch_size is None or size <= self.batch_size:
+            return block(batches)
+        # Even blocks compile once. The last is filled up with repeats.
+        blocks = -(-size // self.batch_size)
+        index = np.arange(self.lanes(size)).reshape(blocks, -1) % size
+        results = jax.lax.map(block, jax.tree.map(lambda x: x[index], batches))
+        return jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:size], results)
+
+    def lanes(self, size: int) -> int:
+        """How many times `map` evaluates its function for a batch of this size."""
+        blocks = -(-size // (self.batch_size or size))
+        return blocks * -(-size // blocks)
+
+    def _shard(self, tree: Any) -> Any:
+        if self.mesh is None:
+            return tree
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec("chains")))

@@ -1,0 +1,23 @@
+"""All that nested sampling asks of a kernel."""
+
+from typing import Any, Protocol
+
+from jax import Array
+
+from chmc_ns.model.target import Move, Points, Target
+
+
+class Kernel(Protocol):
+    """A Markov kernel on the prior above a likelihood threshold. It must be hashable."""
+
+    def init(self, dim: int) -> Any:
+        """The pytree that the kernel carries from move to move."""
+
+    def move(
+        self, key: Array, state: Any, target: Target, seeds: Points, others: Points, usable: Array
+    ) -> tuple[Any, Move]:
+        """Move each seed to a nearly independent point, leaving `target` invariant.
+
+        Tune to the rows of `others` where `usable` is true, never to the seeds: a chain whose proposal
+        depends on its own start biases log Z. Some of the others lie just below the threshold.
+        """

@@ -1,0 +1,122 @@
+"""A result in the containers of anesthetic, GetDist and ArviZ."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from chmc_ns.model.names import columns, name_of
+from chmc_ns.model.priors import PyTree
+
+if TYPE_CHECKING:
+    from chmc_ns.results.result import Result
+
+LOG_ZERO = -1e30  # PolyChord's mark for "drawn from the whole prior"
+
+
+class DeadPoints(NamedTuple):
+    """A run as other programs expect it: one row for each draw, no ties and no infinities."""
+
+    names: list[str]
+    values: np.ndarray  # (rows, parameters)
+    log_likelihood: np.ndarray  # (rows,) strictly increasing
+    birth: np.ndarray  # (rows,) such that counting births and deaths gives the run's live counts
+
+
+def extra(module: str, name: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module.partition(".")[0]}. In your clone of chmc_ns, run: pip install ".[{name}]"'
+        ) from error
+
+
+def weighted_samples(result: "Result") -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
+    """Names, values, weights and log-likelihoods of the samples that have any weight."""
+    table, weights = columns(result.samples), np.exp(np.asarray(result.log_weights, float))
+    kept = weights > 0
+    values = np.column_stack([column[kept] for column in table.values()]).astype(float)
+    return list(table), values, weights[kept], np.asarray(result.log_likelihood, float)[kept]
+
+
+def dead_points(result: "Result") -> DeadPoints:
+    assert result.rows is not None
+    table, rows = columns(result.samples), np.asarray(result.rows)
+    count = np.asarray(result.record.count).astype(int)
+    # A point whose position was dropped has no weight, and borrows the next one that was kept.
+    kept = np.flatnonzero((rows >= 0) & (count[rows] > 0))
+    source = np.repeat(np.arange(len(count)), count)
+    sample = kept[np.minimum(np.searchsorted(rows[kept], source), len(kept) - 1)]
+    num_live = np.asarray(result.record.num_live).astype(int)[source]
+    num_live -= np.arange(len(source)) - np.searchsorted(source, source)
+
+    # anesthetic drops points at -inf, which would raise log Z, and guesses the order of ties.
+    level = np.maximum(np.asarray(result.record.log_likelihood, float)[source], LOG_ZERO / 10)
+    level = _strictly_increasing(level)
+    births = np.append(num_live[0], np.diff(num_live) + 1)
+    birth = np.repeat(np.append(-np.inf, level[:-1]), births)
+    # Hand the births out in the order of the true ones, so that each point keeps its own where it can.
+    order = np.argsort(np.asarray(result.record.log_likelihood_birth, float)[source], kind="stable")
+    paired = np.empty_like(birth)
+    paired[order] = birth
+    values = np.column_stack([column[sample] for column in table.values()]).astype(float)
+    return DeadPoints(list(table), values, level, paired if np.all(paired < level) else birth)
+
+
+def _strictly_increasing(values: np.ndarray) -> np.ndarray:
+    """Part ties in sorted values by a few floats each."""
+    # Floats in order, as integers in order. Keeping clear of zero avoids subnormal numbers.
+    bits = np.where(values == 0, 1e-200, values).view(np.int64)
+    ranks = np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
+    steps = 16 * np.arange(len(ranks))
+    ranks = np.maximum.accumulate(ranks - steps) + steps
+    return np.where(ranks < 0, np.iinfo(np.int64).min - ranks, ranks).view(np.float64)
+
+
+def to_anesthetic(result: "Result") -> Any:
+    anesthetic = extra("anesthetic", "anesthetic")
+    if result.rows is None:
+        names, values, weights, level = weighted_samples(result)
+        return anesthetic.Samples(values, columns=names, weights=weights, logL=level)
+    dead = dead_points(result)
+    return anesthetic.NestedSamples(
+        dead.values, columns=dead.names, logL=dead.log_likelihood, logL_birth=dead.birth
+    )
+
+
+def plain_name(name: str) -> str:
+    """GetDist and PolyChord reserve spaces, `*` and `?`."""
+    return name.translate(str.maketrans(" \t*?", "____"))
+
+
+def label(name: str) -> str:
+    return r"\mathrm{" + plain_name(name).replace("_", r"\_") + "}"
+
+
+def to_getdist(result: "Result") -> Any:
+    names, values, weights, level = weighted_samples(result)
+    return extra("getdist", "getdist").MCSamples(
+        samples=values,
+        weights=weights,
+        loglikes=-level,
+        names=list(map(plain_name, names)),
+        labels=list(map(label, names)),
+        sampler="nested",
+    )
+
+
+def to_arviz(result: "Result", samples: PyTree, log_likelihood: Array) -> Any:
+    arviz = extra("arviz", "arviz")
+    groups = {
+        "posterior": {name_of(path): np.asarray(x)[None] for path, x in jax.tree.leaves_with_path(samples)},
+        "sample_stats": {"total_log_likelihood": np.asarray(log_likelihood)[None]},
+    }
+    data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    data.posterior.attrs.update(
+        log_evidence=float(result.log_evidence), log_evidence_error=float(result.log_evidence_error)
+    )
+    return data

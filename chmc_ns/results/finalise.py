@@ -1,0 +1,114 @@
+"""From a state to a result: add the last live points, integrate, and judge the run."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmc_ns.model.model import Model
+from chmc_ns.nested.quadrature import Evidence, Record, integrate
+from chmc_ns.nested.state import State, Status
+from chmc_ns.results import diagnostics as checks
+from chmc_ns.results.diagnostics import Diagnostics, Fault
+from chmc_ns.results.result import Result
+from chmc_ns.results.weights import normalise, systematic
+
+PROBES = 128  # pairs of samples that are checked for lost precision
+
+
+def finalise(state: State) -> Result:
+    """The result of the rounds so far."""
+    live, blocks, k = state.live, state.store.blocks, state.config.num_delete
+    last = Record(live.log_likelihood, live.birth, state.live_counts(), live.count)
+    record = jax.tree.map(
+        lambda dead, alive: jnp.concatenate([dead.ravel(), alive]), state.store.record, last
+    )
+    evidence = integrate(record)
+
+    # Blocks go in order of death. Empty ones repeat the best point, so that any function of them is valid.
+    order = jnp.argsort(blocks.iteration)
+    filled = (blocks.iteration[order] >= 0)[:, None]
+    dead_rows = jnp.where(filled, blocks.iteration[order, None] * k + np.arange(k), -1)
+    rows = jnp.append(dead_rows, state.store.capacity * k + np.arange(len(live.count))).astype(jnp.int32)
+    dead_positions = jnp.where(filled[..., None], blocks.position[order], live.position[-1])
+    positions = jnp.concatenate([dead_positions.reshape(-1, state.model.dim), live.position])
+    log_weights = normalise(jnp.where(rows >= 0, evidence.log_weights[rows], -jnp.inf))
+
+    family = jnp.append(blocks.family[order], live.family)
+    shares = jnp.exp(log_weights) / jnp.sqrt(jnp.maximum(record.count[rows], 1))
+    family_shares = jnp.zeros_like(live.count).at[family].add(shares)
+    coarse = _too_coarse(state.model, positions, log_weights)
+    diagnostics = _diagnose(state, evidence, family_shares, coarse)
+    return Result(
+        log_evidence=evidence.log_evidence,
+        log_evidence_error=jnp.sqrt(evidence.variance + diagnostics.extra_variance),
+        information=evidence.information,
+        samples=jax.vmap(state.model.parameters)(positions),
+        log_weights=log_weights,
+        log_likelihood=record.log_likelihood[rows],
+        log_likelihood_birth=record.log_likelihood_birth[rows],
+        num_evaluations=state.totals.num_evaluations,
+        status=state.status,
+        reliable=diagnostics.faults == 0,
+        diagnostics=diagnostics,
+        record=record,
+        rows=rows,
+        positions=positions,
+        periodic=jnp.asarray(state.model.target().periodic),
+    )
+
+
+def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Array) -> Diagnostics:
+    n, k, totals = state.config.num_live, state.config.num_delete, state.totals
+    rounds = state.store.all_rounds()
+    ran = rounds.num_survivors > 0
+    # A round matters as much as the share of Z that lies inside its contour.
+    inside = jnp.where(ran, evidence.remaining[k - 1 : state.store.capacity * k : k], 0)
+    weight = inside / jnp.maximum(inside.sum(), 1e-30)
+    rank_memory, position_memory = weight @ rounds.rank_memory, weight @ rounds.tuning.position_memory
+    noise = jnp.sqrt(jnp.sum(weight**2) / k)
+    p_value = checks.insertion_p_value(totals.insertion_ranks, jnp.asarray((k - 1) / (n - k + 2)))
+
+    inflated = evidence.variance * (1 + checks.MEMORY_COST * jnp.clip(rank_memory, 0, 1))
+    # Unless each survivor seeds equally many chains, the choice of seeds makes families unequal too.
+    fraction = k / jnp.maximum(rounds.num_survivors, 1) % 1
+    by_choice = jnp.sum(inside**2 * rounds.num_survivors * fraction * (1 - fraction)) / n**2
+    by_choice = jnp.where(rounds.searching.any(), jnp.inf, by_choice)
+    drift = checks.drift_variance(family_shares, totals.num_draws, inflated + by_choice)
+    typical = jnp.nan_to_num(evidence.log_evidence + evidence.information, posinf=0, neginf=0)  # log L
+    rounding = jnp.finfo(typical.dtype).eps * jnp.maximum(jnp.abs(typical), 1)
+
+    status = state.status
+    scarce = rounds.num_survivors < min(checks.MIN_SURVIVORS, (n - k + 1) // 2)
+    cramped = jnp.any((rounds.tuning.resolution < 3) & (inside > 0.3))
+    faults = {
+        Fault.NOT_CONVERGED: status != Status.CONVERGED,
+        Fault.SHORT_CHAINS: (rank_memory > checks.MAX_RANK_MEMORY + 2 * noise)
+        | (position_memory > checks.MAX_POSITION_MEMORY),
+        Fault.INSERTION_RANKS: p_value < checks.MIN_P_VALUE,
+        Fault.PRECISION: ((rounding > 0.05) | coarse | cramped) & (status != Status.NO_SUPPORT),
+        Fault.FEW_SURVIVORS: jnp.any(scarce & (inside > 0.1)),
+    }
+    return Diagnostics(
+        faults=checks.flags(faults),
+        insertion_ranks=totals.insertion_ranks,
+        insertion_p_value=p_value,
+        rank_memory=rank_memory,
+        position_memory=position_memory,
+        extra_variance=inflated - evidence.variance + drift + jnp.minimum(rounding, 1e9) ** 2,
+        num_nan=totals.num_nan,
+        nan_parameters=state.model.parameters(
+            jnp.where(totals.num_nan > 0, totals.nan_position, state.live.position[-1])
+        ),
+        rounds=rounds,
+        gradients=state.model.layout.gradients,
+    )
+
+
+def _too_coarse(model: Model, positions: Array, log_weights: Array) -> Array:
+    if model.layout.gradients == "none":
+        return jnp.asarray(False)
+    # Slopes tell a continuous parameter from a constant or a rounded one.
+    direction = jnp.asarray(np.sqrt(np.arange(2, model.dim + 2)), positions.dtype)
+    probes = positions[systematic(log_weights, 2 * PROBES)]
+    return checks.unresolved(*jax.vmap(lambda z: jax.jvp(model.parameters, (z,), (direction,)))(probes))

@@ -1,0 +1,106 @@
+"""d log Z = the posterior mean of d(log L + log prior). Nothing is differentiated through the loop.
+
+The derivative is taken at fixed unconstrained coordinates, so a support that moves carries the samples along.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from chmc_ns.model.model import Model
+from chmc_ns.results.result import Result
+from chmc_ns.results.weights import systematic
+
+BLOCKS, BLOCK_SIZE = 32, 256  # the score is averaged over this many posterior draws
+
+
+def differentiable(key: Array, result: Result, model: Model) -> Result:
+    """The same result, with a log Z that has a derivative with respect to the model's arrays."""
+    posterior = key, result.positions, result.log_weights, result.effective_sample_size
+    return replace(result, log_evidence=_attach(model, result.log_evidence, posterior))
+
+
+@jax.custom_jvp
+def _attach(model: Model, log_evidence: Array, posterior: Any) -> Array:
+    return log_evidence
+
+
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (model, log_evidence, (key, positions, log_weights, size)), change = primals, tangents[0]
+    if _moves(change.walls):
+        raise ValueError(
+            "log Z cannot be differentiated with respect to a value in the prior's constraint, because "
+            "the support moves. Use a NumPyro distribution or Prior.from_unit_cube, which can move."
+        )
+    draws = positions[systematic(log_weights, BLOCKS * BLOCK_SIZE)]
+    weights = _stein_weights(model, draws, size)
+    own_density = model.layout.own_coordinates and _moves(change.density)
+    if own_density:
+        prior_draws = jax.vmap(model.draw)(jax.random.split(jax.random.wrap_key_data(key), 8 * len(draws)))
+
+    def surrogate(model: Model) -> Array:
+        value = weights @ _in_blocks(lambda z: model.log_likelihood(z) + model.log_prior(z), draws)
+        # The user's density need not be normalised, so take out the derivative of its constant.
+        return value - jax.vmap(model.log_prior)(prior_draws).mean() if own_density else value
+
+    leaves, structure = jax.tree.flatten(model)
+    moving = {i: dx for i, dx in enumerate(jax.tree.leaves(change)) if not isinstance(dx, SymbolicZero)}
+    _, slope = jax.jvp(
+        lambda moved: surrogate(structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)])),
+        ({i: leaves[i] for i in moving},),
+        (moving,),
+    )
+    return log_evidence, slope * _nan_if_edge_is_hidden(model, prior_draws) if own_density else slope
+
+
+_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _moves(tangents: Any) -> bool:
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
+def _in_blocks(function: Any, draws: Array) -> Array:
+    blocks = draws.reshape(BLOCKS, BLOCK_SIZE, -1)
+    values = jax.lax.map(jax.checkpoint(jax.vmap(function)), blocks)
+    return values.reshape(len(draws), *values.shape[2:])
+
+
+def _stein_weights(model: Model, draws: Array, effective_size: Array) -> Array:
+    """Weights under which E[s] = 0 and E[z s] = -1 hold exactly, for the posterior's own score s.
+
+    They cancel the noise in every part of the derivative that is linear or quadratic in z, which is
+    all of it for a Gaussian. At a cliff or a wall those identities fail, and the weights stay equal.
+    """
+    equal = jnp.full(len(draws), 1 / len(draws), draws.dtype)
+    if model.layout.gradients == "none" or model.dim > len(draws) // 64:
+        return equal
+    score = _in_blocks(
+        lambda z: model.log_likelihood_and_gradient(z)[1] + jax.grad(model.log_prior)(z), draws
+    )
+    target = model.target()
+    controls = jnp.hstack(
+        [
+            score[:, ~target.discrete],
+            ((draws - draws.mean(0)) * score + 1)[:, ~(target.discrete | target.periodic)],
+        ]
+    )
+    spread = controls.std(0)
+    controls = jnp.where(spread > 0, controls / spread, 0)
+    mean, size = controls.mean(0), controls.shape[1]
+    centred = controls - mean
+    slope = jnp.linalg.solve(centred.T @ centred / len(draws) + 1e-4 * np.eye(size), mean)
+    holds = jnp.minimum(effective_size, len(draws)) * (mean @ slope) < 3 * size + 20  # chi-square, with room
+    return jnp.where(holds, equal * (1 - centred @ slope), equal)
+
+
+def _nan_if_edge_is_hidden(model: Model, prior_draws: Array) -> Array:
+    """A density that drops to -inf where no wall is declared may have an edge that moves."""
+    stretched = prior_draws + 0.2 * (prior_draws - prior_draws.mean(0))
+    hidden = jax.vmap(lambda z: model.target().within_walls(z) & ~jnp.isfinite(model.log_prior(z)))(stretched)
+    return jnp.where(hidden.any(), jnp.nan, 1)

@@ -1,0 +1,62 @@
+"""The separate peaks of a finished run's posterior."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from chmc_ns.hmc.metric import Metric
+from chmc_ns.hmc.modes import fit_modes, seam, unroll
+from chmc_ns.model.priors import PyTree
+from chmc_ns.results.weights import distinct, systematic
+
+if TYPE_CHECKING:
+    from chmc_ns.results.result import Result
+
+DRAWS = 4000  # that are searched for valleys
+
+
+class Mode(NamedTuple):
+    """One peak of the posterior."""
+
+    log_evidence: Array  # () its part of Z
+    log_evidence_error: Array  # ()
+    weight: Array  # () its share of the posterior
+    samples: PyTree  # leaves of shape (samples, ...)
+    log_weights: Array  # (samples,) normalised within the mode
+
+
+def find_modes(positions: Array, log_weights: Array, periodic: Array | np.ndarray) -> tuple[Metric, Array]:
+    """The shape of each mode, and where periodic coordinates are cut open."""
+    rows = systematic(log_weights, DRAWS)
+    usable = distinct(rows)  # repeats of one sample would look like a peak
+    start = seam(positions[rows], usable, periodic)
+    return fit_modes(unroll(positions[rows], start, periodic), usable), start
+
+
+@jax.jit
+def _labels(positions: Array, log_weights: Array, periodic: Array) -> Array:
+    metric, start = find_modes(positions, log_weights, periodic)
+    return jax.vmap(metric.nearest)(unroll(positions, start, periodic))
+
+
+def list_modes(result: "Result") -> list[Mode]:
+    labels = np.asarray(_labels(result.positions, result.log_weights, result.periodic))
+    log_weights = np.asarray(result.log_weights)
+    size = float(result.effective_sample_size)
+    modes = []
+    for label in np.unique(labels[log_weights > -np.inf]):
+        rows = np.flatnonzero((labels == label) & (log_weights > -np.inf))
+        log_share = np.logaddexp.reduce(log_weights[rows])
+        # Counting noise in the share, doubled because jumps mix the modes only in part in each round.
+        variance = 2 * max(np.expm1(-log_share), 0) / size
+        mode = Mode(
+            result.log_evidence + log_share,
+            np.sqrt(result.log_evidence_error**2 + variance),
+            np.exp(log_share),
+            jax.tree.map(lambda x, rows=rows: np.asarray(x)[rows], result.samples),
+            log_weights[rows] - log_share,
+        )
+        modes.append(jax.device_put(mode))
+    return sorted(modes, key=lambda mode: -float(mode.weight))

@@ -1,0 +1,150 @@
+"""A result in words."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from chmc_ns.model.names import columns
+from chmc_ns.nested.state import Status
+from chmc_ns.results.diagnostics import Fault
+
+if TYPE_CHECKING:
+    from chmc_ns.results.result import Refinement, Result
+
+MAX_ROWS = 20
+
+STOPPED = {
+    Status.RUNNING: "The run has not finished. Call step until state.running is false.",
+    Status.MAX_ITERATIONS: "The run reached max_iterations with evidence still to come. Raise max_iterations.",
+    Status.STORE_FULL: (
+        "The store of dead points, whose size is fixed under jit and vmap, is full. "
+        "Set a higher max_iterations, or call run outside jit, where the store grows."
+    ),
+    Status.NO_SUPPORT: (
+        "The likelihood was ruled out (-inf, NaN or one huge negative value) at every point tried. "
+        "Check the likelihood, narrow the prior to where it is allowed, or raise num_live."
+    ),
+    Status.INFINITE_LIKELIHOOD: (
+        "The log-likelihood was +inf at the last sample. Remove the singularity, or exclude it from the prior."
+    ),
+    Status.INVALID_PRIOR: (
+        "Draws from the prior were not finite, had no finite density, or broke its constraint. "
+        "Check the prior's parameters. Outside jit, run names the cause."
+    ),
+}
+FAULTS = {
+    Fault.PRECISION: (
+        "Floating point is too coarse for this likelihood or this posterior. Enable float64 with "
+        "jax.config.update('jax_enable_x64', True). If it is on, rescale the parameters, and take "
+        "large constants out of the likelihood."
+    ),
+    Fault.SHORT_CHAINS: (
+        "New points remember their seeds. Raise num_trajectories in ConstrainedHMC, or leave the kernel's "
+        "settings to be tuned. If they were, reparametrise to straighten ridges and funnels."
+    ),
+    Fault.INSERTION_RANKS: (
+        "New points are not spread in likelihood like the live points (the insertion-rank test failed). "
+        "Raise num_trajectories in ConstrainedHMC, or raise num_live."
+    ),
+    Fault.FEW_SURVIVORS: (
+        "Only a handful of points were found above a plateau or a ruled-out region. "
+        "Raise num_live, or narrow the prior."
+    ),
+    Fault.RUNS_DISAGREE: (
+        "The merged runs disagree by more than their errors allow. Check that they share one model and "
+        "one data set. If so, some have missed a mode: raise num_live."
+    ),
+    Fault.REFINEMENT_DISAGREES: (
+        "Nested sampling and importance sampling disagree by more than their errors allow. Check that refine "
+        "was given the run's likelihood, prior and args. If so, run again with a higher num_live."
+    ),
+}
+
+
+def problems(result: "Result") -> list[str]:
+    """Why a single result is not reliable, and what to change."""
+    status = Status(int(result.status))
+    found = [text for fault, text in FAULTS.items() if int(result.diagnostics.faults) & fault]
+    return [STOPPED[status], *found] if status in STOPPED else found
+
+
+def with_error(value: float, error: float) -> str:
+    digits = 2 if not 0 < error < 0.1 else min(1 - int(np.floor(np.log10(error))), 6)
+    style = "f" if abs(value) < 1e15 else "e"
+    return f"{value:.{digits}{style}} ± {error:.{digits}f}"
+
+
+def describe(result: "Result") -> str:
+    if not isinstance(result.log_evidence, np.ndarray | np.generic | jax.Array) or any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)
+    ):
+        return f"Result(log_evidence={result.log_evidence!r}, ...)"
+    if result.log_evidence.ndim:
+        return (
+            f"{result.log_evidence.size} runs, of which {np.sum(result.reliable)} are reliable\n"
+            f"log Z = {np.array2string(np.asarray(result.log_evidence), precision=2, threshold=8)}\n"
+            f"error = {np.array2string(np.asarray(result.log_evidence_error), precision=2, threshold=8)}"
+        )
+    weights = np.exp(np.asarray(result.log_weights, float))
+    lines = [f"log Z = {with_error(float(result.log_evidence), float(result.log_evidence_error))}"]
+    if result.reliable:
+        lines.append("Reliable: the run converged and passed its checks.")
+    else:
+        lines += ["NOT RELIABLE:", *(f"  - {text}" for text in problems(result))]
+    lines.append(
+        f"{int(result.num_evaluations):,} evaluations, information {float(result.information):.1f} nats, "
+        f"effective sample size {1 / np.sum(weights**2):,.0f}"
+    )
+    return "\n".join([*lines, *_notes(result), "", *_table(columns(result.samples), weights)])
+
+
+def _notes(result: "Result") -> list[str]:
+    diagnostics, notes = result.diagnostics, []
+    if result.refinement is not None:
+        notes += _refinement(result.refinement)
+    if diagnostics.num_nan:
+        point = list(columns(jax.tree.map(lambda x: np.asarray(x)[None], diagnostics.nan_parameters)).items())
+        where = ", ".join(f"{name} = {values[0]:.6g}" for name, values in point[:MAX_ROWS])
+        notes.append(
+            f"The likelihood was NaN {int(diagnostics.num_nan):,} times, which counts as zero. "
+            f"One place: {where}{', ...' * (len(point) > MAX_ROWS)}"
+        )
+    if diagnostics.gradients == "forward":
+        notes.append("The likelihood has no reverse-mode gradient, so the run used forward mode.")
+    if diagnostics.gradients == "none":
+        notes.append("JAX cannot differentiate the likelihood, so the run used gradient-free moves.")
+    return notes
+
+
+def _refinement(refinement: "Refinement") -> list[str]:
+    nested = with_error(float(refinement.nested_log_evidence), float(refinement.nested_error))
+    refined = with_error(float(refinement.log_evidence), float(refinement.error))
+    notes = [f"Nested sampling gave {nested}, and importance sampling {refined}."]
+    if not refinement.trusted:
+        notes.append(
+            f"The nested estimate stands: the importance weights are too uneven to trust (tail shape "
+            f"{float(refinement.tail_shape):.2f}, {float(refinement.effective_draws):,.0f} effective draws). "
+            "A higher max_evaluations may help."
+        )
+    elif not refinement.used:
+        notes.append("The nested estimate stands.")
+    return notes
+
+
+def _table(table: dict[str, np.ndarray], weights: np.ndarray) -> list[str]:
+    shown, kept = list(table)[:MAX_ROWS], weights > 0
+    width, weights = max(map(len, ["parameter", *shown])), weights[kept]
+    lines = [
+        "parameter".ljust(width) + "".join(f"{title:>12}" for title in ("mean", "sd", "5%", "50%", "95%"))
+    ]
+    for name in shown if kept.any() else []:
+        values = table[name][kept].astype(float)
+        mean = np.average(values, weights=weights)
+        sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+        quantiles = np.quantile(values, [0.05, 0.5, 0.95], weights=weights, method="inverted_cdf")
+        # Enough digits to show the spread of a parameter that is known to many places.
+        digits = int(np.clip(np.log10(abs(mean) / sd) + 2, 4, 15)) if 0 < sd < abs(mean) < np.inf else 4
+        cells = [f"{mean:.{digits}g}", f"{sd:.3g}", *(f"{q:.{digits}g}" for q in quantiles)]
+        lines.append(name.ljust(width) + "".join(f" {cell:>11}" for cell in cells))
+    return lines + [f"... and {len(table) - MAX_ROWS} more"] * (len(table) > MAX_ROWS)
