@@ -49,7 +49,5 @@ def read(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], dict[
             f"{foreign} It is a {found}. Open a result with load, and a checkpoint with run(..., checkpoint=path)."
         )
     if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this release's {VERSION}. Upgrade chmc_ns."
-        )
+        raise ValueError(f"{path} has format version {version}, newer than this release's {VERSION}. Upgrade chmc_ns.")
     return header, arrays

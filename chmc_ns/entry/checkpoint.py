@@ -27,9 +27,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], seconds: float, key: Array, args: Any) -> None:
         self.path, self.seconds = Path(path), seconds
         numbers = [
-            np.asarray(leaf)
-            for leaf in jax.tree.leaves(args)
-            if isinstance(leaf, Array | np.ndarray | float | int)
+            np.asarray(leaf) for leaf in jax.tree.leaves(args) if isinstance(leaf, Array | np.ndarray | float | int)
         ]
         self.identity = {
             "key": np.asarray(jax.random.key_data(key)).tolist(),
@@ -57,9 +55,7 @@ class Checkpoint:
                 archive.write(self.path, "checkpoint", header, arrays)
         except OSError as error:
             if first:
-                raise OSError(
-                    error.errno, f"Cannot write the checkpoint {self.path}: {error.strerror}"
-                ) from error
+                raise OSError(error.errno, f"Cannot write the checkpoint {self.path}: {error.strerror}") from error
             warnings.warn(
                 f"Cannot write the checkpoint {self.path}: {error}. The last good one is kept, and the run goes on.",
                 stacklevel=4,
@@ -120,16 +116,11 @@ def _plain(state: State) -> State:
 
 
 def _named(tree: Any) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="/"): x
-        for path, x in jax.tree.leaves_with_path(tree)
-    }
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in jax.tree.leaves_with_path(tree)}
 
 
 def _probe_values(model: Model, config: Config, probes: np.ndarray) -> dict[str, np.ndarray]:
-    return jax.device_get(
-        compiled(_probe, model, config=replace(config, mesh=None))(jax.device_get(model), probes)
-    )
+    return jax.device_get(compiled(_probe, model, config=replace(config, mesh=None))(jax.device_get(model), probes))
 
 
 def _probe(model: Model, probes: Array, config: Config) -> dict[str, Array]:
@@ -146,9 +137,7 @@ def _probe(model: Model, probes: Array, config: Config) -> dict[str, Array]:
 def _model_differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray]) -> list[str]:
     def same(name: str) -> bool:
         slack = np.finfo(now[name].dtype).eps ** 0.75  # another processor may round otherwise
-        return saved[name].shape == now[name].shape and np.allclose(
-            saved[name], now[name], slack, slack, True
-        )
+        return saved[name].shape == now[name].shape and np.allclose(saved[name], now[name], slack, slack, True)
 
     if not same("probe_prior"):
         return ["the prior differs"]

@@ -64,14 +64,10 @@ def _deferred_signals(wanted: bool) -> Iterator[list[int]]:
     """Hold back Ctrl-C and SIGTERM until the block ends. A second one is not held."""
     received: list[int] = []
     numbers = (
-        (signal.SIGINT, signal.SIGTERM)
-        if wanted and threading.current_thread() is threading.main_thread()
-        else ()
+        (signal.SIGINT, signal.SIGTERM) if wanted and threading.current_thread() is threading.main_thread() else ()
     )
     previous = {number: signal.getsignal(number) for number in numbers}
-    previous = {
-        number: handler for number, handler in previous.items() if handler not in (None, signal.SIG_IGN)
-    }
+    previous = {number: handler for number, handler in previous.items() if handler not in (None, signal.SIG_IGN)}
 
     def restore() -> None:
         for number, handler in previous.items():

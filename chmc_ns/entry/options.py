@@ -36,9 +36,7 @@ def real_number(name: str, value: Any, zero_allowed: bool = False) -> Any:
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(f"{name} is {value!r:.40}. Give one number.")
     if not (0 < value < np.inf or zero_allowed and value == 0):
-        raise ValueError(
-            f"{name} is {value}. Give a finite number {'>= 0' if zero_allowed else 'above zero'}."
-        )
+        raise ValueError(f"{name} is {value}. Give a finite number {'>= 0' if zero_allowed else 'above zero'}.")
     return np.asarray(value, float)
 
 
@@ -64,9 +62,7 @@ def configure(
         )
     kernel = ConstrainedHMC() if kernel is None else kernel
     if isinstance(kernel, type) or not (hasattr(kernel, "init") and hasattr(kernel, "move")):
-        raise TypeError(
-            f"kernel is {kernel!r:.40}. Give ConstrainedHMC(...), or an object with init and move."
-        )
+        raise TypeError(f"kernel is {kernel!r:.40}. Give ConstrainedHMC(...), or an object with init and move.")
     if mesh is not None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh is {mesh!r:.40}. Give jax.make_mesh((jax.device_count(),), ('chains',)).")

@@ -15,9 +15,7 @@ class Progress:
     def __init__(self, wanted: bool | None) -> None:
         if wanted is None:
             wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        layout = (
-            "{percentage:3.0f}%|{bar}| depth {n:.0f} of about {total:.0f} [{elapsed}<{remaining}]{postfix}"
-        )
+        layout = "{percentage:3.0f}%|{bar}| depth {n:.0f} of about {total:.0f} [{elapsed}<{remaining}]{postfix}"
         self.bar = tqdm(total=1, bar_format=layout, leave=False, dynamic_ncols=True) if wanted else None
 
     def __enter__(self) -> Self:

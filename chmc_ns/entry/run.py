@@ -69,9 +69,7 @@ def run(
     key, model = checked_key(key), build_model(log_likelihood, prior, args)
     config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh)
     traced = is_traced(key, model, tolerance, min_depth)
-    limits, capacity, slots = plan(
-        config, model.dim, tolerance, min_depth, max_iterations, growing=not traced
-    )
+    limits, capacity, slots = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=not traced)
     shape = dict(config=config, capacity=capacity, slots=slots)
     if traced:
         if checkpoint is not None:
@@ -83,9 +81,7 @@ def run(
 
     file = None
     if checkpoint is not None:
-        file = Checkpoint(
-            checkpoint, float(real_number("checkpoint_seconds", checkpoint_seconds, True)), key, args
-        )
+        file = Checkpoint(checkpoint, float(real_number("checkpoint_seconds", checkpoint_seconds, True)), key, args)
     begin = compiled(start, model, **shape)
     if file is not None and file.path.exists():
         state = file.resume(jax.eval_shape(begin, key, model, limits), model, limits)
@@ -140,9 +136,7 @@ def finalise(state: State) -> Result:
 def judged(result: Result) -> Result:
     """Warn, outside a trace, if the result is not reliable."""
     if not is_traced(result) and not result.reliable:
-        warnings.warn(
-            "This result is not reliable. " + " ".join(problems(result)), UnreliableWarning, stacklevel=3
-        )
+        warnings.warn("This result is not reliable. " + " ".join(problems(result)), UnreliableWarning, stacklevel=3)
     return result
 
 

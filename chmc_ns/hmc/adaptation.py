@@ -44,7 +44,7 @@ class Memory(NamedTuple):
 
 def initial_settings(dim: int) -> Settings:
     step_size = 0.8 / np.sqrt(dim)
-    return Settings(*(jnp.asarray(x, float) for x in (step_size, max(DURATION / step_size, MIN_STEPS), 7)))
+    return Settings(*(jnp.asarray(x, float) for x in (step_size, DURATION / step_size + 1, 7)))
 
 
 def max_evaluations(dim: int) -> int:
@@ -62,17 +62,13 @@ def features(metric: Metric, reference: Chain, chains: Chain) -> Array:
     return jnp.column_stack([jnp.clip(offset, -3, 3), *ranks])
 
 
-def tally(
-    start: Array, halfway: Array, end: Array, batch: Batch, num_steps: Array, num_sweeps: Array
-) -> Tally:
+def tally(start: Array, halfway: Array, end: Array, batch: Batch, num_steps: Array, num_sweeps: Array) -> Tally:
     """The first three arguments are features."""
     events = batch.events
     per_sweep = [events.outside / num_steps, events.wasted / num_steps, events.ended_inside, events.accepted]
     moments = [(start + end) / 2, (start**2 + end**2) / 2, (halfway - start) ** 2, (end - start) ** 2]
     ones = jnp.ones(len(start), start.dtype)
-    return Tally(
-        ones.sum(), jnp.stack(per_sweep).astype(ones.dtype) @ ones / num_sweeps, ones @ jnp.stack(moments)
-    )
+    return Tally(ones.sum(), jnp.stack(per_sweep).astype(ones.dtype) @ ones / num_sweeps, ones @ jnp.stack(moments))
 
 
 def memory(tally: Tally, num_sweeps: Array) -> Memory:

@@ -1,5 +1,6 @@
 """Advance a batch of chains by a number of sweeps: a trajectory, then any jumps and hops."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -7,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erfinv
 
 from chmc_ns.hmc.moves import Chain, Events, Space, hop, jump, trajectory
 
-JITTER = 4.0  # the step size is log-uniform over this factor, which breaks resonances
+JITTER = math.log(4)  # the log step size is uniform over this range, which breaks resonances
+
+Noise = tuple[Array, Array]
 
 
 class Batch(NamedTuple):
@@ -53,16 +55,23 @@ def advance(
             nan_position=jnp.where(nan[:, None] > 0, where, batch.nan_position),
         )
 
-    def sweep(index: Array, batch: Batch) -> Batch:
-        # One float32 draw serves the whole sweep: random numbers can cost more than the likelihood.
-        shape = (size, dim + 4 + 3 * len(axes))
-        noise = jax.random.uniform(jax.random.fold_in(key, index), shape, jnp.float32) + 2.0**-24
-        momentum = _normal(noise[:, :dim]).astype(chains.position.dtype)
-        jitter, test, choice, jump_test, *for_hops = noise[:, dim:].astype(momentum.dtype).T
+    def draw(index: Array | int) -> Noise:
+        # Flat and in float32, because random numbers can cost more than the likelihood.
+        normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, index))
+        return (
+            jax.random.normal(normal_key, (size * dim,), jnp.float32),
+            jax.random.uniform(uniform_key, (size * (4 + 3 * len(axes)),), jnp.float32),
+        )
+
+    def sweep(index: Array, carry: tuple[Batch, Noise]) -> tuple[Batch, Noise]:
+        # Noise is drawn one sweep ahead. Drawn here, XLA would compute it again for each use.
+        batch, (normal, uniform) = carry
+        momentum = normal.astype(float).reshape(size, dim)
+        jitter, test, choice, jump_test, *for_hops = uniform.astype(float).reshape(-1, size)
 
         move = partial(trajectory, space, num_steps=num_steps, keep_kick=keep_kick)
         moved, events, where = target.map(
-            move, batch.chains, momentum, step_size * JITTER ** (jitter - 0.5), test
+            move, batch.chains, momentum, step_size * jnp.exp(JITTER * (jitter - 0.5)), test
         )
         batch = note(batch, moved, events.nan, where)
         batch = batch._replace(events=jax.tree.map(jnp.add, batch.events, events._replace(nan=0)))
@@ -77,20 +86,15 @@ def advance(
             centres = space.metric.centre[:, axis] - space.metric.centre[0, axis]
             used = jnp.arange(len(centres)) < space.metric.num_modes
             widest = 1 + jnp.max(2 * space.metric.scale[:, axis] + jnp.abs(centres), where=used, initial=0)
-            distance = _normal(direction) * widest**reach
-            return note(
-                batch, *target.map(lambda c, *r: hop(space, c, axis, *r), batch.chains, distance, test)
-            )
+            distance = (4 * direction - 2) * widest**reach
+            return note(batch, *target.map(lambda c, *r: hop(space, c, axis, *r), batch.chains, distance, test))
 
         # Unlike `lax.cond`, a loop of no passes stays free under vmap.
         batch = lax.fori_loop(0, (space.metric.num_modes > 1).astype(int), jumps, batch)
         if len(axes):
             batch = lax.fori_loop(0, len(axes), hops, batch)
         early = index < num_sweeps // 2
-        return batch._replace(halfway=jax.tree.map(partial(jnp.where, early), batch.chains, batch.halfway))
+        halfway = jax.tree.map(partial(jnp.where, early), batch.chains, batch.halfway)
+        return batch._replace(halfway=halfway), draw(index + 1)
 
-    return lax.fori_loop(0, num_sweeps, sweep, start_batch(chains))
-
-
-def _normal(uniform: Array) -> Array:
-    return 2**0.5 * erfinv(2 * uniform - 1)
+    return lax.fori_loop(0, num_sweeps, sweep, (start_batch(chains), draw(0)))[0]

@@ -26,9 +26,9 @@ class Particle(NamedTuple):
 
 def reflect(momentum: Array, normal: Array) -> tuple[Array, Array]:
     """p - 2 (p.n) n / |n|^2, or -p where the normal is zero or not finite; and which of the two."""
-    length = jnp.sum(normal * normal)
+    length = normal @ normal
     usable = (length > 0) & (length < jnp.inf)
-    return jnp.where(usable, momentum - 2 * jnp.sum(momentum * normal) / length * normal, -momentum), usable
+    return jnp.where(usable, momentum - 2 * (momentum @ normal) / length * normal, -momentum), usable
 
 
 def finite(force: Array) -> Array:
@@ -69,9 +69,7 @@ def integrate(
 
         nan = supported & jnp.isnan(level)
         events = particle.events + jnp.stack([~inside, ~inside & ~(had_normal & particle.inside), nan])
-        return Particle(
-            position, momentum, level, inside, events, jnp.where(nan, position, particle.nan_position)
-        )
+        return Particle(position, momentum, level, inside, events, jnp.where(nan, position, particle.nan_position))
 
     start = Particle(
         position, momentum, jnp.zeros_like(position[0]), jnp.asarray(True), jnp.zeros(3, jnp.int32), position

@@ -78,9 +78,7 @@ class ConstrainedHMC:
     ) -> tuple[KernelState, Move]:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
-        search = (
-            (state.num_modes > 1) | (state.memory.lasting > 0.25) | (state.adaptations % SEARCH_EVERY == 1)
-        )
+        search = (state.num_modes > 1) | (state.memory.lasting > 0.25) | (state.adaptations % SEARCH_EVERY == 1)
         space = Space.fit(target, others.position, usable, search)
         state = state._replace(num_modes=space.metric.num_modes)
 
@@ -88,9 +86,7 @@ class ConstrainedHMC:
         inside = jnp.cumsum(usable & (others.level > target.threshold))
         wanted = (np.arange(REFERENCE_POINTS) + 0.5) / REFERENCE_POINTS * inside[-1]
         picks = jnp.sum(inside[:-1] <= wanted[:, None], axis=1)
-        both = jax.vmap(space.chain)(
-            *jax.tree.map(lambda a, b: jnp.concatenate([a, b[picks]]), seeds, others)
-        )
+        both = jax.vmap(space.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[picks]]), seeds, others))
         chains, reference = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
 
         zero = jnp.asarray(0, int)
@@ -126,9 +122,7 @@ class ConstrainedHMC:
         # A sudden change of shape, as after a plateau, must not leave a round of copies behind.
         # A retry is rare and depends on the batch as a whole, so it favours no place.
         limit = RETRY_MEMORY + 2 / jnp.sqrt(tally.chains)
-        stuck = (jnp.maximum(memory.rank, memory.position) > limit) | (fresh.rates[3] < 0.05 * size) & (
-            size >= 8
-        )
+        stuck = (jnp.maximum(memory.rank, memory.position) > limit) | (fresh.rates[3] < 0.05 * size) & (size >= 8)
         adapted = KernelState(
             self._fix(adaptation.adapt(state.settings, tally, memory), dim),
             jax.tree.map(jnp.zeros_like, tally),

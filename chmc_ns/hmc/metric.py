@@ -43,9 +43,7 @@ class Metric(NamedTuple):
             return jnp.where(distance < best[1], k, best[0]), jnp.fmin(distance, best[1])
 
         rivals = jnp.where(self.num_modes > 1, self.num_modes, 0)
-        return lax.fori_loop(
-            0, rivals, compare, (jnp.zeros_like(rivals), jnp.full_like(position[0], np.inf))
-        )[0]
+        return lax.fori_loop(0, rivals, compare, (jnp.zeros_like(rivals), jnp.full_like(position[0], np.inf)))[0]
 
     def _product(self, indices: str, matrices: Array, mode: Array, vector: Array, diagonal: Array) -> Array:
         # Under vmap this is one matrix product per mode, with no matrix gathered per chain.
@@ -64,9 +62,7 @@ def fit_metric(points: Array, labels: Array, num_modes: Array, max_modes: int) -
     """Fit mode k to the points, of shape (points, dim), that have label k."""
 
     def fit(k: Array, rows: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(
-            all_.at[k].set(one) for all_, one in zip(rows, _fit_mode(points, labels == k), strict=True)
-        )
+        return tuple(all_.at[k].set(one) for all_, one in zip(rows, _fit_mode(points, labels == k), strict=True))
 
     shapes = jax.eval_shape(_fit_mode, points, labels == 0)
     empty = tuple(jnp.zeros((max_modes, *row.shape), row.dtype) for row in shapes)
@@ -97,14 +93,22 @@ def correlation_factor(standard: Array, count: Array) -> tuple[Array, Array]:
     jitter = 8 * dim * jnp.finfo(standard.dtype).eps
 
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        factor, inverse, passes, _ = carry
-        white = standard @ inverse.T
-        root = lax.linalg.cholesky(white.T @ white / count + jitter * identity, symmetrize_input=False)
+        factor, inverse, white, passes, _ = carry
+        root = lax.linalg.cholesky(_gram(white) / count + jitter * identity, symmetrize_input=False)
         blurred = jnp.min(jnp.diag(root)) ** 2 < 30 * jitter
-        return factor @ root, solve_triangular(root, inverse, lower=True), passes + 1, blurred & (count > dim)
+        inverse = solve_triangular(root, inverse, lower=True)
+        white = lax.cond(blurred, lambda: standard @ inverse.T, lambda: white)
+        return factor @ root, inverse, white, passes + 1, blurred & (count > dim)
 
-    start = identity, identity, jnp.asarray(0), jnp.asarray(True)
-    return lax.while_loop(lambda carry: carry[3] & (carry[2] < 3), again, start)[:2]
+    start = identity, identity, standard, jnp.asarray(0), jnp.asarray(True)
+    return lax.while_loop(lambda carry: carry[4] & (carry[3] < 3), again, start)[:2]
+
+
+def _gram(rows: Array) -> Array:
+    """rows^T rows, in blocks that are too small for XLA to wake its threads, which costs more."""
+    size, dim = rows.shape
+    blocks = jnp.pad(rows, ((0, -size % 128), (0, 0))).reshape(-1, 128, dim)
+    return lax.scan(lambda total, block: (total + block.T @ block, None), jnp.zeros((dim, dim), rows.dtype), blocks)[0]
 
 
 def _fit_mode(points: Array, member: Array) -> tuple[Array, ...]:

@@ -46,9 +46,7 @@ def fit_modes(points: Array, usable: Array, search: Array | bool = True) -> Metr
 def seam(points: Array, weight: Array, periodic: np.ndarray | Array) -> Array:
     """Where to cut each circle open, shape (dim,): at its emptiest place, so that no mode is cut."""
     candidates = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-    crowd = jnp.einsum(
-        "n,ndc->dc", weight.astype(points.dtype), jnp.exp(6 * jnp.cos(points[..., None] - candidates))
-    )
+    crowd = jnp.einsum("n,ndc->dc", weight.astype(points.dtype), jnp.exp(6 * jnp.cos(points[..., None] - candidates)))
     return jnp.where(periodic, jnp.asarray(candidates, points.dtype)[jnp.argmin(crowd, axis=1)], 0)
 
 
@@ -75,9 +73,7 @@ def _projections(points: Array, member: Array) -> Array:
         return directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
 
     far, first = jnp.argmax(jnp.sum(white**2, axis=1)), jnp.argmax(member)
-    directions = lax.fori_loop(
-        0, 10, improve, jnp.stack([standard[far], white[far], white[first], white[first] + 1])
-    )
+    directions = lax.fori_loop(0, 10, improve, jnp.stack([standard[far], white[far], white[first], white[first] + 1]))
     odd = jnp.where(count >= 8 * dim, white @ directions[1:].T, 0)
     return jnp.column_stack([standard, standard @ directions[0], jnp.nan_to_num(odd)])
 

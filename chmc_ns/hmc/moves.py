@@ -1,6 +1,7 @@
 """Metropolis moves of one chain: a trajectory, a jump between modes, and a step of an integer."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ class Chain(NamedTuple):
     position: Array  # (dim,)
     level: Array  # ()
     log_density: Array  # ()
-    gradient: Array  # (dim,) of the log density
+    force: Array  # (dim,) L^T times the gradient of the log density
     mode: Array  # ()
 
 
@@ -53,9 +54,17 @@ class Space:
     def chain(self, position: Array, level: Array) -> Chain:
         position = self.unroll(position)
         log_density, gradient = jax.value_and_grad(self.target.log_density)(position)
-        return Chain(position, level, log_density, finite(gradient), self.metric.nearest(position))
+        mode = self.metric.nearest(position)
+        return Chain(position, level, log_density, self.pull(mode, finite(gradient)), mode)
 
-    def continuous(self, vector: Array) -> Array:
+    def push(self, mode: Array, momentum: Array) -> Array:
+        return self._continuous(self.metric.push(mode, momentum))
+
+    def pull(self, mode: Array, gradient: Array) -> Array:
+        return self.metric.pull(mode, self._continuous(gradient))
+
+    def _continuous(self, vector: Array) -> Array:
+        """Trajectories hold discrete coordinates still."""
         return jnp.where(self.target.discrete, 0, vector) if self.target.discrete.any() else vector
 
 
@@ -64,7 +73,7 @@ def metropolis(
 ) -> tuple[Chain, Array]:
     """Accept with probability min(1, factor * density ratio)."""
     log_ratio = new.log_density - old.log_density + log_factor
-    accept = allowed & jnp.isfinite(new.log_density) & (jnp.log(uniform) < log_ratio)
+    accept = allowed & jnp.isfinite(new.log_density) & (uniform < jnp.exp(log_ratio))
     return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), accept
 
 
@@ -79,19 +88,14 @@ def trajectory(
 ) -> tuple[Chain, Events, Array]:
     """One constrained HMC transition from a fresh momentum. Also gives where the level was NaN, if it was."""
 
-    def push(momentum: Array) -> Array:
-        return space.continuous(space.metric.push(chain.mode, momentum))
-
-    def pull(gradient: Array) -> Array:
-        return space.metric.pull(chain.mode, space.continuous(gradient))
-
-    kicked = momentum + step_size / 2 * pull(chain.gradient)
+    push, pull = partial(space.push, chain.mode), partial(space.pull, chain.mode)
+    kicked = momentum + step_size / 2 * chain.force
     end = integrate(space.target, push, pull, chain.position, kicked, step_size, num_steps, keep_kick)
     new = space.chain(end.position, end.level)
-    final = end.momentum - step_size / 2 * pull(new.gradient)
+    final = end.momentum - step_size / 2 * new.force
     # From another mode the way back would use another metric.
     allowed = end.inside & (new.mode == chain.mode)
-    moved, accepted = metropolis(chain, new, allowed, jnp.sum(momentum**2 - final**2) / 2, uniform)
+    moved, accepted = metropolis(chain, new, allowed, (momentum @ momentum - final @ final) / 2, uniform)
     outside, wasted, nan = end.events
     return (
         moved,
@@ -114,9 +118,7 @@ def jump(space: Space, chain: Chain, choice: Array, uniform: Array) -> tuple[Cha
     )
 
 
-def hop(
-    space: Space, chain: Chain, axis: Array, distance: Array, uniform: Array
-) -> tuple[Chain, Array, Array]:
+def hop(space: Space, chain: Chain, axis: Array, distance: Array, uniform: Array) -> tuple[Chain, Array, Array]:
     """Propose a symmetric step of one discrete coordinate."""
     position = chain.position + jnp.where(np.arange(len(chain.position)) == axis, distance, 0)
     new, inside, nan = _visit(space, position)

@@ -45,6 +45,10 @@ class Chart(ABC):
     def kinds(self) -> PyTree:
         """The `Kind` of each leaf of z."""
 
+    def own_density(self, z: PyTree) -> Array:
+        """The log density of the user's parameters at z, with no Jacobian."""
+        return self.decode(z)[1]
+
     def walls(self, z: PyTree) -> Array | None:
         """Shape (walls,): z is allowed where all are >= 0."""
         return None
@@ -84,6 +88,9 @@ class Independent(Chart):
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
         values, log_densities = zip(*map(sites.decode, self.leaves, jax.tree.leaves(z)), strict=True)
         return self.structure.unflatten(values), sum(log_densities)
+
+    def own_density(self, z: PyTree) -> Array:
+        return sum(map(sites.own_density, self.leaves, jax.tree.leaves(z)), jnp.zeros(()))
 
     def kinds(self) -> PyTree:
         return self.structure.unflatten(map(Kind.of, self.leaves))
@@ -130,9 +137,7 @@ class Walled(Chart):
         )
 
     def _values(self, z: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda x, kind: jnp.floor(x).astype(int) if kind is Kind.DISCRETE else x, z, self.kinds()
-        )
+        return jax.tree.map(lambda x, kind: jnp.floor(x).astype(int) if kind is Kind.DISCRETE else x, z, self.kinds())
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
         values = self._values(z)
@@ -154,9 +159,7 @@ def as_walls(value: PyTree) -> Array:
     """What a user's constraint returned, as one vector."""
     walls = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(value)])
     if walls.dtype == bool:
-        raise TypeError(
-            "constraint returned booleans. Return numbers that are >= 0 where a point is allowed."
-        )
+        raise TypeError("constraint returned booleans. Return numbers that are >= 0 where a point is allowed.")
     return walls.astype(float)
 
 

@@ -15,7 +15,7 @@ from chmc_ns.model.charts import Kind, as_normals, chart_of, is_distribution
 from chmc_ns.model.names import name_of
 from chmc_ns.model.priors import Prior, PyTree, UnitCube
 from chmc_ns.model.staging import Staged, as_key, data_seen_by, stage
-from chmc_ns.model.target import Target
+from chmc_ns.model.target import Target, with_gradient
 
 LogLikelihood = Callable[..., Any]
 
@@ -40,6 +40,7 @@ class Model:
     inputs: list[Array]
     sample: Staged
     density: Staged
+    own_density: Staged
     values: Staged
     likelihood: Staged
     walls: Staged | None
@@ -86,6 +87,22 @@ class Model:
             normals=None if normals is None else lambda z: normals(self.inputs, z),
             discrete=np.array([kind is Kind.DISCRETE for kind in self.layout.kinds]),
             periodic=np.array([kind is Kind.PERIODIC for kind in self.layout.kinds]),
+        )
+
+    def posterior(self, offset: Array | float, jacobian: bool = True) -> Target:
+        """The density prior * likelihood / exp(offset): of z, or without the Jacobian of the user's parameters."""
+        log_likelihood, prior = with_gradient(self.log_likelihood_and_gradient), self.target()
+
+        def log_density(z: Array) -> Array:
+            log_prior = self.log_prior(z) if jacobian else self.own_density(self.inputs, z)
+            return log_likelihood(z) - offset + log_prior
+
+        return Target.of_density(
+            log_density,
+            walls=prior.walls,
+            normals=prior.normals,
+            discrete=prior.discrete,
+            periodic=prior.periodic,
         )
 
 
@@ -186,6 +203,7 @@ def _trace(rebuild: Callable[[list[Array]], Any], inputs: list[Array]) -> Model:
         inputs=[],
         sample=stage(lambda inputs, key: ravel_pytree(draw_tree(inputs, key))[0], shapes, key),
         density=stage(lambda inputs, z: on_chart("decode", inputs, z)[1].astype(float), shapes, z),
+        own_density=stage(lambda inputs, z: on_chart("own_density", inputs, z).astype(float), shapes, z),
         values=values,
         likelihood=staged_likelihood,
         walls=walls,
@@ -204,8 +222,7 @@ def _as_scalar(value: Any) -> Array:
         raise TypeError(f"log_likelihood returned {value!r:.60}. It must return one real number.")
     if jnp.shape(value):
         raise ValueError(
-            f"log_likelihood returned shape {jnp.shape(value)}, but must return a scalar. "
-            "Sum it over the data: .sum()"
+            f"log_likelihood returned shape {jnp.shape(value)}, but must return a scalar. Sum it over the data: .sum()"
         )
     return jnp.asarray(value, float)
 

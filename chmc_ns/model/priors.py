@@ -36,9 +36,7 @@ class Prior:
     normal: Callable[[PyTree], PyTree] | None = None
 
     @staticmethod
-    def from_unit_cube(
-        transform: Callable[[Array], PyTree], ndim: int, *, periodic: Sequence[int] = ()
-    ) -> "Prior":
+    def from_unit_cube(transform: Callable[[Array], PyTree], ndim: int, *, periodic: Sequence[int] = ()) -> "Prior":
         """The prior of `transform(u)` for u uniform on [0, 1]^ndim, as in dynesty and UltraNest.
 
         `periodic` lists the axes of the cube whose two faces are joined.

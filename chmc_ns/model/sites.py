@@ -74,9 +74,7 @@ def draw(key: Array, distribution: dist.Distribution) -> Array:
         return (value - low) / width * TURN
     # A draw that rounds onto the edge of its support maps to infinity.
     edge = -np.log(jnp.finfo(value.dtype).tiny)
-    return jnp.nan_to_num(
-        dist.biject_to(distribution.support).inv(value), nan=np.nan, posinf=edge, neginf=-edge
-    )
+    return jnp.nan_to_num(dist.biject_to(distribution.support).inv(value), nan=np.nan, posinf=edge, neginf=-edge)
 
 
 def decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
@@ -97,6 +95,11 @@ def decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
         # The same density, but cheaper, and exact where the value rounds onto a bound.
         return value, -(jax.nn.softplus(z) + jax.nn.softplus(-z)).sum()
     return value, distribution.log_prob(value).sum() + transform.log_abs_det_jacobian(z, value).sum()
+
+
+def own_density(distribution: dist.Distribution, z: Array) -> Array:
+    """The log density of the value at z."""
+    return distribution.log_prob(decode(distribution, z)[0]).sum()
 
 
 def _circle(distribution: dist.Distribution) -> tuple[Array, Array]:

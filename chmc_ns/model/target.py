@@ -57,6 +57,15 @@ class Target:
     batch_size: int | None = None
     mesh: Mesh | None = None
 
+    @staticmethod
+    def of_density(log_density: Callable[[Array], Array], **rest: Any) -> "Target":
+        """A target with no threshold, only walls."""
+
+        def level(position: Array) -> Array:
+            return jnp.zeros_like(position[0])
+
+        return Target(log_density, level, jax.value_and_grad(level), -np.inf, **rest)
+
     def within_walls(self, position: Array) -> Array:
         return jnp.asarray(True) if self.walls is None else jnp.all(self.walls(position) >= 0)
 
@@ -84,3 +93,15 @@ class Target:
         if self.mesh is None:
             return tree
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec("chains")))
+
+
+def with_gradient(value_and_gradient: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], Array]:
+    """A function of a vector that `jax.grad` accepts, however its gradient is found."""
+
+    def tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(*primals)
+        return value, gradient @ tangents[0]
+
+    function = jax.custom_jvp(lambda position: value_and_gradient(position)[0])
+    function.defjvp(tangent)
+    return function

@@ -42,9 +42,7 @@ def log_shells(drop: Array, log_volume: Array | float = 0.0) -> Array:
 
 def weigh(record: Record, drop: Array) -> tuple[Array, Array]:
     """log Z and normalised log weights. The last point takes all the volume that is left."""
-    peak = jnp.nan_to_num(
-        record.log_likelihood[-1], posinf=0, neginf=0
-    )  # an offset of 1e9 must not eat digits
+    peak = jnp.nan_to_num(record.log_likelihood[-1], posinf=0, neginf=0)  # an offset of 1e9 must not eat digits
     shells = jnp.append(log_shells(drop)[:-1], drop[-1] - drop.sum())
     terms = jnp.where(record.count > 0, shells + (record.log_likelihood - peak), -jnp.inf)
     total = logsumexp(terms)
@@ -65,6 +63,4 @@ def integrate(record: Record) -> Evidence:
 def random_drop(key: Array, record: Record) -> Array:
     """One draw of -log t: exact for a single point, and with the right mean and variance for several."""
     mean, variance = shrinkage(record)
-    return jnp.maximum(
-        mean + jnp.sqrt(variance) * (jax.random.exponential(key, mean.shape, mean.dtype) - 1), 0
-    )
+    return jnp.maximum(mean + jnp.sqrt(variance) * (jax.random.exponential(key, mean.shape, mean.dtype) - 1), 0)

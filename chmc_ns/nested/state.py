@@ -114,8 +114,7 @@ class State:
             Status.NO_SUPPORT: (self.iteration == 0) & (levels[..., 0] == top) & (top < MARKER),
             Status.CONVERGED: flat | spent & (blurred | (-self.log_volume >= limits.min_depth)),
             Status.MAX_ITERATIONS: self.iteration >= limits.max_iterations,
-            Status.STORE_FULL: (self.iteration >= self.store.capacity)
-            | ~self.store.has_slot(self.log_evidence),
+            Status.STORE_FULL: (self.iteration >= self.store.capacity) | ~self.store.has_slot(self.log_evidence),
         }
         status = jnp.full(top.shape, Status.RUNNING.value, jnp.int32)
         for reason, holds in reversed(reasons.items()):

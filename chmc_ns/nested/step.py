@@ -14,6 +14,7 @@ from chmc_ns.model.target import Move, Points, Tuning
 from chmc_ns.nested.quadrature import Record, log_shells, shrinkage
 from chmc_ns.nested.state import RANK_BINS, SEARCH_SPARSE, Live, State, share_out
 from chmc_ns.nested.store import Block, Round
+from chmc_ns.nested.weights import systematic
 
 
 def step(state: State) -> State:
@@ -25,9 +26,7 @@ def step(state: State) -> State:
     survives = live.log_likelihood > threshold
 
     # The k worst leave. While a plateau is searched, those on it hand their draws to the rest of it.
-    dead = Record(
-        live.log_likelihood[:k], live.birth[:k], state.live_counts()[:k], live.count[:k] * ~survives[:k]
-    )
+    dead = Record(live.log_likelihood[:k], live.birth[:k], state.live_counts()[:k], live.count[:k] * ~survives[:k])
     heirs = (live.log_likelihood == live.log_likelihood[k - 1])[k:]
     counts = live.count[k:] + share_out(jnp.sum(live.count[:k] - dead.count), heirs)
     drop = shrinkage(dead)[0]
@@ -36,11 +35,9 @@ def step(state: State) -> State:
     )
 
     # Seeds are evenly spaced in rank, so at the default each survivor seeds one chain.
-    quantile = (np.arange(k) + noise[-1].astype(float)) / k
-    cumulative = jnp.cumsum(live.count * survives)
-    seeds = jnp.minimum(
-        jnp.searchsorted(cumulative, jnp.floor(quantile * cumulative[-1]), side="right"), n - 1
-    )
+    offset = noise[-1].astype(float)
+    quantile = (np.arange(k) + offset) / k
+    seeds = systematic(live.count * survives, k, offset)
     kernel_state, move = _run_chains(kernel_key, state, threshold, seeds)
 
     born = Live(*move.points, jnp.full(k, threshold), jnp.ones(k), live.family[seeds])
@@ -74,9 +71,7 @@ def step(state: State) -> State:
     )
     # The store masks its own writes, so that it is never copied.
     active = state.running
-    changes = jax.tree.map(
-        partial(jnp.where, active), changes, {name: getattr(state, name) for name in changes}
-    )
+    changes = jax.tree.map(partial(jnp.where, active), changes, {name: getattr(state, name) for name in changes})
     block = Block(live.position[:k], live.family[:k], state.iteration, log_weight)
     return replace(state, store=state.store.add(state.iteration, dead, report, block, active), **changes)
 

@@ -56,9 +56,7 @@ class Store(NamedTuple):
 
     def add(self, iteration: Array, dead: Record, report: Round, block: Block, active: Array) -> "Store":
         """Write one round in place. If not `active`, the indices are out of range and nothing changes."""
-        slot = jnp.argmin(
-            jnp.where(self.blocks.iteration < 0, -jnp.inf, jnp.nan_to_num(self.blocks.log_weight))
-        )
+        slot = jnp.argmin(jnp.where(self.blocks.iteration < 0, -jnp.inf, jnp.nan_to_num(self.blocks.log_weight)))
         row = jnp.where(active, iteration, self.capacity)
         return Store(
             _write(self.record, row, dead),

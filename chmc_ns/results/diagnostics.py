@@ -59,9 +59,7 @@ class Diagnostics:
 
 
 def flags(holds: dict[Fault, Array]) -> Array:
-    return sum((jnp.where(value, fault.value, 0) for fault, value in holds.items()), jnp.int32(0)).astype(
-        jnp.int32
-    )
+    return sum((jnp.where(value, fault.value, 0) for fault, value in holds.items()), jnp.int32(0)).astype(jnp.int32)
 
 
 def insertion_p_value(histogram: Array, batch_share: Array) -> Array:

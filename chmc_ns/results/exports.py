@@ -83,9 +83,7 @@ def to_anesthetic(result: "Result") -> Any:
         names, values, weights, level = weighted_samples(result)
         return anesthetic.Samples(values, columns=names, weights=weights, logL=level)
     dead = dead_points(result)
-    return anesthetic.NestedSamples(
-        dead.values, columns=dead.names, logL=dead.log_likelihood, logL_birth=dead.birth
-    )
+    return anesthetic.NestedSamples(dead.values, columns=dead.names, logL=dead.log_likelihood, logL_birth=dead.birth)
 
 
 def plain_name(name: str) -> str:

@@ -8,10 +8,10 @@ from jax import Array
 from chmc_ns.model.model import Model
 from chmc_ns.nested.quadrature import Evidence, Record, integrate
 from chmc_ns.nested.state import State, Status
+from chmc_ns.nested.weights import normalise, systematic
 from chmc_ns.results import diagnostics as checks
 from chmc_ns.results.diagnostics import Diagnostics, Fault
 from chmc_ns.results.result import Result
-from chmc_ns.results.weights import normalise, systematic
 
 PROBES = 128  # pairs of samples that are checked for lost precision
 
@@ -20,9 +20,7 @@ def finalise(state: State) -> Result:
     """The result of the rounds so far."""
     live, blocks, k = state.live, state.store.blocks, state.config.num_delete
     last = Record(live.log_likelihood, live.birth, state.live_counts(), live.count)
-    record = jax.tree.map(
-        lambda dead, alive: jnp.concatenate([dead.ravel(), alive]), state.store.record, last
-    )
+    record = jax.tree.map(lambda dead, alive: jnp.concatenate([dead.ravel(), alive]), state.store.record, last)
     evidence = integrate(record)
 
     # Blocks go in order of death. Empty ones repeat the best point, so that any function of them is valid.
@@ -110,5 +108,5 @@ def _too_coarse(model: Model, positions: Array, log_weights: Array) -> Array:
         return jnp.asarray(False)
     # Slopes tell a continuous parameter from a constant or a rounded one.
     direction = jnp.asarray(np.sqrt(np.arange(2, model.dim + 2)), positions.dtype)
-    probes = positions[systematic(log_weights, 2 * PROBES)]
+    probes = positions[systematic(jnp.exp(log_weights), 2 * PROBES)]
     return checks.unresolved(*jax.vmap(lambda z: jax.jvp(model.parameters, (z,), (direction,)))(probes))

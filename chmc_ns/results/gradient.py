@@ -13,8 +13,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from chmc_ns.model.model import Model
+from chmc_ns.nested.weights import systematic
 from chmc_ns.results.result import Result
-from chmc_ns.results.weights import systematic
 
 BLOCKS, BLOCK_SIZE = 32, 256  # the score is averaged over this many posterior draws
 
@@ -37,7 +37,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             "log Z cannot be differentiated with respect to a value in the prior's constraint, because "
             "the support moves. Use a NumPyro distribution or Prior.from_unit_cube, which can move."
         )
-    draws = positions[systematic(log_weights, BLOCKS * BLOCK_SIZE)]
+    draws = positions[systematic(jnp.exp(log_weights), BLOCKS * BLOCK_SIZE)]
     weights = _stein_weights(model, draws, size)
     own_density = model.layout.own_coordinates and _moves(change.density)
     if own_density:
@@ -80,9 +80,7 @@ def _stein_weights(model: Model, draws: Array, effective_size: Array) -> Array:
     equal = jnp.full(len(draws), 1 / len(draws), draws.dtype)
     if model.layout.gradients == "none" or model.dim > len(draws) // 64:
         return equal
-    score = _in_blocks(
-        lambda z: model.log_likelihood_and_gradient(z)[1] + jax.grad(model.log_prior)(z), draws
-    )
+    score = _in_blocks(lambda z: model.log_likelihood_and_gradient(z)[1] + jax.grad(model.log_prior)(z), draws)
     target = model.target()
     controls = jnp.hstack(
         [

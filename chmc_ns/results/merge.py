@@ -11,9 +11,9 @@ from jax import Array
 from jax.scipy.special import gammaincc
 
 from chmc_ns.nested.quadrature import Record, integrate
+from chmc_ns.nested.weights import normalise
 from chmc_ns.results.diagnostics import MIN_P_VALUE, Fault, flags
 from chmc_ns.results.result import Result
-from chmc_ns.results.weights import normalise
 
 
 def pool_records(records: Sequence[Record]) -> tuple[Record, Array]:
@@ -37,9 +37,7 @@ def _births(record: Record) -> tuple[Array, Array]:
     """The first live count, and how many points were born after each row."""
     real = record.count > 0
     order = jnp.argsort(~real, stable=True)
-    num_live, count = (
-        jnp.where(real, x, 0)[order].astype(jnp.int32) for x in (record.num_live, record.count)
-    )
+    num_live, count = (jnp.where(real, x, 0)[order].astype(jnp.int32) for x in (record.num_live, record.count))
     return num_live[0], jnp.zeros_like(count).at[order].set(jnp.append(num_live[1:], 0) - (num_live - count))
 
 
@@ -54,10 +52,7 @@ def pool(results: Sequence[Result]) -> Result:
     starts = np.cumsum([0] + [len(result.record.count) for result in results[:-1]])
     own_rows = [jnp.asarray(result.rows) for result in results]
     rows = _join(
-        [
-            jnp.where(own >= 0, destination[own + start], -1)
-            for own, start in zip(own_rows, starts, strict=True)
-        ]
+        [jnp.where(own >= 0, destination[own + start], -1) for own, start in zip(own_rows, starts, strict=True)]
     )
     order = jnp.argsort(rows)
     rows = rows[order].astype(jnp.int32)

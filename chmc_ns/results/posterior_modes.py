@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from chmc_ns.hmc.metric import Metric
 from chmc_ns.hmc.modes import fit_modes, seam, unroll
 from chmc_ns.model.priors import PyTree
-from chmc_ns.results.weights import distinct, systematic
+from chmc_ns.nested.weights import distinct, systematic
 
 if TYPE_CHECKING:
     from chmc_ns.results.result import Result
@@ -29,7 +30,7 @@ class Mode(NamedTuple):
 
 def find_modes(positions: Array, log_weights: Array, periodic: Array | np.ndarray) -> tuple[Metric, Array]:
     """The shape of each mode, and where periodic coordinates are cut open."""
-    rows = systematic(log_weights, DRAWS)
+    rows = systematic(jnp.exp(log_weights), DRAWS)
     usable = distinct(rows)  # repeats of one sample would look like a peak
     start = seam(positions[rows], usable, periodic)
     return fit_modes(unroll(positions[rows], start, periodic), usable), start

@@ -135,9 +135,7 @@ def _refinement(refinement: "Refinement") -> list[str]:
 def _table(table: dict[str, np.ndarray], weights: np.ndarray) -> list[str]:
     shown, kept = list(table)[:MAX_ROWS], weights > 0
     width, weights = max(map(len, ["parameter", *shown])), weights[kept]
-    lines = [
-        "parameter".ljust(width) + "".join(f"{title:>12}" for title in ("mean", "sd", "5%", "50%", "95%"))
-    ]
+    lines = ["parameter".ljust(width) + "".join(f"{title:>12}" for title in ("mean", "sd", "5%", "50%", "95%"))]
     for name in shown if kept.any() else []:
         values = table[name][kept].astype(float)
         mean = np.average(values, weights=weights)

@@ -12,10 +12,10 @@ from jax import Array
 from chmc_ns.model.keys import checked_key
 from chmc_ns.model.priors import PyTree
 from chmc_ns.nested.quadrature import Record, random_drop, weigh
+from chmc_ns.nested.weights import effective_size, normalise, systematic
 from chmc_ns.results import exports, report
 from chmc_ns.results.diagnostics import Diagnostics
 from chmc_ns.results.posterior_modes import Mode, list_modes
-from chmc_ns.results.weights import effective_size, normalise, systematic
 
 
 class Draws(NamedTuple):
@@ -78,36 +78,36 @@ class Result:
 
     def expectation(self, f: Callable[[PyTree], PyTree]) -> PyTree:
         """The posterior mean of `f(params)`, which may be a pytree."""
-        self._require_single()
+        require_single(self)
         return _weighted_mean(self.log_weights, jax.vmap(f)(self.samples))
 
     def resample(self, key: Array, n: int) -> Draws:
         """`n` draws of equal weight, in random order, with their log-likelihoods."""
-        self._require_single()
+        require_single(self)
         offset_key, order_key = jax.random.split(checked_key(key))
         rows = jax.random.permutation(
-            order_key, systematic(self.log_weights, n, jax.random.uniform(offset_key))
+            order_key, systematic(jnp.exp(self.log_weights), n, jax.random.uniform(offset_key))
         )
         return jax.tree.map(lambda x: x[rows], Draws(self.samples, self.log_likelihood))
 
     def simulate(self, key: Array, n: int) -> Simulations:
         """log Z and the weights under `n` random draws of the shrinkages, to marginalise over them."""
-        self._require_single()
+        require_single(self)
         return _simulate(jax.random.split(checked_key(key), n), self)
 
     def modes(self) -> list[Mode]:
         """The separate peaks of the posterior, heaviest first. Not for use under `jit`."""
-        self._require_single()
+        require_single(self)
         return list_modes(self)
 
     def to_anesthetic(self) -> Any:
         """An `anesthetic.NestedSamples` with the same log Z as the nested run."""
-        self._require_single()
+        require_single(self)
         return exports.to_anesthetic(self)
 
     def to_getdist(self) -> Any:
         """A `getdist.MCSamples`."""
-        self._require_single()
+        require_single(self)
         return exports.to_getdist(self)
 
     def to_arviz(self, key: Array, n: int = 2000) -> Any:
@@ -117,12 +117,15 @@ class Result:
     def __repr__(self) -> str:
         return report.describe(self)
 
-    def _require_single(self) -> None:
-        if np.ndim(self.log_evidence):
-            raise ValueError(
-                f"This result holds a batch of runs, of shape {self.log_evidence.shape}. Call the method "
-                "inside jax.vmap, or take one run: jax.tree.map(lambda x: x[0], result)."
-            )
+
+def require_single(result: Result) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected a Result, but got a {type(result).__name__}. Check the order of the arguments.")
+    if jnp.ndim(result.log_evidence):
+        raise ValueError(
+            f"This result holds a batch of runs, of shape {result.log_evidence.shape}. Work on it "
+            "inside jax.vmap, or take one run: jax.tree.map(lambda x: x[0], result)."
+        )
 
 
 @jax.jit

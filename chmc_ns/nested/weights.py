@@ -1,8 +1,7 @@
 """Working with weighted samples."""
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 
@@ -15,13 +14,14 @@ def effective_size(log_weights: Array) -> Array:
     return jnp.exp(2 * logsumexp(log_weights, -1) - logsumexp(2 * log_weights, -1))
 
 
-def systematic(log_weights: Array, size: int, offset: Array | float = 0.5) -> Array:
-    """Shape (size,): rows at evenly spaced quantiles of the weights, in order. None has weight zero."""
-    weights = jnp.exp(log_weights)
+def systematic(weights: Array, size: int, offset: Array | float = 0.5) -> Array:
+    """Shape (size,): the rows at the quantiles (j + offset) / size of the weights. None has weight zero."""
     cumulative = jnp.cumsum(weights)
-    rows = jnp.searchsorted(cumulative, (np.arange(size) + offset) / size * cumulative[-1], side="right")
-    rows = jnp.minimum(rows, len(weights) - 1)
-    return jnp.where(weights[rows] > 0, rows, jnp.argmax(weights))  # rounding can make a sum step at a zero
+    first_draw = jnp.ceil((cumulative - weights) / cumulative[-1] * size - offset).astype(int)
+    # Each row marks its first draw, and holds until the next mark.
+    owner = jnp.where(weights > 0, jnp.arange(len(weights)), 0)
+    marks = jnp.zeros(size, int).at[jnp.maximum(first_draw, 0)].max(owner, mode="drop")
+    return lax.cummax(marks)
 
 
 def distinct(rows: Array) -> Array:

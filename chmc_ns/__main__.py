@@ -1,0 +1,58 @@
+"""A first run: is there any difference between Rubin's eight schools?
+
+Data: D. B. Rubin (1981), "Estimation in parallel randomized experiments".
+"""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from scipy import integrate, stats
+
+import chmc_ns
+
+EFFECT = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERROR = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def pooled(params: dict[str, Array]) -> Array:
+    return dist.Normal(params["mean"], ERROR).log_prob(EFFECT).sum()
+
+
+def hierarchical(params: dict[str, Array]) -> Array:
+    return dist.Normal(params["mean"] + params["spread"] * params["offset"], ERROR).log_prob(EFFECT).sum()
+
+
+def evidence_given(spread: float) -> float:
+    """With the mean and the offsets integrated out, the effects are jointly normal."""
+    return float(stats.multivariate_normal(cov=np.diag(ERROR**2 + spread**2) + 5.0**2).pdf(EFFECT))
+
+
+def main() -> None:
+    mean = {"mean": dist.Normal(0.0, 5.0)}
+    schools = {"spread": dist.HalfCauchy(5.0), "offset": dist.Normal(np.zeros(8), 1.0)}
+    averaged = integrate.quad(lambda s: evidence_given(s) * stats.halfcauchy(scale=5).pdf(s), 0, np.inf, epsabs=0)[0]
+    models = {
+        "complete pooling": (pooled, mean, evidence_given(0)),
+        "hierarchy": (hierarchical, mean | schools, averaged),
+    }
+    results = {}
+    for key, (name, (log_likelihood, prior, exact)) in zip(
+        jax.random.split(jax.random.key(0)), models.items(), strict=True
+    ):
+        results[name] = result = chmc_ns.run(key, log_likelihood, prior)
+        print(
+            f"{name:17} log Z = {result.log_evidence:.3f} +/- {result.log_evidence_error:.3f}"
+            f"   by quadrature {np.log(exact):.3f}",
+            flush=True,
+        )
+    comparison = chmc_ns.compare(results)
+    best, other = comparison.log_bayes_factor
+    factor = np.exp(-comparison.log_bayes_factor[other])
+    print(
+        f"Bayes factor {factor:.2f} +/- {factor * comparison.log_bayes_factor_error[other]:.2f} for {best} over {other}"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,142 @@
+"""What can be done with finished runs: pool them, sharpen log Z, and draw more samples."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.entry.options import real_number, whole_number
+from chmc_ns.entry.programs import compiled, is_traced
+from chmc_ns.entry.run import judged
+from chmc_ns.model.keys import checked_key
+from chmc_ns.model.model import LogLikelihood, Model, build_model
+from chmc_ns.model.names import name_of
+from chmc_ns.results import posterior_draws, refinement
+from chmc_ns.results.importance import BATCH
+from chmc_ns.results.merge import pool
+from chmc_ns.results.result import Result, require_single, trim
+
+MIN_BUDGET = 300_000
+
+
+def merge(results: Sequence[Result]) -> Result:
+    """Pool independent runs of one model, as if they had been one run with all their live points."""
+    if isinstance(results, Result):
+        if results.log_evidence.ndim != 1:
+            raise TypeError("merge takes a list of results, or one batch of them from jax.vmap over keys.")
+        results = [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(results.log_evidence))]
+    results = list(results)
+    if not results:
+        raise ValueError("results is empty. Give merge at least one result.")
+    for result in results:
+        require_single(result)
+        if result.rows is None or result.refinement is not None:
+            raise ValueError("Only nested runs can be pooled. Call merge before refine and sample_posterior.")
+        if _parameters(result) != _parameters(results[0]):
+            raise ValueError(
+                f"The runs have unlike parameters: {_parameters(results[0])[0]} and {_parameters(result)[0]}. "
+                "Merge only runs of one model, with one prior and one precision."
+            )
+    if is_traced(results):
+        return pool(results)
+    _refuse_repeats(results)
+    with jax.enable_x64(True) if results[0].log_evidence.dtype == np.float64 else nullcontext():
+        return judged(trim(pool(results)))
+
+
+def _parameters(result: Result) -> tuple[dict[str, str], int]:
+    leaves = jax.tree.leaves_with_path(result.samples)
+    return {name_of(path): f"{x.dtype}{list(x.shape[1:])}" for path, x in leaves}, result.positions.shape[1]
+
+
+def _refuse_repeats(results: list[Result]) -> None:
+    """A run that is counted twice shrinks the error bar and adds nothing."""
+    seen: set[bytes] = set()
+    for result in results:
+        kept = np.asarray(result.log_weights) > -np.inf
+        own = {row.tobytes() for row in np.asarray(result.positions)[kept][-2000:]}
+        if len(own & seen) > max(len(own) // 10, 20):
+            raise ValueError("The runs share samples, so they are not independent. Give each run its own key.")
+        seen |= own
+
+
+def refine(
+    key: Array,
+    result: Result,
+    log_likelihood: LogLikelihood,
+    prior: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    target_error: float = 0.01,
+    max_evaluations: int | None = None,
+    batch_size: int | None = None,
+) -> Result:
+    """Measure log Z again, by importance sampling from a fit to the run's posterior.
+
+    The samples stay as they are. If the importance weights fail their checks, log Z does too, and
+    `result.refinement` says why. If the two estimates disagree, the result is not reliable.
+
+    Args:
+        key, log_likelihood, prior, args, batch_size: As for `run`.
+        result: A finished run of the same model.
+        target_error: Stop at this error of log Z.
+        max_evaluations: Or at this cost: by default three times the run's, and at least 300,000.
+    """
+    key, model = checked_key(key), model_of(result, log_likelihood, prior, args)
+    if max_evaluations is None:
+        budget = jnp.maximum(3.0 * result.num_evaluations, MIN_BUDGET)
+    else:
+        budget = jnp.asarray(whole_number("max_evaluations", max_evaluations, BATCH), float)
+    program = compiled(refinement.refine, model, batch_size=batch_size and whole_number("batch_size", batch_size, 1))
+    refined = program(key, *lax.stop_gradient((result, model)), real_number("target_error", target_error), budget)
+    return judged(_with_slope_of(result, refined))
+
+
+def _with_slope_of(result: Result, refined: Result) -> Result:
+    """Keep the run's derivative of log Z."""
+    slope = jnp.nan_to_num(result.log_evidence - lax.stop_gradient(result.log_evidence))
+    return replace(refined, log_evidence=refined.log_evidence + slope)
+
+
+def sample_posterior(
+    key: Array,
+    result: Result,
+    log_likelihood: LogLikelihood,
+    prior: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    effective_sample_size: int = 10_000,
+    batch_size: int | None = None,
+) -> Result:
+    """The same result with new samples: of equal weight, nearly independent, and as many as asked for.
+
+    Args:
+        key, log_likelihood, prior, args, batch_size: As for `run`.
+        result: A finished run of the same model.
+        effective_sample_size: How many independent draws the samples are to be worth.
+    """
+    key, model = checked_key(key), model_of(result, log_likelihood, prior, args)
+    size = whole_number("effective_sample_size", effective_sample_size, 1)
+    batch_size = batch_size and whole_number("batch_size", batch_size, 1)
+    program = compiled(posterior_draws.draw, model, size=size, batch_size=batch_size)
+    return judged(_with_slope_of(result, program(key, *lax.stop_gradient((result, model)))))
+
+
+def model_of(result: Result, log_likelihood: LogLikelihood, prior: Any, args: tuple[Any, ...]) -> Model:
+    require_single(result)
+    model = build_model(log_likelihood, prior, args)
+    if result.positions.shape[1] != model.dim:
+        raise ValueError(
+            f"The result has {result.positions.shape[1]} dimensions and this prior {model.dim}. Give the run's own prior."
+        )
+    if result.positions.dtype != jnp.result_type(float):
+        wide = result.positions.dtype == np.float64
+        raise ValueError(
+            f"The result is in {result.positions.dtype}. Call jax.config.update('jax_enable_x64', {wide})."
+        )
+    return model

@@ -1,0 +1,115 @@
+"""Results on disk. docs/files.md describes the format."""
+
+import os
+import warnings
+from collections import namedtuple
+from dataclasses import fields
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from chmc_ns.entry import archive
+from chmc_ns.model.target import Tuning
+from chmc_ns.nested.quadrature import Record
+from chmc_ns.nested.store import Round
+from chmc_ns.results import exports
+from chmc_ns.results.diagnostics import Diagnostics
+from chmc_ns.results.result import Refinement, Result, require_single
+
+_OWN = {kind.__name__: kind for kind in (Result, Diagnostics, Record, Round, Tuning, Refinement)}
+
+
+def save(path: str | os.PathLike[str], result: Result) -> None:
+    """Write a result, single or batched, to one file that plain NumPy can open."""
+    if not isinstance(result, Result):
+        raise TypeError(f"result is a {type(result).__name__}. The order is save(path, result).")
+    arrays: dict[str, np.ndarray] = {}
+    archive.write(path, "result", {"tree": _describe(result, "", arrays)}, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a result that `save` wrote. No model is needed."""
+    header, arrays = archive.read(path, "result")
+    try:
+        result = _build(header["tree"], arrays)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: {error} is missing or wrong. Restore it from a copy.") from error
+    if result.log_evidence.dtype == np.float64 and jnp.result_type(float) != np.float64:
+        warnings.warn(
+            f"{path} holds float64, which JAX has switched off. Its fields are NumPy arrays with every digit, "
+            "but JAX will round what it computes from them. Call jax.config.update('jax_enable_x64', True) first.",
+            stacklevel=2,
+        )
+        return result
+    return jax.device_put(result)
+
+
+def _describe(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """The structure as JSON. Leaves go into `arrays`."""
+    if node is None or isinstance(node, str):
+        return node
+    if jax.tree_util.all_leaves([node]):
+        while name in arrays:
+            name += "_"
+        arrays[name] = np.asarray(node)
+        return {"kind": "array", "name": name}
+    if type(node) in _OWN.values():
+        kind, names = type(node).__name__, getattr(node, "_fields", None) or [f.name for f in fields(node)]
+        children = [(field, getattr(node, field)) for field in names]
+    elif hasattr(node, "_fields"):
+        kind, children = f"namedtuple {type(node).__name__}", list(node._asdict().items())
+    elif isinstance(node, list | tuple):
+        kind, children = "list" if isinstance(node, list) else "tuple", list(enumerate(node))
+    else:  # a class of the user's cannot be rebuilt without its code, so it becomes a dictionary
+        below = jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node)
+        kind, children = "dict", [(_key(path[0]), child) for path, child in below]
+    prefix = name and name + "/"
+    return {
+        "kind": kind,
+        "children": [[key, _describe(child, f"{prefix}{key}", arrays)] for key, child in children],
+    }
+
+
+def _key(entry: Any) -> str | int:
+    key = getattr(entry, "key", None)
+    return key if isinstance(key, str | int) else jax.tree_util.keystr((entry,), simple=True)
+
+
+def _build(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if not isinstance(node, dict):
+        return node
+    kind = node["kind"]
+    if kind == "array":
+        return arrays[node["name"]]
+    children = {key: _build(child, arrays) for key, child in node["children"]}
+    if kind.startswith("namedtuple "):
+        return _namedtuple(kind.removeprefix("namedtuple "), tuple(children))(**children)
+    if kind in _OWN:
+        return _OWN[kind](**children)
+    return children if kind == "dict" else {"list": list, "tuple": tuple}[kind](children.values())
+
+
+@cache
+def _namedtuple(name: str, names: tuple[str, ...]) -> Any:
+    """One class for each, so that results from several files have the same structure."""
+    return namedtuple(name, names)
+
+
+def save_polychord(root: str | os.PathLike[str], result: Result) -> None:
+    """Write PolyChord's text files: `root.txt`, `root.paramnames` and `root_dead-birth.txt`."""
+    require_single(result)
+    Path(root).parent.mkdir(parents=True, exist_ok=True)
+    names, values, weights, level = exports.weighted_samples(result)
+    Path(f"{root}.paramnames").write_text(
+        "".join(f"{exports.plain_name(n)}\t{exports.label(n)}\n" for n in names), "utf-8"
+    )
+    # With fewer than 17 digits, rounding makes false ties.
+    np.savetxt(f"{root}.txt", np.column_stack([weights / weights.max(), -2 * level, values]), "%.17e")
+    if result.rows is not None:
+        dead = exports.dead_points(result)
+        birth = np.maximum(dead.birth, exports.LOG_ZERO)
+        np.savetxt(f"{root}_dead-birth.txt", np.column_stack([dead.values, dead.log_likelihood, birth]), "%.17e")

@@ -1,0 +1,124 @@
+"""Optimisation with optax: of the evidence, and of the posterior density."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from chmc_ns.entry.afterwards import model_of
+from chmc_ns.entry.options import whole_number
+from chmc_ns.entry.programs import compiled
+from chmc_ns.hmc.metric import fit_metric
+from chmc_ns.model.keys import checked_key
+from chmc_ns.model.model import LogLikelihood, Model
+from chmc_ns.model.priors import PyTree
+from chmc_ns.nested.weights import systematic
+from chmc_ns.results.result import Result
+
+CANDIDATES = 2048  # samples among which the best is sought
+
+
+class Ascent(NamedTuple):
+    """What `maximise_evidence` returns."""
+
+    hyperparameters: PyTree  # after the last step
+    log_evidence: Array  # (steps,) before each step
+    reliable: Array  # (steps,) a step whose run was not reliable is skipped
+
+
+class Peak(NamedTuple):
+    """What `polish` returns."""
+
+    params: PyTree
+    log_likelihood: Array  # ()
+
+
+def maximise_evidence(
+    key: Array,
+    evidence: Callable[[Array, PyTree], Result],
+    initial: PyTree,
+    optimiser: optax.GradientTransformation,
+    *,
+    num_steps: int = 50,
+) -> Ascent:
+    """Climb log Z over hyperparameters.
+
+    Args:
+        key: The source of every random draw. Each step has a fresh run.
+        evidence: `evidence(key, hyperparameters)` returns the result of `run`.
+        initial: The first hyperparameters, a pytree. They must be free to take any real value.
+        optimiser: Any optax optimiser, such as `optax.adam(0.1)`.
+        num_steps: How many steps to take.
+    """
+    keys = jax.random.split(checked_key(key), whole_number("num_steps", num_steps, 1))
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def loss(hyperparameters: PyTree, key: Array) -> tuple[Array, Array]:
+        result = evidence(key, hyperparameters)
+        return -result.log_evidence, result.reliable
+
+    def step(carry: tuple[PyTree, Any], key: Array) -> tuple[tuple[PyTree, Any], tuple[Array, Array]]:
+        (value, reliable), gradient = jax.value_and_grad(loss, has_aux=True)(carry[0], key)
+        updates, state = optimiser.update(
+            gradient, carry[1], carry[0], value=value, grad=gradient, value_fn=lambda h: loss(h, key)[0]
+        )
+        reliable &= jnp.isfinite(optax.tree.norm(gradient))
+        return optax.tree.where(reliable, (optax.apply_updates(carry[0], updates), state), carry), (
+            -value,
+            reliable,
+        )
+
+    initial = jax.tree.map(lambda x: jnp.asarray(x, float), initial)
+    (final, _), history = lax.scan(step, (initial, optimiser.init(initial)), keys)
+    return Ascent(final, *history)
+
+
+def polish(
+    result: Result,
+    log_likelihood: LogLikelihood,
+    prior: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    optimiser: optax.GradientTransformation | None = None,
+    num_steps: int = 100,
+) -> Peak:
+    """Climb from the best sample to the mode of the posterior density, in the user's own parameters.
+
+    Discrete parameters stay as they are. The optimiser, L-BFGS by default, works in units of the
+    posterior's standard deviations.
+    """
+    model = model_of(result, log_likelihood, prior, args)
+    if model.layout.gradients == "none":
+        raise ValueError("polish needs a gradient, and JAX cannot differentiate this likelihood. Use the best sample.")
+    climb = compiled(_climb, model, optimiser=optimiser, num_steps=whole_number("num_steps", num_steps, 1))
+    return climb(result.positions, result.log_weights, model)
+
+
+def _climb(positions: Array, log_weights: Array, model: Model, optimiser: Any, num_steps: int) -> Peak:
+    optimiser = optax.with_extra_args_support(optimiser or optax.lbfgs())
+    draws = jnp.concatenate([positions[systematic(jnp.exp(log_weights), CANDIDATES)], positions[-64:]])
+    target = replace(model.posterior(0.0, jacobian=False), batch_size=256)
+    start = draws[jnp.nanargmax(target.map(target.log_density, draws))]
+    metric = fit_metric(draws, jnp.zeros(len(draws), int), jnp.asarray(1), 1)
+
+    def position(white: Array) -> Array:
+        return start + jnp.where(target.discrete, 0, metric.factor[0] @ white)
+
+    def loss(white: Array) -> Array:
+        value = -target.log_density(position(white))
+        return jnp.where(target.within_walls(position(white)) & ~jnp.isnan(value), value, jnp.inf)
+
+    def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
+        white, state = carry
+        value, gradient = jax.value_and_grad(loss)(white)
+        updates, state = optimiser.update(gradient, state, white, value=value, grad=gradient, value_fn=loss)
+        return (white + updates, state), (white, value)
+
+    origin = jnp.zeros_like(start)
+    path, values = lax.scan(step, (origin, optimiser.init(origin)), length=num_steps + 1)[1]
+    best = position(path[jnp.argmin(values)])
+    return Peak(model.parameters(best), model.log_likelihood(best))

@@ -1,0 +1,75 @@
+"""A mixture of Student-t densities, one for each mode, to draw importance samples from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from chmc_ns.hmc.metric import Metric, fit_metric
+from chmc_ns.hmc.modes import unroll
+from chmc_ns.hmc.moves import Space
+from chmc_ns.model.target import Target
+from chmc_ns.nested.weights import systematic
+from chmc_ns.results.posterior_modes import find_modes
+
+FIT_DRAWS = 16384
+# Each mode is a core that is nearly Gaussian and a halo with heavy tails, which keeps the weights bounded.
+SHARES, HALO_DEGREES = (0.8, 0.2), 3
+
+
+class Proposal(NamedTuple):
+    metric: Metric
+    log_shares: Array  # (modes,)
+    seam: Array  # (dim,)
+
+    @staticmethod
+    def fit(positions: Array, log_weights: Array, periodic: np.ndarray) -> "Proposal":
+        coarse, seam = find_modes(positions, log_weights, periodic)
+        rows = systematic(jnp.exp(log_weights), FIT_DRAWS)
+        draws = unroll(positions[rows], seam, periodic)
+        labels, limit = jax.vmap(coarse.nearest)(draws), len(coarse.log_det)
+        metric = fit_metric(draws, labels, coarse.num_modes, limit)
+        # A mode that is given too little costs far more than one that is given too much.
+        shares = jnp.bincount(labels, length=limit) / FIT_DRAWS + 0.1 / coarse.num_modes
+        shares = jnp.where(jnp.arange(limit) < coarse.num_modes, shares, 0)
+        return Proposal(metric, jnp.log(shares / shares.sum()), seam)
+
+    def degrees(self) -> np.ndarray:
+        return np.array([20 + 2 * len(self.seam), HALO_DEGREES])
+
+    def draw(self, key: Array, size: int) -> Array:
+        """Shape (size, dim)."""
+        keys = jax.random.split(key, 4)
+        mode = jax.random.categorical(keys[0], self.log_shares, shape=(size,))
+        degrees = jnp.where(jax.random.bernoulli(keys[1], SHARES[0], (size,)), *self.degrees().astype(float))
+        stretch = jnp.sqrt(degrees / jax.random.chisquare(keys[2], degrees))
+        white = stretch[:, None] * jax.random.normal(keys[3], (size, len(self.seam)))
+        return self.metric.centre[mode] + jax.vmap(self.metric.push)(mode, white)
+
+    def log_density(self, position: Array) -> Array:
+        return self.log_density_and_gradient(position)[0]
+
+    def log_density_and_gradient(self, position: Array) -> tuple[Array, Array]:
+        metric, nu, dim = self.metric, self.degrees().astype(position.dtype), len(position)
+        constant = (
+            jnp.log(jnp.asarray(SHARES)) + gammaln((nu + dim) / 2) - gammaln(nu / 2) - dim / 2 * jnp.log(nu * np.pi)
+        )
+
+        def component(k: Array, z: Array) -> Array:
+            white = metric.inverse[k] @ (z - metric.centre[k])
+            terms = constant - (nu + dim) / 2 * jnp.log1p(white @ white / nu)
+            return self.log_shares[k] - metric.log_det[k] + jnp.logaddexp(*terms)
+
+        # The loop's length is traced, so reverse mode cannot go through it.
+        def add(k: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
+            value, gradient = jax.value_and_grad(component, 1)(k, position)
+            combined = jnp.logaddexp(total[0], value)
+            return combined, total[1] + jnp.exp(value - combined) * (gradient - total[1])
+
+        return lax.fori_loop(0, metric.num_modes, add, (jnp.full_like(position[0], -np.inf), jnp.zeros_like(position)))
+
+    def space(self, target: Target) -> Space:
+        return Space(target, self.metric, self.seam if target.periodic.any() else None)
