@@ -88,7 +88,7 @@ def run(
     else:
         state = begin(key, model, limits)
         _check_prior(state)
-    return finalise(host.drive(state, progress, file))
+    return judged(_finish(host.drive(state, progress, file)))
 
 
 def _whole_run(key: Array, model: Model, limits: Limits, config: Config, capacity: int, slots: int) -> Result:
@@ -128,14 +128,18 @@ def step(state: State) -> State:
 
 def finalise(state: State) -> Result:
     """The result of the rounds so far."""
+    return judged(_finish(state))
+
+
+def _finish(state: State) -> Result:
     result = compiled(finishing.finalise, state.model)(state)
     del state  # its store can be a gigabyte
-    return result if is_traced(result) or result.reliable.ndim else judged(trim(result))
+    return result if is_traced(result) or result.reliable.ndim else trim(result)
 
 
 def judged(result: Result) -> Result:
     """Warn, outside a trace, if the result is not reliable."""
-    if not is_traced(result) and not result.reliable:
+    if not is_traced(result) and not result.reliable.ndim and not result.reliable:
         warnings.warn("This result is not reliable. " + " ".join(problems(result)), UnreliableWarning, stacklevel=3)
     return result
 

@@ -10,10 +10,10 @@ from chmc_ns.hmc.chains import Batch
 from chmc_ns.hmc.metric import Metric
 from chmc_ns.hmc.moves import Chain
 
-BOUNCE_RATE = 0.3  # aim for this share of steps outside
+BOUNCE_RATE = 0.38  # aim for this share of steps outside
 ENERGY_REJECTION = 0.15  # and for at most this share of inside end points rejected
-DURATION = 1.0  # of a trajectory, in standard deviations travelled per coordinate
-MEMORY = 0.1  # aim for this correlation between seeds and end points
+DURATION = 0.85  # of a trajectory, in standard deviations travelled per coordinate
+MEMORY = 0.13  # aim for this correlation between seeds and end points
 MIN_STEPS, MAX_STEPS = 3, 256
 MIN_CHAINS = 100  # seen before each adaptation
 

@@ -70,7 +70,9 @@ def start(key: Array, model: Model, limits: Limits, config: Config, capacity: in
         return sparse & (search.batches < budget) & (floor < jnp.inf) & ~search.totals.invalid.any()
 
     zero, lowest = jnp.asarray(0, int), jnp.asarray(-jnp.inf, float)
-    totals = Totals(zero, zero, jnp.full(dim, jnp.nan, float), jnp.zeros(RANK_BINS), zero, jnp.zeros(dim + 2, bool))
+    totals = Totals(
+        zero, zero, jnp.full(dim, jnp.nan, float), jnp.zeros(RANK_BINS), jnp.zeros(()), zero, jnp.zeros(dim + 2, bool)
+    )
     search = lax.while_loop(too_few, draw, _Search(jnp.zeros((size, dim)), jnp.full(size, lowest), zero, totals))
 
     order = jnp.argsort(search.log_likelihood)

@@ -72,6 +72,7 @@ class Totals(NamedTuple):
     num_nan: Array  # ()
     nan_position: Array  # (dim,)
     insertion_ranks: Array  # (RANK_BINS,)
+    insertion_spread: Array  # () sum over those ranks of the new points per survivor in their round
     num_draws: Array  # () from the prior
     invalid: Array  # (dim + 2,) first draws that were not finite, had no density, or broke a wall
 

@@ -49,14 +49,14 @@ def step(state: State) -> State:
     log_volume = state.log_volume - drop.sum()
     rank_memory = 12 * jnp.mean((quantile - 0.5) * (rank - 0.5)) * ~searching
     report = Round(log_volume, survives.sum(), rank_memory, searching, move.tuning)
+    # Rounds that only confirm the depth have no bearing on log Z.
+    tested = ~searching & (state.log_remaining - state.log_evidence > np.log(0.01))
     totals = state.totals._replace(
         num_evaluations=_add(state.totals.num_evaluations, move.num_evaluations),
         num_nan=_add(state.totals.num_nan, move.num_nan),
         nan_position=jnp.where(move.num_nan > 0, move.nan_position, state.totals.nan_position),
-        # Rounds that only confirm the depth have no bearing on log Z.
-        insertion_ranks=state.totals.insertion_ranks.at[(rank * RANK_BINS).astype(int)].add(
-            ~searching & (state.log_remaining - state.log_evidence > np.log(0.01))
-        ),
+        insertion_ranks=state.totals.insertion_ranks.at[(rank * RANK_BINS).astype(int)].add(tested),
+        insertion_spread=state.totals.insertion_spread + tested * k * (k - 1.0) / (survives.sum() + 2),
     )
     changes: dict[str, Any] = dict(
         key=key,

@@ -16,7 +16,7 @@ MAX_POSITION_MEMORY = 0.4
 MIN_P_VALUE = 1e-3
 MIN_SURVIVORS = 8
 # Rank memory r multiplies the variance of log Z by about 1 + MEMORY_COST * r. See benchmarks/calibration.py.
-MEMORY_COST = 3.0
+MEMORY_COST = 2.3
 
 
 class Fault(IntFlag):

@@ -65,7 +65,8 @@ def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Ar
     weight = inside / jnp.maximum(inside.sum(), 1e-30)
     rank_memory, position_memory = weight @ rounds.rank_memory, weight @ rounds.tuning.position_memory
     noise = jnp.sqrt(jnp.sum(weight**2) / k)
-    p_value = checks.insertion_p_value(totals.insertion_ranks, jnp.asarray((k - 1) / (n - k + 2)))
+    batch_share = totals.insertion_spread / jnp.maximum(totals.insertion_ranks.sum(), 1)
+    p_value = checks.insertion_p_value(totals.insertion_ranks, batch_share)
 
     inflated = evidence.variance * (1 + checks.MEMORY_COST * jnp.clip(rank_memory, 0, 1))
     # Unless each survivor seeds equally many chains, the choice of seeds makes families unequal too.

@@ -1,0 +1,65 @@
+"""A model with a closed form. Tests share it, because each new model costs a compilation."""
+
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.stats import norm
+from scipy import stats
+
+import chmc_ns
+
+Y, WIDTH = np.array([0.5, -1.0, 2.0]), 0.1
+PRIOR = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(np.zeros(2), 1.0)}
+ARGS = (Y, WIDTH)
+
+
+def log_likelihood(params, y, width):
+    return norm.logpdf(jnp.append(params["a"], params["b"]), y, width).sum()
+
+
+def exact(y=Y, width=WIDTH, scale=1.0):
+    return stats.norm(0, np.hypot(scale, width)).logpdf(y).sum()
+
+
+def run(seed=0, **options):
+    return chmc_ns.run(jax.random.key(seed), log_likelihood, PRIOR, **{"args": ARGS, **options})
+
+
+@cache
+def finished(seed=0):
+    return run(seed)
+
+
+def assert_right(result, log_evidence, largest_error=0.5):
+    """Four errors: a correct sampler fails one such check in 16,000."""
+    assert result.reliable, result
+    assert 0 < result.log_evidence_error < largest_error
+    assert abs(result.log_evidence - log_evidence) < 4 * result.log_evidence_error
+
+
+def assert_mean(result, f, mean, sd):
+    """Neighbouring samples are correlated, so allow twice the variance of independent ones."""
+    assert np.all(np.abs(result.expectation(f) - mean) < 4 * sd * np.sqrt(2 / result.effective_sample_size))
+
+
+def assert_same(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+def box(dim, low, high):
+    return dist.Uniform(np.full(dim, low), high)
+
+
+def python(*arguments, **options):
+    """Start Python in this folder, so that it can import this file."""
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], cwd=Path(__file__).parent, stdout=subprocess.PIPE, text=True, **options
+    )

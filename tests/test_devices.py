@@ -1,0 +1,79 @@
+"""Sharding, bounded batches, bounded memory, and fitness for a GPU."""
+
+import gc
+import socket
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from common import ARGS, PRIOR, WIDTH, assert_right, exact, log_likelihood, python, run
+
+import chmc_ns
+from chmc_ns.entry.programs import compiled
+from chmc_ns.model.model import CACHED_MODELS, build_model
+
+
+def test_a_mesh_shards_the_chains():
+    mesh = jax.make_mesh((2,), ("x",))
+    assert_right(run(mesh=mesh), exact())
+    program = jax.jit(lambda: run(mesh=mesh).log_evidence).lower().as_text()
+    assert "sharding_constraint" in program
+
+
+def test_two_processes_share_one_run():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with python("two_processes.py", port, 0) as first, python("two_processes.py", port, 1) as second:
+        try:
+            outputs = [job.communicate(timeout=300)[0].splitlines()[-1] for job in (first, second)]
+        finally:
+            first.kill()
+            second.kill()
+    assert outputs[0] == outputs[1] and outputs[0].startswith("2 ")
+
+
+def test_batch_size_bounds_the_likelihoods_that_are_evaluated_at_once():
+    sizes = []
+
+    def outside_jax(x):
+        sizes.append(len(x))
+        return -np.sum(np.asarray(x) ** 2, axis=-1) / 2
+
+    def watched(x):
+        return jax.pure_callback(outside_jax, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+    result = chmc_ns.run(jax.random.key(0), watched, dist.Normal(np.zeros(2), 1.0), num_live=200, batch_size=30)
+    assert_right(result, -np.log(2))
+    assert max(sizes) <= 30 and sum(sizes) == result.num_evaluations
+
+
+def test_the_whole_run_lowers_for_cuda_in_float32_with_no_callback():
+    def fit(key, y):
+        return chmc_ns.run(key, log_likelihood, PRIOR, args=(y, WIDTH)).log_evidence
+
+    with jax.enable_x64(False):
+        program = jax.export.export(jax.jit(fit), platforms=["cuda"])(jax.random.key(0), ARGS[0]).mlir_module()
+    assert "stablehlo.while" in program and "callback" not in program and "xf64>" not in program
+
+
+def test_programs_of_old_closures_are_freed():
+    def fresh(shift):
+        model = build_model(lambda x: jnp.sum(x - shift), dist.Normal())
+        program = compiled(type(model).log_likelihood, model)
+        assert program(model, jnp.zeros(1)) == -shift
+        return weakref.ref(model.likelihood.program)
+
+    programs = [fresh(float(shift)) for shift in range(3 * CACHED_MODELS)]
+    gc.collect()
+    assert sum(program() is not None for program in programs) <= CACHED_MODELS
+
+
+def test_only_positions_of_negligible_weight_are_dropped():
+    y = np.array([10.0, -8.0, 0.0])
+    result = jax.jit(lambda: run(args=(y, WIDTH)))()
+    assert_right(result, exact(y))
+    assert len(result.log_weights) < 0.6 * np.sum(result.record.count > 0)
+    assert abs(result.to_anesthetic().logZ() - result.log_evidence) < 0.15  # E[t] against E[log t]

@@ -1,0 +1,113 @@
+"""The bounce map is reversible, preserves volume, and has the order of error that it should."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from chmc_ns.hmc.integrator import integrate, reflect
+from chmc_ns.model.target import Target
+
+FACTOR = np.array([[1.0, 0, 0], [0.4, 0.8, 0], [-0.2, 0.3, 1.2]])
+
+
+def log_density(x):
+    return -jnp.sum((x - 0.3) ** 2) / 2 - 0.1 * x[0] ** 4
+
+
+def level(x):
+    return -jnp.sum(x**2 * np.array([1.0, 2.0, 0.5]))
+
+
+def target(walls=None, normals=None, level=level):
+    none = np.zeros(3, bool)
+    return Target(log_density, level, jax.value_and_grad(level), -1.0, walls, normals, none, none)
+
+
+def three_walls(x):
+    return jnp.stack([x[0] + 0.2, x[1] + 0.2, 0.3 - x[2] - x[0] ** 2])
+
+
+TARGETS = {
+    "contour": target(),
+    "contour and walls": target(three_walls),
+    "own normals": target(lambda x: jnp.sign(x + 0.2), lambda x: jnp.eye(3)),
+    "no gradient": target(level=lambda x: jnp.floor(level(x) + 0.5)),
+}
+
+
+def leapfrog(target, state, step_size, num_steps, keep_kick):
+    def half_kick(x):
+        return step_size / 2 * FACTOR.T @ jax.grad(log_density)(x)
+
+    x, p = state[:3], state[3:]
+    end = integrate(
+        target, lambda p: FACTOR @ p, lambda g: FACTOR.T @ g, x, p + half_kick(x), step_size, num_steps, keep_kick
+    )
+    return jnp.append(end.position, end.momentum - half_kick(end.position)), end
+
+
+def starts(count):
+    rng = np.random.default_rng(0)
+    return np.hstack([rng.uniform(-0.15, 0.15, (count, 3)), rng.normal(size=(count, 3))])
+
+
+@pytest.mark.parametrize("keep_kick", [True, False])
+@pytest.mark.parametrize("name", TARGETS)
+def test_reversible_and_volume_preserving(name, keep_kick):
+    flip = np.array([1, 1, 1, -1, -1, -1])
+
+    def there_and_back(state):
+        def forward(state):
+            return leapfrog(TARGETS[name], state, 0.25, 9, keep_kick)
+
+        jacobian, end = jax.jacfwd(forward, has_aux=True)(state)
+        back = forward(forward(state)[0] * flip)[0] * flip
+        return back, jnp.linalg.det(jacobian), end.inside & (end.events[0] > 0)
+
+    states = starts(300)
+    back, determinant, bounced = jax.jit(jax.vmap(there_and_back))(states)
+    assert bounced.sum() > 100
+    np.testing.assert_allclose(back[bounced], states[bounced], atol=1e-9)
+    np.testing.assert_allclose(np.abs(determinant[bounced]), 1, atol=1e-8)
+
+
+def test_a_step_that_breaks_two_walls_comes_back():
+    corner = target(lambda x: x[:2])
+    start = np.array([0.01, 0.01, 0, -1, -1, 0])
+    end, particle = leapfrog(corner, start, 0.1, 2, True)
+    assert particle.inside and particle.events[0] == 1
+    back, _ = leapfrog(corner, end * np.array([1, 1, 1, -1, -1, -1]), 0.1, 2, True)
+    np.testing.assert_allclose(back[:3], start[:3], atol=1e-12)
+
+
+@pytest.mark.parametrize(("keep_kick", "order"), [(True, 2), (False, 1)])
+def test_order_of_the_energy_error(keep_kick, order):
+    def energy(state):
+        return state[3:] @ state[3:] / 2 - log_density(state[:3])
+
+    def typical_error(num_steps):
+        ends, particle = jax.vmap(lambda s: leapfrog(target(), s, 2 / num_steps, num_steps, keep_kick))(starts(500))
+        errors = jax.vmap(energy)(ends) - jax.vmap(energy)(starts(500))
+        return np.median(np.abs(errors[particle.inside & (particle.events[0] > 0)]))
+
+    assert np.log(typical_error(50) / typical_error(400)) / np.log(8) == pytest.approx(order, abs=0.2)
+
+
+@pytest.mark.parametrize("normal", [0.0, np.nan, np.inf])
+def test_without_a_normal_the_momentum_is_reversed(normal):
+    momentum, usable = reflect(jnp.array([1.0, -2.0]), jnp.array([normal, 0.0]))
+    assert not usable
+    np.testing.assert_array_equal(momentum, [-1, 2])
+
+
+def test_one_value_and_gradient_per_step():
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return level(x)
+
+    jax.block_until_ready(leapfrog(target(level=counted), starts(1)[0], 0.3, 7, True))
+    jax.effects_barrier()
+    assert len(calls) == 7

@@ -1,0 +1,130 @@
+"""Checkpoints and progress."""
+
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import ARGS, PRIOR, WIDTH, Y, assert_right, assert_same, exact, finished, log_likelihood, python, run
+
+import chmc_ns
+from chmc_ns.entry import archive
+
+cut_off = pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
+
+
+def rounds_in(path):
+    return int(archive.read(path, "checkpoint")[1]["iteration"])
+
+
+def test_a_job_that_is_killed_again_and_again_ends_with_the_same_bits(tmp_path):
+    cache, whole, broken = tmp_path / "cache", tmp_path / "whole", tmp_path / "broken"
+    with python("long_job.py", whole, cache) as job:
+        job.communicate()
+    compiled = set(cache.glob("*stretch*"))
+    assert job.returncode == 0 and compiled
+
+    rng, done = np.random.default_rng(0), 0
+    for number in [signal.SIGKILL] * 4 + [signal.SIGTERM, signal.SIGINT]:
+        with python("long_job.py", broken, cache, stderr=subprocess.DEVNULL) as job:
+            for _ in range(rng.integers(2, 6)):
+                job.stdout.readline()
+            time.sleep(rng.uniform(0, 0.07))
+            job.send_signal(number)
+            job.communicate()
+        assert job.returncode == -number
+        assert rounds_in(broken / "checkpoint") > done
+        done = rounds_in(broken / "checkpoint")
+    with python("long_job.py", broken, cache) as job:
+        job.communicate()
+    assert_same(chmc_ns.load(broken / "result"), chmc_ns.load(whole / "result"))
+    assert set(cache.glob("*stretch*")) == compiled  # the persistent cache served every restart
+
+
+def test_ctrl_c_saves_first(tmp_path, monkeypatch):
+    from chmc_ns.entry.progress import Progress
+
+    seen = []
+
+    def interrupt(self, state):
+        seen.append(int(state.iteration))
+        if len(seen) == 2:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Progress, "show", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=tmp_path / "run", checkpoint_seconds=1e6)
+    assert rounds_in(tmp_path / "run") == seen[-1] > 1
+    assert_same(run(checkpoint=tmp_path / "run"), finished())
+
+
+@cut_off
+def test_a_run_that_hit_its_limit_goes_on_with_a_higher_one(tmp_path):
+    assert not run(checkpoint=tmp_path / "run", max_iterations=4).reliable
+    assert_same(run(checkpoint=tmp_path / "run", max_iterations=1000), finished())
+    assert_same(run(checkpoint=tmp_path / "run"), finished())
+
+
+@cut_off
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"key": jax.random.key(1)}, "key differs"),
+        ({"args": (Y + 1e-9, WIDTH)}, "args differ"),
+        ({"num_live": 800}, "num_live was 1000 and is now 800"),
+        ({"tolerance": 0.1}, "tolerance was 0.01"),
+        ({"kernel": chmc_ns.ConstrainedHMC(num_steps=5)}, "kernel was"),
+        ({"prior": {**PRIOR, "a": dist.Normal(0.1, 1.0)}}, "the prior differs"),
+        ({"log_likelihood": lambda *a: log_likelihood(*a) + 1e-3}, "the likelihood or its data differ"),
+    ],
+)
+def test_a_checkpoint_of_another_run_is_refused_and_untouched(tmp_path, change, words):
+    path = tmp_path / "run"
+    run(checkpoint=path, max_iterations=2)
+    before = path.read_bytes()
+    call = {"key": jax.random.key(0), "log_likelihood": log_likelihood, "prior": PRIOR, "args": ARGS}
+    with pytest.raises(ValueError, match=words):
+        chmc_ns.run(**call | change, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+@cut_off
+def test_a_full_disk_leaves_the_last_good_file(tmp_path, monkeypatch):
+    path = tmp_path / "run"
+    run(checkpoint=path, max_iterations=3)
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(UserWarning, match="No space left"):
+        assert_same(run(checkpoint=path), finished())
+    assert rounds_in(path) == 3 and os.listdir(tmp_path) == ["run"]
+    with pytest.raises(OSError, match="Cannot write the checkpoint"):
+        run(checkpoint=tmp_path / "new")
+
+
+def test_a_checkpoint_of_version_1_resumes(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "data" / "checkpoint_v1.npz", tmp_path)
+    assert rounds_in(path) == 3
+    assert_right(run(num_live=100, checkpoint=path), exact())
+
+
+def test_a_checkpoint_under_a_trace_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="jit"):
+        jax.jit(lambda: run(checkpoint=tmp_path / "run"))()
+
+
+def test_progress_is_shown_when_asked_for_and_changes_nothing(capsys):
+    quiet = run()
+    assert capsys.readouterr().err == ""
+    assert_same(run(progress=True), quiet)
+    shown = capsys.readouterr().err
+    assert "log Z" in shown and "evaluations" in shown and "of about" in shown

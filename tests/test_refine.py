@@ -1,0 +1,99 @@
+"""Sharper evidences and more samples."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import ARGS, PRIOR, WIDTH, Y, assert_right, assert_same, exact, finished, log_likelihood
+from scipy import integrate, stats
+
+import chmc_ns
+from chmc_ns.results.importance import Sums
+
+KEY = jax.random.key(7)
+
+
+def refine(result, args=ARGS, **options):
+    return chmc_ns.refine(KEY, result, log_likelihood, PRIOR, args=args, **options)
+
+
+def test_the_target_error_is_met_within_the_budget():
+    refined = refine(finished(), target_error=0.002)
+    assert_right(refined, exact(), largest_error=0.002)
+    assert refined.num_evaluations <= 4 * finished().num_evaluations
+    assert refined.refinement.nested_log_evidence == finished().log_evidence
+    assert refined.simulate(KEY, 50).log_evidence.std() < 0.004
+
+
+def test_loaded_and_merged_results_refine_and_refined_ones_save_and_export(tmp_path):
+    chmc_ns.save(tmp_path / "merged", chmc_ns.merge([finished(0), finished(1)]))
+    refined = refine(chmc_ns.load(tmp_path / "merged"))
+    assert_right(refined, exact(), largest_error=0.01)
+    chmc_ns.save(tmp_path / "refined", refined)
+    assert_same(chmc_ns.load(tmp_path / "refined"), refined)
+    assert refined.to_anesthetic().logZ() == pytest.approx(float(refined.refinement.nested_log_evidence), abs=0.02)
+    assert refined.to_arviz(KEY).posterior.attrs["log_evidence"] == refined.log_evidence
+
+
+def test_disagreement_is_flagged_and_both_numbers_are_shown():
+    with pytest.warns(chmc_ns.UnreliableWarning, match="disagree"):
+        refined = chmc_ns.refine(KEY, finished(), lambda *a: log_likelihood(*a) + 2, PRIOR, args=ARGS)
+    assert not refined.reliable and refined.log_evidence == finished().log_evidence
+    assert f"importance sampling {exact() + 2:.1f}" in str(refined)
+
+
+def test_weights_that_cannot_be_trusted_leave_the_nested_estimate():
+    refined = refine(finished(), args=(Y + 1, WIDTH), max_evaluations=50_000)
+    assert not refined.refinement.trusted and refined.log_evidence == finished().log_evidence
+    assert "too uneven" in str(refined)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.8])
+def test_the_tail_shape_of_pareto_weights(shape):
+    sums = Sums.empty().add(shape * np.random.default_rng(0).exponential(size=50_000))
+    assert sums.tail_shape == pytest.approx(shape, rel=4 / np.sqrt(256))
+    assert sums.trusted == (shape < 0.5)
+
+
+def test_curved_ridges_are_annealed():
+    def bananas(x):
+        return -jnp.sum((1 - x[::2]) ** 2 + 100 * (x[1::2] - x[::2] ** 2) ** 2)
+
+    def along(a):
+        return (
+            stats.norm(0, 2).pdf(a)
+            * np.exp(-((1 - a) ** 2))
+            * np.sqrt(np.pi / 100)
+            * stats.norm(0, 4.005**0.5).pdf(a * a)
+        )
+
+    prior = dist.Normal(np.zeros(6), 2.0)
+    refined = chmc_ns.refine(KEY, chmc_ns.run(KEY, bananas, prior), bananas, prior, max_evaluations=20_000_000)
+    assert refined.refinement.num_temperatures > 0
+    assert_right(refined, 3 * np.log(integrate.quad(along, -10, 10)[0]), largest_error=0.03)
+
+
+def test_more_samples_are_worth_as_many_as_were_asked_for(tmp_path):
+    more = chmc_ns.sample_posterior(KEY, finished(), log_likelihood, PRIOR, args=ARGS, effective_sample_size=50_000)
+    assert more.reliable and more.effective_sample_size >= 50_000 and more.log_evidence == finished().log_evidence
+    shrink = 1 / (1 + WIDTH**2)
+    assert stats.kstest(more.samples["a"], stats.norm(Y[0] * shrink, WIDTH * shrink**0.5).cdf).pvalue > 1e-4
+    chmc_ns.save(tmp_path / "more", more)
+    assert_same(chmc_ns.load(tmp_path / "more"), more)
+    assert more.to_anesthetic()["a"].mean() == pytest.approx(more.to_getdist().getMeans()[0])
+
+
+def test_both_work_under_jit_and_vmap():
+    def everything(key, y):
+        keys, model = jax.random.split(key, 3), (log_likelihood, PRIOR)
+        result = chmc_ns.run(keys[0], *model, args=(y, WIDTH), num_live=200)
+        result = chmc_ns.refine(keys[1], result, *model, args=(y, WIDTH))
+        return chmc_ns.sample_posterior(keys[2], result, *model, args=(y, WIDTH), effective_sample_size=2000)
+
+    data = np.array([Y, -2 * Y])
+    batch = jax.jit(jax.vmap(everything))(jax.random.split(KEY), data)
+    for i, y in enumerate(data):
+        result = jax.tree.map(lambda x, i=i: x[i], batch)
+        assert_right(result, exact(y), largest_error=0.01)
+        assert result.samples["a"].mean() == pytest.approx(y[0] / (1 + WIDTH**2), abs=4 * WIDTH / np.sqrt(2000))

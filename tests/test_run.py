@@ -1,0 +1,178 @@
+"""`run` against closed forms, and under JAX's transformations."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import (
+    ARGS,
+    PRIOR,
+    WIDTH,
+    Y,
+    assert_mean,
+    assert_right,
+    assert_same,
+    box,
+    exact,
+    finished,
+    log_likelihood,
+    run,
+)
+from jax.scipy.stats import norm
+from scipy import stats
+
+import chmc_ns
+from chmc_ns import Status
+
+SHRINK = 1 / (1 + WIDTH**2)
+
+
+def test_evidence_information_and_posterior():
+    result = finished()
+    assert_right(result, exact())
+    assert result.status == Status.CONVERGED
+    variance = WIDTH**2 * SHRINK
+    information = np.sum(variance + (Y * SHRINK) ** 2 - 1 - np.log(variance)) / 2
+    assert result.information == pytest.approx(information, abs=4 * result.log_evidence_error)
+    assert_mean(result, lambda p: jnp.append(p["a"], p["b"]), Y * SHRINK, np.sqrt(variance))
+    assert np.exp(result.log_weights).sum() == pytest.approx(1)
+    assert np.all(result.log_likelihood > result.log_likelihood_birth)
+    np.testing.assert_allclose(result.log_likelihood, jax.vmap(lambda p: log_likelihood(p, *ARGS))(result.samples))
+
+
+def test_print_gives_the_number_the_verdict_and_a_table():
+    text = str(finished())
+    assert f"log Z = {finished().log_evidence:.2f} ± " in text and "Reliable" in text
+    assert float(text.split("b[1]")[1].split()[0]) == pytest.approx(2 * SHRINK, abs=0.02)
+
+
+def test_resample_gives_draws_with_their_likelihoods():
+    samples, level = finished().resample(jax.random.key(1), 500)
+    np.testing.assert_allclose(level, jax.vmap(lambda p: log_likelihood(p, *ARGS))(samples))
+    assert stats.kstest(samples["a"], stats.norm(Y[0] * SHRINK, WIDTH * SHRINK**0.5).cdf).pvalue > 1e-4
+
+
+def test_simulated_shrinkages_give_the_error():
+    log_evidence, log_weights = finished().simulate(jax.random.key(1), 400)
+    assert log_evidence.std() == pytest.approx(finished().log_evidence_error, rel=4 / np.sqrt(800))
+    np.testing.assert_allclose(np.exp(log_weights).sum(1), 1)
+
+
+def test_the_same_key_gives_the_same_result():
+    assert_same(run(0), finished())
+    assert_same(chmc_ns.run(jax.random.PRNGKey(0), log_likelihood, PRIOR, args=ARGS), finished())
+    assert finished(1).log_evidence != finished(0).log_evidence
+
+
+def test_new_data_and_prior_parameters_do_not_compile(caplog):
+    finished()
+    wider = {"a": dist.Normal(0.0, 2.0), "b": dist.Normal(np.zeros(2), 2.0)}
+    with jax.log_compiles():
+        result = chmc_ns.run(jax.random.key(0), log_likelihood, wider, args=(2 * Y, 0.01))
+    assert not [line for line in caplog.messages if "Compiling" in line]
+    assert_right(result, exact(2 * Y, 0.01, 2.0))
+
+
+def test_true_volumes_shrink_by_the_beta_law():
+    result = run(args=(np.zeros(3), WIDTH))
+    volume = stats.chi2(3).cdf(np.sum(np.asarray(result.positions) ** 2, axis=1))
+    powers = (volume[1:] / volume[:-1]) ** np.asarray(result.record.num_live[1:])
+    # A chain that never moved makes a copy of its seed.
+    assert np.mean(powers == 1) < 0.02
+    assert stats.kstest(powers[:3000], "uniform").pvalue > 1e-4
+
+
+def test_a_run_with_hundreds_of_nats_grows_its_store():
+    y = np.array([20.0, -15.0, 0.0])
+    result = run(args=(y, WIDTH))
+    assert result.information > 300
+    assert_right(result, exact(y), largest_error=1.0)
+
+
+def test_jit_and_vmap_over_keys_data_and_priors_with_a_full_store_as_a_status():
+    def fit(key, y, scale):
+        prior = {"a": dist.Normal(0.0, scale), "b": dist.Normal(np.zeros(2), scale)}
+        return chmc_ns.run(key, log_likelihood, prior, args=(y, WIDTH), num_live=200)
+
+    data, scales = np.array([Y, -2 * Y, [20.0, -15.0, 0.0]]), np.array([1.0, 3.0, 1.0])
+    batch = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), 3), data, scales)
+    first, second, deep = (jax.tree.map(lambda x, i=i: x[i], batch) for i in range(3))
+    assert_right(first, exact())
+    assert_right(second, exact(-2 * Y, scale=3.0))
+    assert_mean(first, lambda p: p["a"], Y[0] * SHRINK, WIDTH)
+    assert deep.status == Status.STORE_FULL and not deep.reliable and "max_iterations" in str(deep)
+    assert "3 runs, of which 2 are reliable" in str(batch)
+    with pytest.raises(ValueError, match="vmap"):
+        batch.expectation(lambda p: p["a"])
+
+
+def test_a_loop_of_ones_own_matches_run():
+    state = chmc_ns.init(jax.random.key(0), log_likelihood, PRIOR, args=ARGS)
+    while state.running:
+        state = chmc_ns.step(state)
+    assert chmc_ns.step(state).iteration == state.iteration
+    assert chmc_ns.finalise(state).log_evidence == pytest.approx(finished().log_evidence, abs=1e-9)
+
+
+def test_one_at_a_time_with_the_papers_bounce():
+    assert_right(run(num_live=100, num_delete=1, kernel=chmc_ns.ConstrainedHMC(keep_kick=False)), exact())
+
+
+@dataclass(frozen=True)
+class RandomWalk:
+    def init(self, dim):
+        return ()
+
+    def move(self, key, state, target, seeds, others, usable):
+        scale = others.position.std(0, where=usable[:, None]) / 2
+
+        def walk(point, key):
+            step_key, test_key = jax.random.split(key)
+            position = point.position + scale * jax.random.normal(step_key, scale.shape)
+            new = chmc_ns.Points(position, target.level(position))
+            ratio = jnp.exp(target.log_density(position) - target.log_density(point.position))
+            accept = (new.level > target.threshold) & (jax.random.uniform(test_key) < ratio)
+            return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, point), None
+
+        keys = jax.random.split(key, (len(seeds.level), 40))
+        return state, chmc_ns.Move(target.map(lambda *x: jax.lax.scan(walk, *x)[0], seeds, keys), keys.size)
+
+
+def test_a_kernel_of_ones_own():
+    result = run(kernel=RandomWalk())
+    assert_right(result, exact())
+    assert result.num_evaluations == 1000 + 500 * 40 * len(result.diagnostics.rounds.log_volume)
+
+
+def test_a_correlated_gaussian_in_thirty_dimensions():
+    axes, widths = stats.ortho_group.rvs(30, random_state=0), np.geomspace(0.01, 1, 30)
+    result = chmc_ns.run(
+        jax.random.key(0),
+        lambda x: norm.logpdf(x @ axes, 0.5, widths).sum(),
+        dist.Normal(np.zeros(30), 1.0),
+        num_live=500,
+    )
+    assert_right(result, exact(0.5, widths), largest_error=0.6)
+    assert result.num_evaluations < 2e6
+
+
+def test_rebinding_closed_over_data_is_seen_and_the_likelihood_is_traced_once():
+    from chmc_ns.model.model import build_model
+
+    y, traces = np.zeros(2), []
+
+    def closure(x):
+        traces.append(1)
+        return -jnp.sum((x - y) ** 2)
+
+    def at_centre():
+        return build_model(closure, box(2, -1.0, 1.0)).log_likelihood(jnp.zeros(2))
+
+    assert at_centre() == at_centre() == 0 and len(traces) == 1
+    y = np.ones(2)
+    assert at_centre() == -2
+    y[0] = 2
+    assert at_centre() == -5
