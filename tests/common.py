@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -34,6 +35,11 @@ def run(seed=0, **options):
 @cache
 def finished(seed=0):
     return run(seed)
+
+
+def approx(expected, **limits):
+    """pytest's, for JAX scalars."""
+    return pytest.approx(float(expected), **{name: float(limit) for name, limit in limits.items()})
 
 
 def assert_right(result, log_evidence, largest_error=0.5):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import assert_mean, assert_right, box
+from common import approx, assert_mean, assert_right, box
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -49,14 +49,12 @@ def test_plateaus_and_ruled_out_regions(name):
 def test_a_floor_keeps_its_share_of_the_posterior():
     result, log_evidence = run_steps(*STEPS["a floor that matters"])
     share = (1 - 0.05**2) / np.exp(log_evidence)
-    assert result.expectation(lambda x: x.max() > 0.05) == pytest.approx(
-        share, abs=4 * share * result.log_evidence_error
-    )
+    assert result.expectation(lambda x: x.max() > 0.05) == approx(share, abs=4 * share * result.log_evidence_error)
 
 
 def test_a_constant_is_exact():
     result, _ = run_steps([0.2, 0.5, 0.8], [-3] * 4)
-    assert result.reliable and result.log_evidence == pytest.approx(-3, abs=1e-12)
+    assert result.reliable and result.log_evidence == approx(-3, abs=1e-12)
     assert_mean(result, lambda x: x, 0.5, 0.29)
 
 
@@ -73,7 +71,7 @@ def test_ties_survive_merging_and_anesthetic(name):
     merged = chmc_ns.merge([first, chmc_ns.run(jax.random.key(1), steps, SQUARE, args=(edges, values.astype(float)))])
     assert_right(merged, log_evidence, largest_error=first.log_evidence_error)
     # anesthetic takes E[t] where we take E[log t], and trapezoids.
-    assert merged.to_anesthetic().logZ() == pytest.approx(float(merged.log_evidence), abs=0.02)
+    assert merged.to_anesthetic().logZ() == approx(float(merged.log_evidence), abs=0.02)
 
 
 @pytest.mark.parametrize(

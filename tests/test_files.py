@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import matplotlib
 import numpy as np
 import pytest
-from common import WIDTH, Y, assert_mean, assert_right, assert_same, exact, finished, run
+from common import WIDTH, Y, approx, assert_mean, assert_right, assert_same, exact, finished, run
 
 import chmc_ns
 
@@ -85,7 +85,7 @@ def test_merging_is_exact_for_unequal_runs_and_for_merges():
     assert merged.num_evaluations == sum(result.num_evaluations for result in runs)
     in_turn = chmc_ns.merge([runs[2], chmc_ns.merge(runs[:2])])
     np.testing.assert_array_equal(in_turn.record.num_live, merged.record.num_live)
-    assert in_turn.log_evidence_error == pytest.approx(merged.log_evidence_error, rel=1e-3)
+    assert in_turn.log_evidence_error == approx(merged.log_evidence_error, rel=1e-3)
     # anesthetic counts live points from births and deaths. It orders copies of a point in its own way.
     theirs = anesthetic.samples.merge_nested_samples([result.to_anesthetic() for result in runs])
     np.testing.assert_array_equal(theirs.nlive, merged.record.num_live)
@@ -104,15 +104,15 @@ def test_compare():
     near, far = finished(), run(1, args=(1.3 * Y, WIDTH))
     table = chmc_ns.compare({"far": far, "near": near}, prior_probability={"far": 3, "near": 1})
     factor, error = table.log_bayes_factor["far"], table.log_bayes_factor_error["far"]
-    assert error == pytest.approx(np.hypot(near.log_evidence_error, far.log_evidence_error))
-    assert factor == pytest.approx(exact(1.3 * Y) - exact(), abs=4 * error)
-    assert table.probability["near"] == pytest.approx(1 / (1 + 3 * np.exp(factor)))
+    assert error == approx(np.hypot(near.log_evidence_error, far.log_evidence_error))
+    assert factor == approx(exact(1.3 * Y) - exact(), abs=4 * error)
+    assert table.probability["near"] == approx(1 / (1 + 3 * np.exp(factor)))
     assert str(table).splitlines()[1].startswith("near")
 
 
 def test_anesthetic_agrees():
     samples = finished().to_anesthetic()
-    assert samples.logZ() == pytest.approx(float(finished().log_evidence), abs=0.02)
+    assert samples.logZ() == approx(float(finished().log_evidence), abs=0.02)
     np.testing.assert_allclose(samples[NAMES].mean(), means(finished()), atol=1e-3)
 
 
@@ -132,7 +132,7 @@ def test_polychord_files_are_read_by_anesthetic_and_getdist(tmp_path):
     root = str(tmp_path / "chains" / "fit")
     chmc_ns.save_polychord(root, finished())
     samples = anesthetic.read_chains(root)
-    assert samples.logZ() == pytest.approx(finished().to_anesthetic().logZ(), abs=1e-9)
+    assert samples.logZ() == approx(finished().to_anesthetic().logZ(), abs=1e-9)
     np.testing.assert_allclose(samples[NAMES].mean(), means(finished()), atol=1e-3)
     np.testing.assert_allclose(getdist.loadMCSamples(root, no_cache=True).getMeans(), means(finished()))
 
@@ -142,7 +142,7 @@ def test_plots():
     assert {axes.get_xlabel() for axes in corner.axes} >= set(NAMES)
     weight = next(axes for axes in chmc_ns.plot_run(finished()).axes if "weight" in axes.get_ylabel())
     log_x, density = weight.lines[0].get_data()
-    assert -np.trapezoid(density, log_x) == pytest.approx(1, abs=0.02)
+    assert -np.trapezoid(density, log_x) == approx(1, abs=0.02)
     with pytest.raises(ValueError, match="Choose among a, b"):
         chmc_ns.plot_corner(finished(), ["c"])
 

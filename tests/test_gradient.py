@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
-from common import ARGS, PRIOR, WIDTH, Y, finished, log_likelihood
+from common import ARGS, PRIOR, WIDTH, Y, approx, finished, log_likelihood
 from jax.scipy.stats import norm
 
 import chmc_ns
@@ -61,7 +61,7 @@ def test_maximise_evidence_finds_the_best_prior_scale():
         return chmc_ns.run(key, log_likelihood, prior, args=ARGS, num_live=200)
 
     ascent = chmc_ns.maximise_evidence(KEY, evidence, 2.0, optax.sgd(0.15), num_steps=20)
-    assert np.exp(ascent.hyperparameters) == pytest.approx(np.sqrt(np.mean(Y**2) - WIDTH**2), rel=0.02)
+    assert np.exp(ascent.hyperparameters) == approx(np.sqrt(np.mean(Y**2) - WIDTH**2), rel=0.02)
     assert ascent.log_evidence[-1] > ascent.log_evidence[0] + 2
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import approx
 
 from chmc_ns.hmc.integrator import integrate, reflect
 from chmc_ns.model.target import Target
@@ -72,12 +73,13 @@ def test_reversible_and_volume_preserving(name, keep_kick):
     np.testing.assert_allclose(np.abs(determinant[bounced]), 1, atol=1e-8)
 
 
-def test_a_step_that_breaks_two_walls_comes_back():
+def test_a_step_that_breaks_two_walls_is_reversible():
     corner = target(lambda x: x[:2])
     start = np.array([0.01, 0.01, 0, -1, -1, 0])
-    end, particle = leapfrog(corner, start, 0.1, 2, True)
-    assert particle.inside and particle.events[0] == 1
-    back, _ = leapfrog(corner, end * np.array([1, 1, 1, -1, -1, -1]), 0.1, 2, True)
+    assert np.all(leapfrog(corner, start, 0.1, 1, True)[0][:2] < 0)
+    end, particle = leapfrog(corner, start, 0.1, 6, True)
+    assert particle.inside
+    back, _ = leapfrog(corner, end * np.array([1, 1, 1, -1, -1, -1]), 0.1, 6, True)
     np.testing.assert_allclose(back[:3], start[:3], atol=1e-12)
 
 
@@ -89,9 +91,9 @@ def test_order_of_the_energy_error(keep_kick, order):
     def typical_error(num_steps):
         ends, particle = jax.vmap(lambda s: leapfrog(target(), s, 2 / num_steps, num_steps, keep_kick))(starts(500))
         errors = jax.vmap(energy)(ends) - jax.vmap(energy)(starts(500))
-        return np.median(np.abs(errors[particle.inside & (particle.events[0] > 0)]))
+        return np.median(np.abs(errors[particle.inside & (particle.events[:, 0] > 0)]))
 
-    assert np.log(typical_error(50) / typical_error(400)) / np.log(8) == pytest.approx(order, abs=0.2)
+    assert np.log(typical_error(50) / typical_error(400)) / np.log(8) == approx(order, abs=0.2)
 
 
 @pytest.mark.parametrize("normal", [0.0, np.nan, np.inf])

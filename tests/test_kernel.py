@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import approx
 from scipy import stats
 
 import chmc_ns
@@ -111,4 +112,4 @@ def test_the_metric_sees_a_thin_ridge_in_float32():
     with jax.enable_x64(False):
         points = jnp.asarray(np.column_stack([along, along + 1e-5 * across]))
         factor = jax.jit(fit_modes)(points, jnp.ones(500, bool)).factor[0]
-    assert factor[1, 1] == pytest.approx(1e-5, rel=0.2)
+    assert factor[1, 1] == approx(1e-5, rel=0.2)

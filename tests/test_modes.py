@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import assert_right, box
+from common import approx, assert_right, box
 from jax.scipy.stats import norm
 
 import chmc_ns
@@ -32,7 +32,7 @@ def test_each_mode_has_its_evidence_and_its_samples(result):
     assert_right(result, LOG_EVIDENCE)
     for mode, centre, _, share in zip(result.modes(), *UNEQUAL, strict=True):
         assert abs(mode.log_evidence - LOG_EVIDENCE - np.log(share)) < 4 * mode.log_evidence_error
-        assert mode.weight == pytest.approx(share, abs=0.06)
+        assert mode.weight == approx(share, abs=0.06)
         np.testing.assert_allclose(np.exp(mode.log_weights) @ mode.samples, centre, atol=0.05)
 
 
@@ -40,7 +40,7 @@ def test_refining_and_drawing_more_keep_the_modes(result):
     assert_right(chmc_ns.refine(KEY, result, mixture, PRIOR, args=UNEQUAL), LOG_EVIDENCE, largest_error=0.01)
     more = chmc_ns.sample_posterior(KEY, result, mixture, PRIOR, args=UNEQUAL, effective_sample_size=20_000)
     assert more.reliable and more.effective_sample_size >= 20_000
-    assert more.expectation(lambda x: x[0] > 0) == pytest.approx(0.7, abs=4 * np.sqrt(0.21 / 20_000))
+    assert more.expectation(lambda x: x[0] > 0) == approx(0.7, abs=4 * np.sqrt(0.21 / 20_000))
 
 
 def test_min_depth_finds_a_narrow_peak_on_a_broad_base():

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from common import assert_mean, assert_right
+from common import approx, assert_mean, assert_right
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
@@ -76,7 +76,7 @@ def test_prior_times_likelihood_is_numpyros_joint_density(model):
     ours = build_model(*chmc_ns.from_numpyro(model))
     z = ours.draw(KEY)
     joint = ours.log_likelihood(z) + ours.own_density(ours.inputs, z)
-    assert joint == pytest.approx(log_density(model, (), {}, ours.parameters(z))[0])
+    assert joint == approx(log_density(model, (), {}, ours.parameters(z))[0])
 
 
 def test_missing_observations_are_imputed():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import assert_mean, assert_right
+from common import approx, assert_mean, assert_right
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from scipy import special, stats
@@ -99,6 +99,7 @@ def test_integers_and_categories_beside_a_real_number():
         dist.LogUniform(1.0, 100.0),
         dist.TruncatedNormal(1.0, 2.0, low=0.0),
         dist.HalfCauchy(2.0).expand((1,)).to_event(1),
+        dist.Cauchy(1.0, 2.0),
         dist.VonMises(1.0, 3.0),
         dist.DiscreteUniform(-2, 3),
         dist.Binomial(5, 0.3),
@@ -110,7 +111,7 @@ def test_coordinates_have_a_unit_density_that_matches_the_draws(prior):
     model = build_model(jnp.sum, prior)
     edges = np.linspace(0, 2 * np.pi, 30_001) if model.target().periodic.any() else np.linspace(-30, 30, 30_001)
     masses = np.exp(jax.vmap(model.log_prior)((edges[1:, None] + edges[:-1, None]) / 2)) * np.diff(edges)
-    assert masses.sum() == pytest.approx(1, abs=1e-6)
+    assert masses.sum() == approx(1, abs=1e-6)
     draws = jax.vmap(model.draw)(jax.random.split(KEY, 3000))[:, 0]
     assert stats.kstest(draws, lambda z: np.interp(z, edges[1:], np.cumsum(masses))).pvalue > 1e-4
 
@@ -129,4 +130,4 @@ def test_a_distribution_of_ones_own_keeps_its_attributes():
         def log_prob(self, value):
             return norm.logpdf(value, self.shift)
 
-    assert build_model(jnp.sum, Shifted(3.0)).log_prior(jnp.array([3.0])) == pytest.approx(norm.logpdf(0.0))
+    assert build_model(jnp.sum, Shifted(3.0)).log_prior(jnp.array([3.0])) == approx(norm.logpdf(0.0))

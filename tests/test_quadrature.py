@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
+from common import approx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -37,9 +37,9 @@ def record(level, num_live, count=1):
 @given(levels, live_counts, st.floats(-1e6, 1e6))
 def test_weights_are_normalised_and_follow_an_offset(level, num_live, offset):
     plain, shifted = integrate(record(level, num_live)), integrate(record(level + offset, num_live))
-    assert np.exp(plain.log_weights).sum() == pytest.approx(1)
+    assert np.exp(plain.log_weights).sum() == approx(1)
     assert plain.information > -1e-9 and plain.variance >= 0
-    assert shifted.log_evidence - offset == pytest.approx(plain.log_evidence, abs=1e-6)
+    assert shifted.log_evidence - offset == approx(plain.log_evidence, abs=1e-6)
     np.testing.assert_allclose(np.exp(shifted.log_weights), np.exp(plain.log_weights), atol=1e-6)
 
 
@@ -47,8 +47,8 @@ def test_weights_are_normalised_and_follow_an_offset(level, num_live, offset):
 @given(live_counts, st.floats(-1e3, 1e3))
 def test_a_constant_is_exact(num_live, value):
     evidence = integrate(record(np.full(ROWS, value), num_live))
-    assert evidence.log_evidence == pytest.approx(value, abs=1e-9)
-    assert evidence.variance == pytest.approx(0, abs=1e-12)
+    assert evidence.log_evidence == approx(value, abs=1e-9)
+    assert evidence.variance == approx(0, abs=1e-12)
 
 
 @quick
@@ -64,8 +64,8 @@ def test_padding_changes_nothing(level, num_live, place):
 def test_a_tie_of_many_draws_shrinks_like_each_in_turn(count, left):
     counts = np.arange(left + 1, left + count + 1.0)
     mean, variance = shrinkage(record([0.0], left + count, count))
-    assert mean[0] == pytest.approx(np.sum(1 / counts), rel=1e-3)
-    assert variance[0] == pytest.approx(np.sum(1 / counts**2), rel=3e-3)
+    assert mean[0] == approx(np.sum(1 / counts), rel=1e-3)
+    assert variance[0] == approx(np.sum(1 / counts**2), rel=3e-3)
 
 
 @quick
@@ -111,9 +111,9 @@ def test_the_error_is_the_spread_under_random_shrinkages():
     ideal = record(-np.exp(log_x) * 1e3, num_live)  # Z = 1e-3
     evidence = integrate(ideal)
     draws = jax.vmap(lambda key: weigh(ideal, random_drop(key, ideal))[0])(jax.random.split(jax.random.key(0), 2000))
-    assert evidence.log_evidence == pytest.approx(np.log(1e-3), abs=1 / 200)
-    assert evidence.information == pytest.approx(np.log(1e3) - 1, abs=0.01)
-    assert np.sqrt(evidence.variance) == pytest.approx(draws.std(), rel=4 / np.sqrt(2 * 2000))
+    assert evidence.log_evidence == approx(np.log(1e-3), abs=1 / 200)
+    assert evidence.information == approx(np.log(1e3) - 1, abs=0.01)
+    assert np.sqrt(evidence.variance) == approx(draws.std(), rel=4 / np.sqrt(2 * 2000))
 
 
 def test_the_insertion_test_holds_its_level_for_batches():
@@ -132,4 +132,4 @@ def test_a_mode_founded_by_few_points_widens_the_error():
     equal = jnp.full(1000, 1e-3)
     assert drift_variance(equal, 1000, 0.01) == 0
     four_founders = jnp.append(equal[4:] / 2, jnp.full(4, 0.125))
-    assert drift_variance(four_founders, 1000, 0.01) == pytest.approx(4 * 0.125**2 - 0.01, rel=0.1)
+    assert drift_variance(four_founders, 1000, 0.01) == approx(4 * 0.125**2 - 0.01, rel=0.1)

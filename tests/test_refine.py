@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import ARGS, PRIOR, WIDTH, Y, assert_right, assert_same, exact, finished, log_likelihood
+from common import ARGS, PRIOR, WIDTH, Y, approx, assert_right, assert_same, exact, finished, log_likelihood
 from scipy import integrate, stats
 
 import chmc_ns
@@ -32,7 +32,7 @@ def test_loaded_and_merged_results_refine_and_refined_ones_save_and_export(tmp_p
     assert_right(refined, exact(), largest_error=0.01)
     chmc_ns.save(tmp_path / "refined", refined)
     assert_same(chmc_ns.load(tmp_path / "refined"), refined)
-    assert refined.to_anesthetic().logZ() == pytest.approx(float(refined.refinement.nested_log_evidence), abs=0.02)
+    assert refined.to_anesthetic().logZ() == approx(float(refined.refinement.nested_log_evidence), abs=0.02)
     assert refined.to_arviz(KEY).posterior.attrs["log_evidence"] == refined.log_evidence
 
 
@@ -40,7 +40,7 @@ def test_disagreement_is_flagged_and_both_numbers_are_shown():
     with pytest.warns(chmc_ns.UnreliableWarning, match="disagree"):
         refined = chmc_ns.refine(KEY, finished(), lambda *a: log_likelihood(*a) + 2, PRIOR, args=ARGS)
     assert not refined.reliable and refined.log_evidence == finished().log_evidence
-    assert f"importance sampling {exact() + 2:.1f}" in str(refined)
+    assert float(str(refined).split("and importance sampling ")[-1].split()[0]) == approx(exact() + 2, abs=0.04)
 
 
 def test_weights_that_cannot_be_trusted_leave_the_nested_estimate():
@@ -52,7 +52,7 @@ def test_weights_that_cannot_be_trusted_leave_the_nested_estimate():
 @pytest.mark.parametrize("shape", [0.2, 0.8])
 def test_the_tail_shape_of_pareto_weights(shape):
     sums = Sums.empty().add(shape * np.random.default_rng(0).exponential(size=50_000))
-    assert sums.tail_shape == pytest.approx(shape, rel=4 / np.sqrt(256))
+    assert sums.tail_shape == approx(shape, rel=4 / np.sqrt(256))
     assert sums.trusted == (shape < 0.5)
 
 
@@ -81,7 +81,7 @@ def test_more_samples_are_worth_as_many_as_were_asked_for(tmp_path):
     assert stats.kstest(more.samples["a"], stats.norm(Y[0] * shrink, WIDTH * shrink**0.5).cdf).pvalue > 1e-4
     chmc_ns.save(tmp_path / "more", more)
     assert_same(chmc_ns.load(tmp_path / "more"), more)
-    assert more.to_anesthetic()["a"].mean() == pytest.approx(more.to_getdist().getMeans()[0])
+    assert more.to_anesthetic()["a"].mean() == approx(more.to_getdist().getMeans()[0])
 
 
 def test_both_work_under_jit_and_vmap():
@@ -96,4 +96,4 @@ def test_both_work_under_jit_and_vmap():
     for i, y in enumerate(data):
         result = jax.tree.map(lambda x, i=i: x[i], batch)
         assert_right(result, exact(y), largest_error=0.01)
-        assert result.samples["a"].mean() == pytest.approx(y[0] / (1 + WIDTH**2), abs=4 * WIDTH / np.sqrt(2000))
+        assert result.samples["a"].mean() == approx(y[0] / (1 + WIDTH**2), abs=4 * WIDTH / np.sqrt(2000))

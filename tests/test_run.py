@@ -12,6 +12,7 @@ from common import (
     PRIOR,
     WIDTH,
     Y,
+    approx,
     assert_mean,
     assert_right,
     assert_same,
@@ -36,9 +37,9 @@ def test_evidence_information_and_posterior():
     assert result.status == Status.CONVERGED
     variance = WIDTH**2 * SHRINK
     information = np.sum(variance + (Y * SHRINK) ** 2 - 1 - np.log(variance)) / 2
-    assert result.information == pytest.approx(information, abs=4 * result.log_evidence_error)
+    assert result.information == approx(information, abs=4 * result.log_evidence_error)
     assert_mean(result, lambda p: jnp.append(p["a"], p["b"]), Y * SHRINK, np.sqrt(variance))
-    assert np.exp(result.log_weights).sum() == pytest.approx(1)
+    assert np.exp(result.log_weights).sum() == approx(1)
     assert np.all(result.log_likelihood > result.log_likelihood_birth)
     np.testing.assert_allclose(result.log_likelihood, jax.vmap(lambda p: log_likelihood(p, *ARGS))(result.samples))
 
@@ -46,7 +47,7 @@ def test_evidence_information_and_posterior():
 def test_print_gives_the_number_the_verdict_and_a_table():
     text = str(finished())
     assert f"log Z = {finished().log_evidence:.2f} ± " in text and "Reliable" in text
-    assert float(text.split("b[1]")[1].split()[0]) == pytest.approx(2 * SHRINK, abs=0.02)
+    assert float(text.split("b[1]")[1].split()[0]) == approx(2 * SHRINK, abs=0.02)
 
 
 def test_resample_gives_draws_with_their_likelihoods():
@@ -57,7 +58,7 @@ def test_resample_gives_draws_with_their_likelihoods():
 
 def test_simulated_shrinkages_give_the_error():
     log_evidence, log_weights = finished().simulate(jax.random.key(1), 400)
-    assert log_evidence.std() == pytest.approx(finished().log_evidence_error, rel=4 / np.sqrt(800))
+    assert log_evidence.std() == approx(finished().log_evidence_error, rel=4 / np.sqrt(800))
     np.testing.assert_allclose(np.exp(log_weights).sum(1), 1)
 
 
@@ -114,7 +115,7 @@ def test_a_loop_of_ones_own_matches_run():
     while state.running:
         state = chmc_ns.step(state)
     assert chmc_ns.step(state).iteration == state.iteration
-    assert chmc_ns.finalise(state).log_evidence == pytest.approx(finished().log_evidence, abs=1e-9)
+    assert chmc_ns.finalise(state).log_evidence == approx(finished().log_evidence, abs=1e-9)
 
 
 def test_one_at_a_time_with_the_papers_bounce():

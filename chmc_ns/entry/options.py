@@ -12,7 +12,6 @@ from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import Config, Limits
 
-NUM_LIVE = 1000
 TOLERANCE = 0.01
 MIN_DEPTH = 15.0
 GROWTH = 32  # outside a trace, a run may go this many times deeper than the first store allows
@@ -42,17 +41,19 @@ def real_number(name: str, value: Any, zero_allowed: bool = False) -> Any:
 
 def configure(
     dim: int,
-    num_live: int,
+    num_live: int | None,
     num_delete: int | None,
     kernel: Kernel | None,
     batch_size: int | None,
     mesh: Mesh | None,
 ) -> Config:
-    num_live, fewest = whole_number("num_live", num_live, 1), min(2 * dim + 8, 200)
+    # Many points find rare modes and fit a dense metric. In very high dimensions they can do neither.
+    default, fewest = 1000 if dim <= 500 else 500, min(2 * dim + 8, 200)
+    num_live = default if num_live is None else whole_number("num_live", num_live, 1)
     if num_live < fewest:
         raise ValueError(
             f"num_live is {num_live}, too few live points for {dim} dimensions. "
-            f"Give at least {fewest}; the default is {NUM_LIVE}."
+            f"Give at least {fewest}; the default is {default}."
         )
     num_delete = num_live // 2 if num_delete is None else whole_number("num_delete", num_delete, 1)
     if num_delete > num_live - 4:

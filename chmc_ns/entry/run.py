@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from chmc_ns.entry import host
 from chmc_ns.entry.checkpoint import Checkpoint
-from chmc_ns.entry.options import MIN_DEPTH, NUM_LIVE, TOLERANCE, configure, plan, real_number
+from chmc_ns.entry.options import MIN_DEPTH, TOLERANCE, configure, plan, real_number
 from chmc_ns.entry.programs import compiled, is_traced
 from chmc_ns.model.keys import checked_key
 from chmc_ns.model.model import LogLikelihood, Model, build_model
@@ -35,7 +35,7 @@ def run(
     prior: Any,
     *,
     args: tuple[Any, ...] = (),
-    num_live: int = NUM_LIVE,
+    num_live: int | None = None,
     num_delete: int | None = None,
     tolerance: float = TOLERANCE,
     min_depth: float = MIN_DEPTH,
@@ -54,7 +54,7 @@ def run(
         log_likelihood: `log_likelihood(params, *args)` returns a scalar. -inf and NaN mean ruled out.
         prior: A NumPyro distribution, a pytree of them, or a `Prior`. `params` has its structure.
         args: Data. New arrays of the same shapes do not recompile.
-        num_live: Live points. The error of log Z falls as its square root.
+        num_live: Live points: 1,000 by default, and 500 above 500 dimensions. The error goes as 1 / sqrt(num_live).
         num_delete: Points replaced per round: half by default, and 1 for the classic algorithm.
         tolerance: Stop once the live points can hold no more than this share of Z.
         min_depth: Go on at least until log X = -min_depth, in case a narrow peak sits on a broad base.
@@ -102,7 +102,7 @@ def init(
     prior: Any,
     *,
     args: tuple[Any, ...] = (),
-    num_live: int = NUM_LIVE,
+    num_live: int | None = None,
     num_delete: int | None = None,
     tolerance: float = TOLERANCE,
     min_depth: float = MIN_DEPTH,

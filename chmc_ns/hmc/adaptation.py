@@ -15,6 +15,7 @@ ENERGY_REJECTION = 0.15  # and for at most this share of inside end points rejec
 DURATION = 0.85  # of a trajectory, in standard deviations travelled per coordinate
 MEMORY = 0.13  # aim for this correlation between seeds and end points
 MIN_STEPS, MAX_STEPS = 3, 256
+MIN_TRAJECTORIES = 5  # so that hardly any chain is rejected every time, and copies its seed
 MIN_CHAINS = 100  # seen before each adaptation
 
 
@@ -40,6 +41,7 @@ class Memory(NamedTuple):
     rank: Array  # () in the rank of the level
     position: Array  # () in the slowest coordinate or the log density, as far as more moves would cure it
     lasting: Array  # () the same, cured or not: high when there are modes that the metric does not know
+    halfway: Array  # () the largest of any kind, after half of the move
 
 
 def initial_settings(dim: int) -> Settings:
@@ -74,13 +76,14 @@ def tally(start: Array, halfway: Array, end: Array, batch: Batch, num_steps: Arr
 def memory(tally: Tally, num_sweeps: Array) -> Memory:
     mean, square, early, late = tally.moments / tally.chains
     variance = square - mean**2
-    correlation = jnp.where(variance > 1e-6 * square, 1 - late / (2 * variance), 0)
+    halfway, correlation = jnp.where(variance > 1e-6 * square, 1 - tally.moments[2:] / (2 * tally.chains * variance), 0)
     # If correlation decays geometrically, late / early = 1 + its value halfway. If it has levelled off, 1.
     decaying = jnp.where(early > 0, jnp.maximum(late / early - 1, 0), 1) ** 2
     decaying = jnp.where(num_sweeps > 1, decaying, 1)
     noise = jnp.sqrt(2 * np.log(len(mean) - 1) / tally.chains)  # of the largest of so many estimates
-    worst = jnp.stack([jnp.minimum(correlation, decaying), correlation])[:, :-1].max(1)
-    return Memory(correlation[-1], *(worst - noise * (1 - worst**2)))
+    worst = jnp.stack([jnp.minimum(correlation, decaying), correlation, halfway])[:, :-1].max(1)
+    position, lasting, early_position = worst - noise * (1 - worst**2)
+    return Memory(correlation[-1], position, lasting, jnp.maximum(early_position, halfway[-1]))
 
 
 def adapt(settings: Settings, tally: Tally, memory: Memory) -> Settings:
@@ -98,7 +101,8 @@ def adapt(settings: Settings, tally: Tally, memory: Memory) -> Settings:
         jnp.minimum(jnp.clip(DURATION / step_size, MIN_STEPS, MAX_STEPS), 1.3 * settings.num_steps),
     )
     excess = jnp.maximum(memory.rank, memory.position) - MEMORY
-    return Settings(step_size, num_steps, jnp.maximum(settings.num_trajectories * jnp.exp(0.7 * excess), 3))
+    growth = jnp.where(memory.halfway < MEMORY / 2, 0.7, jnp.exp(0.7 * excess))
+    return Settings(step_size, num_steps, jnp.maximum(settings.num_trajectories * growth, MIN_TRAJECTORIES))
 
 
 def _odds(rate: Array | float) -> Array:

@@ -68,7 +68,7 @@ class ConstrainedHMC:
         return KernelState(
             self._fix(adaptation.initial_settings(dim), dim),
             Tally(zero, jnp.zeros(4), jnp.zeros((4, dim + 2))),
-            Memory(zero, zero, zero),
+            Memory(zero, zero, zero, zero),
             jnp.asarray(1, int),
             jnp.asarray(0, int),
         )
@@ -137,7 +137,6 @@ class ConstrainedHMC:
         spent = before.num_evaluations + space.target.lanes(size) * length
         affordable = (attempt.count < MAX_ATTEMPTS) & (spent / size < adaptation.max_evaluations(dim) / 2)
         metric, nan = space.metric, batch.events.nan
-        spacing = jnp.finfo(step_size.dtype).eps * (jnp.abs(metric.centre[0]) + metric.scale[0])
         tuning = Tuning(
             fresh.rates[3] / size,
             fresh.rates[0] / size,
@@ -146,7 +145,7 @@ class ConstrainedHMC:
             num_sweeps,
             metric.num_modes,
             jnp.where(fresh.rates[3] < 0.01 * size, size >= 8, state.memory.position),
-            jnp.min(jnp.diag(metric.factor[0]) / spacing),
+            metric.resolution[0],
         )
         move = Move(
             Points(batch.chains.position, batch.chains.level),
@@ -163,5 +162,5 @@ class ConstrainedHMC:
         """Put the user's settings in place of the tuned ones, and bound the length of a move."""
         step_size = jnp.asarray(self.step_size or tuned.step_size, float)
         num_steps = jnp.asarray(self.num_steps or tuned.num_steps, float)
-        longest = jnp.maximum(adaptation.max_evaluations(dim) / num_steps, 3)
+        longest = jnp.maximum(adaptation.max_evaluations(dim) / num_steps, adaptation.MIN_TRAJECTORIES)
         return Settings(step_size, num_steps, jnp.minimum(tuned.num_trajectories, longest))

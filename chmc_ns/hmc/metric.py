@@ -22,6 +22,7 @@ class Metric(NamedTuple):
     inverse: Array  # (modes, dim, dim)
     log_det: Array  # (modes,) of the factor
     dense: Array  # (modes,) false where the factor is diagonal
+    resolution: Array  # (modes,) the narrowest width, in spacings of floats
 
     def push(self, mode: Array, whitened: Array) -> Array:
         """L v: from a momentum to a velocity."""
@@ -117,6 +118,7 @@ def _fit_mode(points: Array, member: Array) -> tuple[Array, ...]:
     count = jnp.maximum(member.sum(), 1).astype(points.dtype)
     factor = inverse = jnp.eye(dim, dtype=points.dtype)
     dense = jnp.asarray(False)
+    widths = scale / (jnp.finfo(scale.dtype).eps * (jnp.abs(centre) + scale))
     if size > dim + 2:
         root, root_inverse = correlation_factor(standard, count)
         # Ignoring correlations costs the mean of 1/eigenvalue (narrow directions) and the variance of the
@@ -124,7 +126,9 @@ def _fit_mode(points: Array, member: Array) -> tuple[Array, ...]:
         spare = jnp.maximum(count - dim - 2, 0)
         narrow = jnp.sum(root_inverse**2) / dim * spare / count - 1
         long = jnp.sum((root.T @ root) ** 2) / dim - 1 - (dim - 1) / count
-        dense = (spare > 0) & ((narrow + long) * spare > 2 * dim)
+        widths = jnp.where(spare > 0, widths * jnp.diag(root), widths)
+        # A width at the level of rounding may only mean that the points are copies of a few.
+        dense = (spare > 0) & ((narrow + long) * spare > 2 * dim) & (widths.min() > 2)
         factor, inverse = jnp.where(dense, root, factor), jnp.where(dense, root_inverse, inverse)
     factor = scale[:, None] * factor
-    return centre, scale, factor, inverse / scale, jnp.log(jnp.diag(factor)).sum(), dense
+    return centre, scale, factor, inverse / scale, jnp.log(jnp.diag(factor)).sum(), dense, widths.min()

@@ -10,7 +10,8 @@ from chmc_ns.hmc.metric import Metric, correlation_factor, fit_metric, standardi
 
 BINS = 48
 PEAK_WIDTHS = (1, 2, 4)  # in bins; a valley is three times as wide
-SIGNIFICANCE = 3.8  # five points beyond an empty valley just pass
+SIGNIFICANCE = 4.2  # six points beyond an empty valley just pass
+MIN_GAP = 10  # points that a valley would hold if all were spread evenly
 DEPTH = 0.25  # a valley's density, at most, over that of the lower peak
 
 
@@ -93,6 +94,7 @@ def _deepest_valley(projections: Array, member: Array) -> tuple[Array, Array]:
     before, valley, after = jnp.einsum("pb,kwsb->kpws", histograms, windows)
     peak = jnp.minimum(lax.cummax(before, axis=2), lax.cummax(after, axis=2, reverse=True))
     score = (3 * peak - valley) / jnp.sqrt(3 * jnp.maximum(peak + valley, 1))  # binomial z of equal density
-    score = jnp.where(valley <= 3 * DEPTH * peak, score, 0)
+    wide = member.sum() * 3 * width[..., 0] >= MIN_GAP * BINS
+    score = jnp.where(wide & (valley <= 3 * DEPTH * peak), score, 0)
     direction, which, first = jnp.unravel_index(jnp.argmax(score), score.shape)
     return place[:, direction] > first + 1.5 * jnp.asarray(PEAK_WIDTHS)[which], score.max() > SIGNIFICANCE

@@ -66,4 +66,8 @@ def sample(
 
     chains = jax.vmap(space.chain)(points.position[:num_chains], points.level[:num_chains])
     positions, accepted, outside = lax.scan(draw, chains, jax.random.split(key, num_samples))[1]
-    return positions.swapaxes(0, 1), accepted.mean(0) / num_sweeps, outside.mean(0) / (num_sweeps * num_steps)
+    return (
+        positions.swapaxes(0, 1),
+        accepted.mean(0, float) / num_sweeps,
+        outside.mean(0, float) / (num_sweeps * num_steps),
+    )

@@ -4,6 +4,8 @@ A continuous value is unconstrained by `biject_to`. An angle stays as it is, mod
 An integer k is spread over the cell [k, k + 1).
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +76,7 @@ def draw(key: Array, distribution: dist.Distribution) -> Array:
         return (value - low) / width * TURN
     # A draw that rounds onto the edge of its support maps to infinity.
     edge = -np.log(jnp.finfo(value.dtype).tiny)
-    return jnp.nan_to_num(dist.biject_to(distribution.support).inv(value), nan=np.nan, posinf=edge, neginf=-edge)
+    return jnp.nan_to_num(_transform(distribution).inv(value), nan=np.nan, posinf=edge, neginf=-edge)
 
 
 def decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
@@ -89,7 +91,7 @@ def decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
         low, width = _circle(distribution)
         value = low + width * (z / TURN % 1)
         return value, distribution.log_prob(value).sum() + jnp.log(width / TURN + 0 * z).sum()
-    transform = dist.biject_to(distribution.support)
+    transform = _transform(distribution)
     value = transform(z)
     if type(innermost(distribution)) is dist.Uniform:
         # The same density, but cheaper, and exact where the value rounds onto a bound.
@@ -100,6 +102,25 @@ def decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
 def own_density(distribution: dist.Distribution, z: Array) -> Array:
     """The log density of the value at z."""
     return distribution.log_prob(decode(distribution, z)[0]).sum()
+
+
+class _Sinh(dist.transforms.ParameterFreeTransform):
+    def __call__(self, z: Any) -> Array:
+        return jnp.sinh(z)
+
+    def _inverse(self, value: Any) -> Array:
+        return jnp.arcsinh(value)
+
+    def log_abs_det_jacobian(self, z: Any, value: Any, intermediates: Any = None) -> Array:
+        return jnp.logaddexp(z, -z) - np.log(2)
+
+
+def _transform(distribution: dist.Distribution) -> Any:
+    inner = innermost(distribution)
+    if type(inner) in (dist.Cauchy, dist.StudentT):
+        # No one step size suits both the core and a power-law tail, so make the tail exponential.
+        return dist.transforms.ComposeTransform([_Sinh(), dist.transforms.AffineTransform(inner.loc, inner.scale)])
+    return dist.biject_to(distribution.support)
 
 
 def _circle(distribution: dist.Distribution) -> tuple[Array, Array]:

@@ -1,0 +1,180 @@
+"""Each sampler behind one interface. Run as a script, it prints a line of JSON for each seed.
+
+A sampler takes a problem and returns `run(seed) -> (log Z, error, evaluations)`.
+"""
+
+import json
+import sys
+import time
+from functools import partial
+
+import numpy as np
+from problems import problem
+
+TARGET_ERROR = 0.02
+
+
+def jax_in_float64():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+def ours(task, mode="default"):
+    jax = jax_in_float64()
+    import chmc_ns
+
+    model, options = task.for_jax(), {}
+    if mode == "more live":
+        error = chmc_ns.run(jax.random.key(1000), *model).log_evidence_error
+        options["num_live"] = int(1000 * (error / TARGET_ERROR) ** 2)
+
+    def run(seed):
+        first, second = jax.random.split(jax.random.key(seed))
+        result = chmc_ns.run(first, *model, **options)
+        if mode == "refined":
+            result = chmc_ns.refine(second, result, *model, target_error=TARGET_ERROR)
+        return result.log_evidence, result.log_evidence_error if result.reliable else np.nan, result.num_evaluations
+
+    return run
+
+
+def blackjax_nss(task):
+    """500 live points, half replaced per step, 2 d slices, and the stopping rule of its documentation."""
+    jax = jax_in_float64()
+    import blackjax
+    from blackjax.ns.utils import finalise, log_weights
+
+    log_likelihood, prior = task.for_jax()
+
+    def log_prior(x):
+        return jax.numpy.where(prior.support(x), prior.log_prob(x), -np.inf).sum()
+
+    sampler = blackjax.nss(log_prior, log_likelihood, num_inner_steps=2 * task.dim, num_delete=250)
+    init, step = jax.jit(sampler.init), jax.jit(sampler.step)
+    jax.block_until_ready(step(jax.random.key(0), init(prior.sample(jax.random.key(0), (500,)))))
+
+    def run(seed):
+        start_key, key, weight_key = jax.random.split(jax.random.key(seed), 3)
+        state, dead = init(prior.sample(start_key, (500,))), []
+        while not state.integrator.logZ_live - state.integrator.logZ < -3:
+            state, info = step(jax.random.fold_in(key, len(dead)), state)
+            dead.append(info)
+
+        def summarise():  # not timed: it compiles anew for each length of run
+            draws = jax.nn.logsumexp(log_weights(weight_key, finalise(state, dead, update_info=False)), axis=0)
+            # Each slice makes two calls more than it reports.
+            calls = sum(np.sum(np.asarray(i.update_info.num_expansions + i.update_info.num_shrink) + 2) for i in dead)
+            return draws.mean(), draws.std(), 500 + calls
+
+        return summarise
+
+    return run
+
+
+def jaxns(task):
+    """The defaults of JAXNS 3, with no limit on the number of samples."""
+    jax = jax_in_float64()
+    from jaxns.core import NestedSampler
+    from jaxns.model import Model
+    from jaxns.priors import Prior
+    from tensorflow_probability.substrates.jax import distributions
+
+    one = jax.numpy.ones(task.dim)
+    wide = task.half_width
+    law = (
+        partial(distributions.Normal, 0 * one, one)
+        if wide is None
+        else partial(distributions.Uniform, -wide * one, wide * one)
+    )
+    model = Model(prior_model=lambda: task.log_likelihood(Prior(law(), name="x").realise(), jax.numpy))
+    sampler = NestedSampler(model=model, unlimited_samples=True)
+
+    def run(seed):
+        result = sampler.run(key=jax.random.PRNGKey(seed)).to_result()
+        return result.log_Z_mean, result.log_Z_uncert, result.total_num_likelihood_evaluations
+
+    return run
+
+
+def dynesty(task):
+    """The static sampler at its defaults, which choose the method by dimension."""
+    from dynesty import NestedSampler
+
+    def run(seed):
+        rng = np.random.default_rng(seed)
+        sampler = NestedSampler(partial(task.log_likelihood, xp=np), task.from_cube, task.dim, rstate=rng)
+        sampler.run_nested(print_progress=False)
+        return sampler.results.logz[-1], sampler.results.logzerr[-1], sampler.ncall
+
+    return run
+
+
+def nautilus(task, effective_size=10_000):
+    """Vectorised, and with the exploration phase discarded, as advised for publication."""
+    from nautilus import Sampler
+
+    def run(seed):
+        sampler = Sampler(
+            task.from_cube, partial(task.log_likelihood, xp=np), n_dim=task.dim, vectorized=True, seed=seed
+        )
+        sampler.run(n_eff=effective_size, discard_exploration=True)
+        return sampler.log_z, sampler.n_eff**-0.5, sampler.n_like
+
+    return run
+
+
+def ultranest(task):
+    """Vectorised. Above 20 dimensions, with the slice sampler that its documentation advises."""
+    from ultranest import ReactiveNestedSampler, stepsampler
+
+    def run(seed):
+        np.random.seed(seed)
+        names = [f"x{i}" for i in range(task.dim)]
+        sampler = ReactiveNestedSampler(names, partial(task.log_likelihood, xp=np), task.from_cube, vectorized=True)
+        if task.dim > 20:
+            direction = stepsampler.generate_mixture_random_direction
+            sampler.stepsampler = stepsampler.SliceSampler(nsteps=2 * task.dim, generate_direction=direction)
+        result = sampler.run(show_status=False, viz_callback=False)
+        return result["logz"], result["logzerr"], result["ncall"]
+
+    return run
+
+
+SAMPLERS = {
+    "chmc_ns": ours,
+    "chmc_ns, refined": partial(ours, mode="refined"),
+    "chmc_ns, more live": partial(ours, mode="more live"),
+    "BlackJAX": blackjax_nss,
+    "JAXNS": jaxns,
+    "dynesty": dynesty,
+    "nautilus": nautilus,
+    "nautilus to 0.02": partial(nautilus, effective_size=TARGET_ERROR**-2),
+    "UltraNest": ultranest,
+}
+
+
+def measure(name, task, seeds):
+    began = time.perf_counter()
+    run = SAMPLERS[name](task)
+    for seed in range(seeds):
+        start = time.perf_counter()
+        outcome = run(seed)
+        outcome = outcome if callable(outcome) else list(map(float, outcome))
+        now = time.perf_counter()
+        log_evidence, error, evaluations = map(float, outcome() if callable(outcome) else outcome)
+        compiling = seed == 0 and name.startswith(("chmc_ns", "JAXNS"))
+        yield {
+            "miss": log_evidence - task.log_evidence,
+            "error": error,
+            "evaluations": evaluations,
+            "first": now - began if seed == 0 else None,
+            "warm": None if compiling else now - start,
+        }
+
+
+if __name__ == "__main__":
+    name, task, seeds, sonar_path = sys.argv[1:]
+    for row in measure(name, problem(task, sonar_path), int(seeds)):
+        print("ROW", json.dumps(row), flush=True)

@@ -1,0 +1,121 @@
+"""How the cost of chmc_ns depends on dimension, live points, batching and the number of samples."""
+
+import argparse
+import resource
+import time
+
+import jax
+import numpy as np
+from problems import problem
+from samplers import measure
+
+import chmc_ns
+
+jax.config.update("jax_enable_x64", True)
+KEY = jax.random.key(0)
+
+
+def timed(function, repeats=3):
+    """The last value, the seconds of the first call, and the fewest of any later one."""
+    seconds = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        value = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - start)
+    return value, seconds[0], min(seconds[1:])
+
+
+def overhead(options):
+    """Against BlackJAX, and against a loop of nothing but values and gradients."""
+    print("| Problem | BlackJAX's cost / ours | Our time per evaluation / bare | Compilation s |\n" + "|---" * 4 + "|")
+    for name in ["gaussian_10", "gaussian_32"] + ["sonar"] * bool(options.sonar):
+        task = problem(name, options.sonar)
+        log_likelihood, prior = model = task.for_jax()
+        repeats = 5 if task.dim < 50 else 1
+        result, first, warm = timed(lambda model=model: chmc_ns.run(KEY, *model), repeats)
+
+        @jax.jit
+        def bare(x, log_likelihood=log_likelihood):
+            def step(x, _):
+                value, gradient = jax.vmap(jax.value_and_grad(log_likelihood))(x)
+                return x + 1e-15 * gradient, value
+
+            return jax.lax.scan(step, x, length=400)
+
+        points = result.resample(KEY, 250).samples
+        each = timed(lambda bare=bare, points=points: bare(points))[2] / (400 * 250)
+        theirs = min(row["warm"] * row["error"] ** 2 for row in measure("BlackJAX", task, (repeats + 1) // 2))
+        ratios = theirs / (warm * result.log_evidence_error**2), warm / result.num_evaluations / each
+        print(f"| {name} | {ratios[0]:.1f} | {ratios[1]:.1f} | {first - warm:.1f} |", flush=True)
+
+
+def dimensions(options):
+    print("| d | Evaluations per new point | Over √d | Miss | Error |\n" + "|---" * 5 + "|")
+    for dim in 10, 32, 100, 320, 1000:
+        task = problem(f"ball_{dim}")
+        result = chmc_ns.run(KEY, *task.for_jax())
+        each = result.num_evaluations / (len(result.record.count) - 1000)
+        miss = result.log_evidence - task.log_evidence
+        print(
+            f"| {dim} | {each:.0f} | {each / dim**0.5:.1f} | {miss:+.2f} | {result.log_evidence_error:.2f} |",
+            flush=True,
+        )
+
+
+def live_points(options):
+    model, seconds, memory = problem("gaussian_10").for_jax(), [], []
+    for num_live in 1000, 10_000:
+        program = jax.jit(lambda key, n=num_live: chmc_ns.run(key, *model, num_live=n)).lower(KEY).compile()
+        seconds.append(timed(lambda program=program: program(KEY))[2])
+        memory.append(program.memory_analysis().temp_size_in_bytes + program.memory_analysis().output_size_in_bytes)
+    print(
+        f"Ten times the live points: {seconds[1] / seconds[0]:.1f} times the time, {memory[1] / memory[0]:.1f} the memory"
+    )
+
+
+def batches(options):
+    log_likelihood, prior = problem("gaussian_2").for_jax()
+    keys, shifts = jax.random.split(KEY, 256), np.random.default_rng(0).normal(size=(256, 2)) / 3
+
+    def fit(key, shift):
+        return chmc_ns.run(key, lambda x: log_likelihood(x - shift), prior, num_live=100).log_evidence
+
+    single, batched = jax.jit(fit), jax.jit(jax.vmap(fit))
+    loop = timed(lambda: [single(*pair) for pair in zip(keys, shifts, strict=True)], 1)[2]
+    together = timed(lambda: batched(keys, shifts), 1)[2]
+    print(f"256 fits of 100 live points: a loop takes {loop / together:.2f} times as long as vmap ({together:.1f} s)")
+
+
+def samples(options):
+    """What 10,000 effective samples cost, from `sample_posterior` and from live points."""
+    model = problem("sonar" if options.sonar else "gaussian_32", options.sonar).for_jax()
+    result = chmc_ns.run(KEY, *model)
+    more = chmc_ns.sample_posterior(KEY, result, *model, effective_sample_size=10_000)
+    by_chains = more.num_evaluations - result.num_evaluations
+    by_live_points = result.num_evaluations * 10_000 / result.effective_sample_size
+    print(f"10,000 effective samples: {by_chains:.2e} evaluations, against {by_live_points:.2e} by live points")
+
+
+def closures(options):
+    log_likelihood, prior = problem("gaussian_2").for_jax()
+    for index in range(1, 51):
+        chmc_ns.run(KEY, lambda x, index=index: log_likelihood(x) + index, prior)
+        if index % 10 == 0:
+            print(
+                f"{index} fresh closures: peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB",
+                flush=True,
+            )
+
+
+def main():
+    parts = {f.__name__: f for f in (overhead, dimensions, live_points, batches, samples, closures)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--sonar", help="the data of the problem named sonar")
+    options = parser.parse_args()
+    for name in options.parts:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""The public names are kept for good, and imports run one way."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+from common import python
+
+import chmc_ns
+
+OPTIONS = (
+    "key, log_likelihood, prior, *, args=(), num_live=None, num_delete=None, tolerance=0.01, min_depth=15.0, "
+    "max_iterations=None, kernel=None, batch_size=None, mesh=None"
+)
+AFTERWARDS = "result, log_likelihood, prior, *, args=()"
+SIGNATURES = {
+    "run": f"{OPTIONS}, progress=None, checkpoint=None, checkpoint_seconds=60.0",
+    "init": OPTIONS,
+    "step": "state",
+    "finalise": "state",
+    "ConstrainedHMC": "step_size=None, num_steps=None, num_trajectories=None, *, keep_kick=True",
+    "Kernel.init": "self, dim",
+    "Kernel.move": "self, key, state, target, seeds, others, usable",
+    "Points": "position, level",
+    "sample_constrained": (
+        "key, log_density, constraint, initial, *, num_samples=1000, num_chains=8, num_warmup=30, kernel=None, normal=None"
+    ),
+    "Prior": "sample, log_density, constraint=None, *, normal=None",
+    "Prior.from_unit_cube": "transform, ndim, *, periodic=()",
+    "from_numpyro": "model, *args, **kwargs",
+    "Result.expectation": "self, f",
+    "Result.resample": "self, key, n",
+    "Result.simulate": "self, key, n",
+    "Result.modes": "self",
+    "Result.to_anesthetic": "self",
+    "Result.to_getdist": "self",
+    "Result.to_arviz": "self, key, n=2000",
+    "refine": f"key, {AFTERWARDS}, target_error=0.01, max_evaluations=None, batch_size=None",
+    "sample_posterior": f"key, {AFTERWARDS}, effective_sample_size=10000, batch_size=None",
+    "polish": f"{AFTERWARDS}, optimiser=None, num_steps=100",
+    "maximise_evidence": "key, evidence, initial, optimiser, *, num_steps=50",
+    "merge": "results",
+    "compare": "results, *, prior_probability=None",
+    "save": "path, result",
+    "load": "path",
+    "save_polychord": "root, result",
+    "plot_corner": "result, names=None",
+    "plot_run": "result",
+}
+LAYERS = ["model", "hmc", "nested", "results", "entry"]
+
+
+def test_public_names():
+    others = {"Fault", "Move", "Periodic", "State", "Status", "UnreliableWarning"}
+    assert set(chmc_ns.__all__) == {name.split(".")[0] for name in SIGNATURES} | others
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    value = chmc_ns
+    for part in name.split("."):
+        value = getattr(value, part)
+    bare = [p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()]
+    assert str(inspect.Signature(bare)) == f"({SIGNATURES[name]})"
+
+
+def test_codes_that_saved_files_hold():
+    statuses = "RUNNING CONVERGED MAX_ITERATIONS STORE_FULL NO_SUPPORT INFINITE_LIKELIHOOD INVALID_PRIOR"
+    faults = "NOT_CONVERGED SHORT_CHAINS INSERTION_RANKS PRECISION FEW_SURVIVORS RUNS_DISAGREE REFINEMENT_DISAGREES"
+    assert [chmc_ns.Status[name] for name in statuses.split()] == list(range(7))
+    assert [chmc_ns.Fault[name] for name in faults.split()] == [2**bit for bit in range(7)]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - ({"hmc"} if layer == "nested" else set())
+    files = (Path(chmc_ns.__file__).parent / layer).glob("*.py")
+    imports = [
+        node.module
+        for file in files
+        for node in ast.walk(ast.parse(file.read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom)
+    ]
+    assert {module.split(".")[1] for module in imports if module.startswith("chmc_ns")} <= allowed
+
+
+def test_importing_changes_no_jax_setting():
+    code = "import jax; before = dict(jax.config.values); import chmc_ns; print(before.items() <= jax.config.values.items())"
+    with python("-c", code) as job:
+        assert job.communicate()[0].strip() == "True"
