@@ -57,9 +57,10 @@ def shortened(names, seeds, **options):
         for kernel in SHORT:
             z, _, flagged = scores(name, seeds, kernel=kernel, **options)
             wrong = ~(np.abs(z) < 4)
+            caught = flagged[wrong].sum()
             settings = f"{kernel.step_size or 'tuned'}, {kernel.num_steps}, {kernel.num_trajectories}"
             print(
-                f"| {name} | {settings} | {flagged.mean():.0%} | {wrong.sum()} of {seeds} | {flagged[wrong].sum():.0f} |",
+                f"| {name} | {settings} | {flagged.mean():.0%} | {wrong.sum()} of {seeds} | {caught:.0f} |",
                 flush=True,
             )
 

@@ -54,7 +54,7 @@ def dimensions(options):
     for dim in 10, 32, 100, 320, 1000:
         task = problem(f"ball_{dim}")
         result = chmc_ns.run(KEY, *task.for_jax())
-        each = result.num_evaluations / (len(result.record.count) - 1000)
+        each = result.num_evaluations / (len(result.record.draws) - 1000)
         miss = result.log_evidence - task.log_evidence
         print(
             f"| {dim} | {each:.0f} | {each / dim**0.5:.1f} | {miss:+.2f} | {result.log_evidence_error:.2f} |",
@@ -68,9 +68,7 @@ def live_points(options):
         program = jax.jit(lambda key, n=num_live: chmc_ns.run(key, *model, num_live=n)).lower(KEY).compile()
         seconds.append(timed(lambda program=program: program(KEY))[2])
         memory.append(program.memory_analysis().temp_size_in_bytes + program.memory_analysis().output_size_in_bytes)
-    print(
-        f"Ten times the live points: {seconds[1] / seconds[0]:.1f} times the time, {memory[1] / memory[0]:.1f} the memory"
-    )
+    print(f"Live points x 10: time x {seconds[1] / seconds[0]:.1f}, memory x {memory[1] / memory[0]:.1f}")
 
 
 def batches(options):

@@ -1,5 +1,21 @@
-import jax
+import os
+from importlib.metadata import version
+
+# Compilation takes nearly all of the tests' time, and these flags cut it to a quarter. Subprocesses inherit them.
+FLAGS = ["--xla_backend_optimization_level=0"] + ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith(
+    "0.10."
+)
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 # Two CPU devices let the mesh be tested. Tests of float32 switch float64 off for themselves.
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_compiled_programs():
+    yield
+    jax.clear_caches()

@@ -1,6 +1,7 @@
 """A job for the tests of checkpoints to kill: python long_job.py FOLDER CACHE"""
 
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -26,6 +27,7 @@ def slow_disk(descriptor):
     sync(descriptor)
 
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 os.fsync, checkpoint.WRITE_SHARE = slow_disk, 1e9
 result = common.run(args=(5 * common.Y, 0.01), checkpoint=folder / "checkpoint", checkpoint_seconds=0)
 chmc_ns.save(folder / "result", result)

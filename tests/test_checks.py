@@ -77,6 +77,7 @@ def test_a_run_that_is_cut_off_is_flagged():
     with pytest.warns(UnreliableWarning, match="Raise max_iterations") as caught:
         result = run(max_iterations=5)
     assert result.status == Status.MAX_ITERATIONS and not result.reliable
+    assert result.diagnostics.faults == Fault.NOT_CONVERGED
     assert caught[0].filename.endswith("common.py")
 
 

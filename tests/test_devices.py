@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from common import ARGS, PRIOR, WIDTH, assert_right, exact, log_likelihood, python, run
+from common import ARGS, PRIOR, WIDTH, approx, assert_right, exact, log_likelihood, python, run
 
 import chmc_ns
 from chmc_ns.entry.programs import compiled
@@ -28,7 +28,7 @@ def test_two_processes_share_one_run():
         port = probe.getsockname()[1]
     with python("two_processes.py", port, 0) as first, python("two_processes.py", port, 1) as second:
         try:
-            outputs = [job.communicate(timeout=300)[0].splitlines()[-1] for job in (first, second)]
+            outputs = [job.communicate(timeout=120)[0].splitlines()[-1] for job in (first, second)]
         finally:
             first.kill()
             second.kill()
@@ -50,7 +50,7 @@ def test_batch_size_bounds_the_likelihoods_that_are_evaluated_at_once():
     assert max(sizes) <= 30 and sum(sizes) == result.num_evaluations
 
 
-def test_the_whole_run_lowers_for_cuda_in_float32_with_no_callback():
+def test_the_whole_run_lowers_for_cuda_in_float32_with_no_call_to_the_host():
     def fit(key, y):
         return chmc_ns.run(key, log_likelihood, PRIOR, args=(y, WIDTH)).log_evidence
 
@@ -59,21 +59,23 @@ def test_the_whole_run_lowers_for_cuda_in_float32_with_no_callback():
     assert "stablehlo.while" in program and "callback" not in program and "xf64>" not in program
 
 
-def test_programs_of_old_closures_are_freed():
+def test_programs_and_data_of_old_closures_are_freed():
     def fresh(shift):
-        model = build_model(lambda x: jnp.sum(x - shift), dist.Normal())
+        data = np.full(100_000, shift)
+        model = build_model(lambda x: jnp.mean(x - data), dist.Normal())
         program = compiled(type(model).log_likelihood, model)
-        assert program(model, jnp.zeros(1)) == -shift
-        return weakref.ref(model.likelihood.program)
+        assert program(model, jnp.zeros(1)) == approx(-shift)
+        return weakref.ref(program), weakref.ref(data)
 
-    programs = [fresh(float(shift)) for shift in range(3 * CACHED_MODELS)]
+    references = [fresh(float(shift)) for shift in range(3 * CACHED_MODELS)]
     gc.collect()
-    assert sum(program() is not None for program in programs) <= CACHED_MODELS
+    for kind in zip(*references, strict=True):
+        assert sum(reference() is not None for reference in kind) <= CACHED_MODELS
 
 
 def test_only_positions_of_negligible_weight_are_dropped():
     y = np.array([10.0, -8.0, 0.0])
     result = jax.jit(lambda: run(args=(y, WIDTH)))()
     assert_right(result, exact(y))
-    assert len(result.log_weights) < 0.6 * np.sum(result.record.count > 0)
+    assert len(result.log_weights) < 0.6 * np.sum(result.record.draws > 0)
     assert abs(result.to_anesthetic().logZ() - result.log_evidence) < 0.15  # E[t] against E[log t]

@@ -24,7 +24,8 @@ SIGNATURES = {
     "Kernel.move": "self, key, state, target, seeds, others, usable",
     "Points": "position, level",
     "sample_constrained": (
-        "key, log_density, constraint, initial, *, num_samples=1000, num_chains=8, num_warmup=30, kernel=None, normal=None"
+        "key, log_density, constraint, initial, *, num_samples=1000, num_chains=8, "
+        "num_warmup=30, kernel=None, normal=None"
     ),
     "Prior": "sample, log_density, constraint=None, *, normal=None",
     "Prior.from_unit_cube": "transform, ndim, *, periodic=()",
@@ -86,6 +87,6 @@ def test_imports_run_one_way(layer):
 
 
 def test_importing_changes_no_jax_setting():
-    code = "import jax; before = dict(jax.config.values); import chmc_ns; print(before.items() <= jax.config.values.items())"
+    code = "import jax; c = jax.config; old = dict(c.values); import chmc_ns; print(old.items() <= c.values.items())"
     with python("-c", code) as job:
         assert job.communicate()[0].strip() == "True"

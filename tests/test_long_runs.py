@@ -59,8 +59,10 @@ def test_ctrl_c_saves_first(tmp_path, monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Progress, "show", interrupt)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=tmp_path / "run", checkpoint_seconds=1e6)
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert rounds_in(tmp_path / "run") == seen[-1] > 1
     assert_same(run(checkpoint=tmp_path / "run"), finished())
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.entry.options import real_number, whole_number
+from chmc_ns.entry.options import optional_size, real_number, whole_number
 from chmc_ns.entry.programs import compiled, is_traced
 from chmc_ns.entry.run import judged
 from chmc_ns.model.keys import checked_key
 from chmc_ns.model.model import LogLikelihood, Model, build_model
 from chmc_ns.model.names import name_of
 from chmc_ns.results import posterior_draws, refinement
+from chmc_ns.results.condensed import condense
 from chmc_ns.results.importance import BATCH
 from chmc_ns.results.merge import pool
 from chmc_ns.results.result import Result, require_single, trim
@@ -92,15 +92,16 @@ def refine(
         budget = jnp.maximum(3.0 * result.num_evaluations, MIN_BUDGET)
     else:
         budget = jnp.asarray(whole_number("max_evaluations", max_evaluations, BATCH), float)
-    program = compiled(refinement.refine, model, batch_size=batch_size and whole_number("batch_size", batch_size, 1))
-    refined = program(key, *lax.stop_gradient((result, model)), real_number("target_error", target_error), budget)
-    return judged(_with_slope_of(result, refined))
-
-
-def _with_slope_of(result: Result, refined: Result) -> Result:
-    """Keep the run's derivative of log Z."""
-    slope = jnp.nan_to_num(result.log_evidence - lax.stop_gradient(result.log_evidence))
-    return replace(refined, log_evidence=refined.log_evidence + slope)
+    nested = (result.log_evidence, result.log_evidence_error) if result.refinement is None else result.refinement[:2]
+    inputs = (
+        condense(result.positions, result.log_weights),
+        nested,
+        model,
+        real_number("target_error", target_error),
+        budget,
+    )
+    program = compiled(refinement.estimate, model, batch_size=optional_size("batch_size", batch_size))
+    return judged(refinement.refined(result, *program(key, *lax.stop_gradient(inputs))))
 
 
 def sample_posterior(
@@ -122,9 +123,9 @@ def sample_posterior(
     """
     key, model = checked_key(key), model_of(result, log_likelihood, prior, args)
     size = whole_number("effective_sample_size", effective_sample_size, 1)
-    batch_size = batch_size and whole_number("batch_size", batch_size, 1)
-    program = compiled(posterior_draws.draw, model, size=size, batch_size=batch_size)
-    return judged(_with_slope_of(result, program(key, *lax.stop_gradient((result, model)))))
+    inputs = condense(result.positions, result.log_weights), result.log_evidence, model
+    program = compiled(posterior_draws.draw, model, size=size, batch_size=optional_size("batch_size", batch_size))
+    return judged(posterior_draws.with_draws(result, program(key, *lax.stop_gradient(inputs))))
 
 
 def model_of(result: Result, log_likelihood: LogLikelihood, prior: Any, args: tuple[Any, ...]) -> Model:
@@ -132,7 +133,7 @@ def model_of(result: Result, log_likelihood: LogLikelihood, prior: Any, args: tu
     model = build_model(log_likelihood, prior, args)
     if result.positions.shape[1] != model.dim:
         raise ValueError(
-            f"The result has {result.positions.shape[1]} dimensions and this prior {model.dim}. Give the run's own prior."
+            f"The result has {result.positions.shape[1]} dimensions and this prior {model.dim}. Give the run's prior."
         )
     if result.positions.dtype != jnp.result_type(float):
         wide = result.positions.dtype == np.float64

@@ -15,6 +15,7 @@ from jax import Array
 
 from chmc_ns.entry import archive
 from chmc_ns.entry.programs import compiled
+from chmc_ns.model.keys import THREEFRY
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import Config, Limits, State
 from chmc_ns.nested.store import empty_store
@@ -82,7 +83,7 @@ class Checkpoint:
         self.next_save = time.monotonic() + self.seconds
 
         empty = empty_store(header["capacity"], header["slots"], like.config.num_delete, model.dim)
-        plain = _plain(replace(like, key=jax.random.key(0, impl="philox4x32"), store=empty))
+        plain = _plain(replace(like, key=jax.random.key(0, impl=THREEFRY), store=empty))
         leaves = [
             np.concatenate([arrays[name], np.asarray(leaf)[len(arrays[name]) :]])
             if name.startswith("store") and leaf.ndim
@@ -90,7 +91,7 @@ class Checkpoint:
             for name, leaf in _named(plain).items()
         ]
         state = jax.tree.unflatten(jax.tree.structure(plain), jax.device_put(leaves))
-        key = jax.random.wrap_key_data(state.key, impl="philox4x32")
+        key = jax.random.wrap_key_data(state.key, impl=THREEFRY)
         return replace(state, key=key, model=model, limits=jax.tree.map(jnp.asarray, limits))
 
     def _describe(self, state: State) -> dict[str, Any]:

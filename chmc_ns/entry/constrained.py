@@ -14,7 +14,7 @@ from chmc_ns.entry.programs import is_traced
 from chmc_ns.hmc import standalone
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.model.charts import as_normals, as_walls
-from chmc_ns.model.keys import checked_key, fast_key
+from chmc_ns.model.keys import checked_key
 from chmc_ns.model.priors import PyTree
 from chmc_ns.model.target import Target
 
@@ -77,7 +77,7 @@ def sample_constrained(
 
     @jax.jit
     def sample(key: Array, start: Array) -> Chains:
-        positions, *rates = standalone.sample(fast_key(key), kernel or ConstrainedHMC(), target, start, *sizes)
+        positions, *rates = standalone.sample(key, kernel or ConstrainedHMC(), target, start, *sizes)
         return Chains(jax.vmap(jax.vmap(unravel))(positions), *rates)
 
     return sample(key, start)

@@ -16,10 +16,10 @@ from chmc_ns.hmc.metric import fit_metric
 from chmc_ns.model.keys import checked_key
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.model.priors import PyTree
-from chmc_ns.nested.weights import systematic
+from chmc_ns.results.condensed import Condensed, condense
 from chmc_ns.results.result import Result
 
-CANDIDATES = 2048  # samples among which the best is sought
+CANDIDATES = 4096  # samples among which the best is sought
 
 
 class Ascent(NamedTuple):
@@ -95,12 +95,12 @@ def polish(
     if model.layout.gradients == "none":
         raise ValueError("polish needs a gradient, and JAX cannot differentiate this likelihood. Use the best sample.")
     climb = compiled(_climb, model, optimiser=optimiser, num_steps=whole_number("num_steps", num_steps, 1))
-    return climb(result.positions, result.log_weights, model)
+    return climb(condense(result.positions, result.log_weights), model)
 
 
-def _climb(positions: Array, log_weights: Array, model: Model, optimiser: Any, num_steps: int) -> Peak:
+def _climb(posterior: Condensed, model: Model, optimiser: Any, num_steps: int) -> Peak:
     optimiser = optax.with_extra_args_support(optimiser or optax.lbfgs())
-    draws = jnp.concatenate([positions[systematic(jnp.exp(log_weights), CANDIDATES)], positions[-64:]])
+    draws = posterior.thinned(CANDIDATES)[0]
     target = replace(model.posterior(0.0, jacobian=False), batch_size=256)
     start = draws[jnp.nanargmax(target.map(target.log_density, draws))]
     metric = fit_metric(draws, jnp.zeros(len(draws), int), jnp.asarray(1), 1)

@@ -5,6 +5,7 @@ import operator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -27,6 +28,10 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if number < least:
         raise ValueError(f"{name} is {number}. Give at least {least}.")
     return number
+
+
+def optional_size(name: str, value: Any) -> int | None:
+    return None if value is None else whole_number(name, value, 1)
 
 
 def real_number(name: str, value: Any, zero_allowed: bool = False) -> Any:
@@ -68,8 +73,7 @@ def configure(
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh is {mesh!r:.40}. Give jax.make_mesh((jax.device_count(),), ('chains',)).")
         mesh = Mesh(mesh.devices.ravel(), ("chains",))
-    batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    return Config(num_live, num_delete, kernel, batch_size, mesh)
+    return Config(num_live, num_delete, kernel, optional_size("batch_size", batch_size), mesh)
 
 
 def plan(
@@ -94,4 +98,4 @@ def plan(
     slots = rounds(40 + 4 * math.sqrt(dim)) * math.ceil(capacity / usual)
     if growing:
         slots = max(slots, 2**22 // (config.num_delete * dim))
-    return Limits(tolerance, min_depth, np.int32(max_iterations)), capacity, min(slots, capacity)
+    return Limits(tolerance, min_depth, jnp.asarray(max_iterations, jnp.int32)), capacity, min(slots, capacity)

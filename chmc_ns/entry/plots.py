@@ -38,7 +38,7 @@ def plot_run(result: Result) -> Any:
     require_single(result)
     pyplot = extra("matplotlib.pyplot", "plot")
     figure, axes = pyplot.subplot_mosaic("LR\nWS\nIC", figsize=(10, 8), layout="constrained")
-    real = np.asarray(result.record.count) > 0
+    real = np.asarray(result.record.draws) > 0
     drop = np.asarray(shrinkage(result.record)[0])[real]
     log_x, level = -np.cumsum(drop), np.asarray(result.record.log_likelihood)[real]
     weights = np.exp(np.asarray(integrate(result.record).log_weights))[real]

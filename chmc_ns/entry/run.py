@@ -70,14 +70,14 @@ def run(
     config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh)
     traced = is_traced(key, model, tolerance, min_depth)
     limits, capacity, slots = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=not traced)
-    shape = dict(config=config, capacity=capacity, slots=slots)
+    shape: dict[str, Any] = dict(config=config, capacity=capacity, slots=slots)
     if traced:
         if checkpoint is not None:
             raise ValueError(
                 "checkpoint writes files, which cannot be done under jit, vmap or grad. Call run outside them."
             )
         result = compiled(_whole_run, model, **shape)(key, *lax.stop_gradient((model, limits)))
-        return differentiable(jax.random.bits(jax.random.fold_in(key, 1), (2,), np.uint32), result, model)
+        return differentiable(jax.random.fold_in(key, 1), result, model)
 
     file = None
     if checkpoint is not None:

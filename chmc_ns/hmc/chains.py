@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from chmc_ns.hmc.moves import Chain, Events, Space, hop, jump, trajectory
+from chmc_ns.model.keys import fast_key
 
 JITTER = math.log(4)  # the log step size is uniform over this range, which breaks resonances
 
@@ -57,7 +58,7 @@ def advance(
 
     def draw(index: Array | int) -> Noise:
         # Flat and in float32, because random numbers can cost more than the likelihood.
-        normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, index))
+        normal_key, uniform_key = jax.random.split(jax.random.fold_in(fast_key(key), index))
         return (
             jax.random.normal(normal_key, (size * dim,), jnp.float32),
             jax.random.uniform(uniform_key, (size * (4 + 3 * len(axes)),), jnp.float32),

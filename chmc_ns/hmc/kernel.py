@@ -34,7 +34,7 @@ class _Attempt(NamedTuple):
     state: KernelState
     chains: Chain
     move: Move
-    count: Array  # ()
+    number: Array  # ()
     again: Array  # ()
 
 
@@ -59,7 +59,7 @@ class ConstrainedHMC:
     def __post_init__(self) -> None:
         for name, kind in ("step_size", Real), ("num_steps", Integral), ("num_trajectories", Integral):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, kind) and 0 < value < np.inf):
+            if value is not None and not (isinstance(value, kind) and 0 < float(value) < np.inf):
                 wanted = "number" if kind is Real else "integer"
                 raise ValueError(f"{name} is {value!r}. Give a positive {wanted}, or None to have it tuned.")
 
@@ -110,7 +110,7 @@ class ConstrainedHMC:
         size, dim = start.position.shape
         step_size = state.settings.step_size
         num_steps, num_sweeps = map(jnp.asarray, self.lengths(state.settings))
-        key = jax.random.fold_in(key, attempt.count)
+        key = jax.random.fold_in(key, attempt.number)
         batch = advance(key, space, start, step_size, *self.lengths(state.settings), self.keep_kick)
 
         stages = jax.tree.map(lambda *x: jnp.stack(x), start, batch.halfway, batch.chains)
@@ -135,7 +135,7 @@ class ConstrainedHMC:
 
         length = num_sweeps * evaluations_per_sweep(space, num_steps)
         spent = before.num_evaluations + space.target.lanes(size) * length
-        affordable = (attempt.count < MAX_ATTEMPTS) & (spent / size < adaptation.max_evaluations(dim) / 2)
+        affordable = (attempt.number < MAX_ATTEMPTS) & (spent / size < adaptation.max_evaluations(dim) / 2)
         metric, nan = space.metric, batch.events.nan
         tuning = Tuning(
             fresh.rates[3] / size,
@@ -155,7 +155,7 @@ class ConstrainedHMC:
             Tuning(*(jnp.asarray(x, float) for x in tuning)),
         )
         return _Attempt(
-            state, batch.chains, move, attempt.count + 1, stuck & affordable & (self.num_trajectories is None)
+            state, batch.chains, move, attempt.number + 1, stuck & affordable & (self.num_trajectories is None)
         )
 
     def _fix(self, tuned: Settings, dim: int) -> Settings:

@@ -101,8 +101,9 @@ def correlation_factor(standard: Array, count: Array) -> tuple[Array, Array]:
         white = lax.cond(blurred, lambda: standard @ inverse.T, lambda: white)
         return factor @ root, inverse, white, passes + 1, blurred & (count > dim)
 
-    start = identity, identity, standard, jnp.asarray(0), jnp.asarray(True)
-    return lax.while_loop(lambda carry: carry[4] & (carry[3] < 3), again, start)[:2]
+    start: tuple[Array, ...] = identity, identity, standard, jnp.asarray(0), jnp.asarray(True)
+    factor, inverse, *_ = lax.while_loop(lambda carry: carry[4] & (carry[3] < 3), again, start)
+    return factor, inverse
 
 
 def _gram(rows: Array) -> Array:

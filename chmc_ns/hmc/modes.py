@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from chmc_ns.hmc.metric import Metric, correlation_factor, fit_metric, standardise
 
+STARTS = 8  # of each kind of search for a direction that is far from Gaussian
 BINS = 48
 PEAK_WIDTHS = (1, 2, 4)  # in bins; a valley is three times as wide
 SIGNIFICANCE = 4.2  # six points beyond an empty valley just pass
@@ -57,7 +58,7 @@ def unroll(position: Array, start: Array, periodic: np.ndarray | Array) -> Array
 
 
 def _projections(points: Array, member: Array) -> Array:
-    """Shape (points, directions): the axes, the longest direction, and three least Gaussian ones."""
+    """Shape (points, directions): the axes, the longest direction, and the least Gaussian ones."""
     standard = standardise(points, member)[0]
     size, dim = points.shape
     if dim == 1:
@@ -67,14 +68,21 @@ def _projections(points: Array, member: Array) -> Array:
     searchable = size >= 8 * dim
     white = standard @ correlation_factor(standard, count)[1].T if searchable else standard
 
+    # Projection pursuit, from starts that between them touch every axis.
+    axes = np.eye(min(dim, STARTS), dtype=points.dtype)[np.arange(dim) % STARTS].T
+    far = jnp.argmax(jnp.sum(white**2, axis=1))
+    lopsided = np.arange(1 + 2 * len(axes))[:, None] <= len(axes)
+
     def improve(_: Array, directions: Array) -> Array:
         longest = (standard @ directions[0]) @ standard
-        odd = ((white @ directions[1:].T) ** 3).T @ white / count - 3 * directions[1:]  # FastICA
-        directions = jnp.vstack([longest, odd])
+        # Unequal modes show as skew, and equal ones as a hollow centre. Bounded contrasts ignore heavy tails.
+        along = directions[1:] @ white.T
+        contrast = jnp.where(lopsided, jnp.minimum(along**2, 6), jnp.clip(2 * along, -1, 1) - 0.68 * along)
+        directions = jnp.vstack([longest, contrast @ white])
         return directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
 
-    far, first = jnp.argmax(jnp.sum(white**2, axis=1)), jnp.argmax(member)
-    directions = lax.fori_loop(0, 10, improve, jnp.stack([standard[far], white[far], white[first], white[first] + 1]))
+    starts = jnp.vstack([standard[far], white[far], axes, axes])
+    directions = lax.fori_loop(0, 10, improve, starts / jnp.linalg.norm(starts, axis=1, keepdims=True))
     odd = jnp.where(count >= 8 * dim, white @ directions[1:].T, 0)
     return jnp.column_stack([standard, standard @ directions[0], jnp.nan_to_num(odd)])
 
@@ -88,13 +96,15 @@ def _deepest_valley(projections: Array, member: Array) -> tuple[Array, Array]:
     histograms = histograms.at[np.arange(len(low)), bins].add(member[:, None].astype(np.float32))
 
     # Windows of bins, indexed (width, start, bin): a peak ends where its valley starts, or the reverse.
-    width, start, index = np.ix_(PEAK_WIDTHS, np.arange(BINS), np.arange(BINS))
+    width, start, index = np.ix_(np.array(PEAK_WIDTHS), np.arange(BINS), np.arange(BINS))
     edges = (start - width, start), (start, start + 3 * width), (start + 3 * width, start + 4 * width)
-    windows = np.float32([(first <= index) & (index < last) for first, last in edges])
+    windows = np.array([(first <= index) & (index < last) for first, last in edges], np.float32)
     before, valley, after = jnp.einsum("pb,kwsb->kpws", histograms, windows)
     peak = jnp.minimum(lax.cummax(before, axis=2), lax.cummax(after, axis=2, reverse=True))
     score = (3 * peak - valley) / jnp.sqrt(3 * jnp.maximum(peak + valley, 1))  # binomial z of equal density
     wide = member.sum() * 3 * width[..., 0] >= MIN_GAP * BINS
-    score = jnp.where(wide & (valley <= 3 * DEPTH * peak), score, 0)
+    real = wide & (valley <= 3 * DEPTH * peak) & (score > SIGNIFICANCE)
+    # Prefer an empty valley to a deep one: points on the wrong side would later look like a mode.
+    score = jnp.where(real, score * peak / (peak + 30 * valley), 0)
     direction, which, first = jnp.unravel_index(jnp.argmax(score), score.shape)
-    return place[:, direction] > first + 1.5 * jnp.asarray(PEAK_WIDTHS)[which], score.max() > SIGNIFICANCE
+    return place[:, direction] > first + 1.5 * jnp.asarray(PEAK_WIDTHS)[which], score.max() > 0

@@ -83,17 +83,17 @@ class Independent(Chart):
 
     def draw(self, key: Array) -> PyTree:
         keys = jax.random.split(key, len(self.leaves)) if len(self.leaves) > 1 else [key]
-        return self.structure.unflatten(map(sites.draw, keys, self.leaves))
+        return jax.tree.unflatten(self.structure, map(sites.draw, keys, self.leaves))
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
         values, log_densities = zip(*map(sites.decode, self.leaves, jax.tree.leaves(z)), strict=True)
-        return self.structure.unflatten(values), sum(log_densities)
+        return jax.tree.unflatten(self.structure, values), sum(log_densities, jnp.zeros(()))
 
     def own_density(self, z: PyTree) -> Array:
         return sum(map(sites.own_density, self.leaves, jax.tree.leaves(z)), jnp.zeros(()))
 
     def kinds(self) -> PyTree:
-        return self.structure.unflatten(map(Kind.of, self.leaves))
+        return jax.tree.unflatten(self.structure, map(Kind.of, self.leaves))
 
 
 class Cube(Independent):
@@ -133,7 +133,7 @@ class Walled(Chart):
             lambda value, kind, k: sites.spread(k, value) if kind is Kind.DISCRETE else value,
             self.prior.sample(key),
             self.kinds(),
-            structure.unflatten(cell_keys),
+            jax.tree.unflatten(structure, cell_keys),
         )
 
     def _values(self, z: PyTree) -> PyTree:

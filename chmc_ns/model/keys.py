@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+THREEFRY = "threefry2x32"
+
 
 def checked_key(key: Any) -> Array:
     """One typed key, from `jax.random.key` or the older `jax.random.PRNGKey`."""
@@ -19,6 +21,13 @@ def checked_key(key: Any) -> Array:
     return key
 
 
+def standard_key(key: Array) -> Array:
+    """A key of JAX's usual generator, which all of NumPyro's samplers accept, drawn from any key."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=THREEFRY)
+
+
 def fast_key(key: Array) -> Array:
-    """A Philox key drawn from the caller's: three times as fast as the default on a CPU."""
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+    """Philox is three times as fast on a CPU. But XLA fails to compile it for several devices."""
+    if jax.device_count() > 1:
+        return key
+    return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="philox4x32")

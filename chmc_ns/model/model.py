@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from chmc_ns.model.charts import Kind, as_normals, chart_of, is_distribution
+from chmc_ns.model.keys import THREEFRY
 from chmc_ns.model.names import name_of
 from chmc_ns.model.priors import Prior, PyTree, UnitCube
 from chmc_ns.model.staging import Staged, as_key, data_seen_by, stage
@@ -133,10 +134,12 @@ def build_model(log_likelihood: LogLikelihood, prior: Any, args: tuple[Any, ...]
 
     def rebuild(inputs: list[Array]) -> Any:
         arrays = iter(inputs)
-        return structure.unflatten([next(arrays) if leaf is None else leaf for leaf in fixed])
+        return jax.tree.unflatten(structure, [next(arrays) if leaf is None else leaf for leaf in fixed])
 
     model = _cache.pop(key, None) or _trace(rebuild, inputs)
-    if not jax.tree.leaves(model):  # a captured tracer dies with its trace
+    if not any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)
+    ):  # a captured tracer dies with its trace
         _cache[key] = model
         if len(_cache) > CACHED_MODELS:
             _cache.popitem(last=False)
@@ -158,7 +161,7 @@ def _loses_attributes(node: Any) -> bool:
 
 def _trace(rebuild: Callable[[list[Array]], Any], inputs: list[Array]) -> Model:
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in map(jax.typeof, inputs)]
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    key = jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY))
     kinds: list[Kind] = []
 
     def draw(inputs: list[Array], key: Array) -> PyTree:

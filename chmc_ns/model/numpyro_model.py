@@ -70,7 +70,9 @@ class Joint(Chart):
     def tree_unflatten(cls, fixed: Any, leaves: list[Any]) -> "Joint":
         structure, sizes = fixed
         return cls(
-            *structure.unflatten([leaf if size is None else size for leaf, size in zip(leaves, sizes, strict=True)])
+            *jax.tree.unflatten(
+                structure, [leaf if size is None else size for leaf, size in zip(leaves, sizes, strict=True)]
+            )
         )
 
     def trace(self, value_at: Callable[[Site], Any]) -> dict[str, Site]:
@@ -137,6 +139,10 @@ class Joint(Chart):
         for name in values:
             self._check_mask(name, trace[name], values)
 
+    def _log_joint(self, values: dict[str, Array]) -> Array:
+        trace = self.trace(lambda site: values[site["name"]])
+        return sum((_log_prob(site) for site in trace.values() if site["type"] == "sample"), jnp.zeros(()))
+
     def _check_mask(self, name: str, site: Site, values: dict[str, Array]) -> None:
         """A masked latent has no prior. That is harmless only if nothing depends on it, as in padding."""
         prior = _prior_of(site)
@@ -146,12 +152,7 @@ class Joint(Chart):
         other = jnp.where(
             jnp.expand_dims(masked, range(-prior.event_dim, 0)), prior.sample(jax.random.key(1)), values[name]
         )
-        before, after = (
-            sum(
-                _log_prob(site) for site in self.trace(lambda s, v=v: v[s["name"]]).values() if site["type"] == "sample"
-            )
-            for v in (values, {**values, name: other})
-        )
+        before, after = self._log_joint(values), self._log_joint({**values, name: other})
         if not isinstance(after, jax.core.Tracer) and not np.allclose(before, after, equal_nan=True):
             raise ValueError(
                 f"The latent site {name} is masked where the model uses it, so its prior is improper. "

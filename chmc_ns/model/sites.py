@@ -12,8 +12,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform, ComposeTransform
 
 from chmc_ns.model.priors import Periodic
+from chmc_ns.model.transforms import Ramp, Sinh
 
 TURN = 2 * np.pi
 
@@ -95,7 +97,7 @@ def decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
     value = transform(z)
     if type(innermost(distribution)) is dist.Uniform:
         # The same density, but cheaper, and exact where the value rounds onto a bound.
-        return value, -(jax.nn.softplus(z) + jax.nn.softplus(-z)).sum()
+        return value, Ramp().log_abs_det_jacobian(z, None).sum()
     return value, distribution.log_prob(value).sum() + transform.log_abs_det_jacobian(z, value).sum()
 
 
@@ -104,22 +106,12 @@ def own_density(distribution: dist.Distribution, z: Array) -> Array:
     return distribution.log_prob(decode(distribution, z)[0]).sum()
 
 
-class _Sinh(dist.transforms.ParameterFreeTransform):
-    def __call__(self, z: Any) -> Array:
-        return jnp.sinh(z)
-
-    def _inverse(self, value: Any) -> Array:
-        return jnp.arcsinh(value)
-
-    def log_abs_det_jacobian(self, z: Any, value: Any, intermediates: Any = None) -> Array:
-        return jnp.logaddexp(z, -z) - np.log(2)
-
-
 def _transform(distribution: dist.Distribution) -> Any:
     inner = innermost(distribution)
+    if type(inner) is dist.Uniform:
+        return ComposeTransform([Ramp(), AffineTransform(inner.low, inner.high - inner.low)])
     if type(inner) in (dist.Cauchy, dist.StudentT):
-        # No one step size suits both the core and a power-law tail, so make the tail exponential.
-        return dist.transforms.ComposeTransform([_Sinh(), dist.transforms.AffineTransform(inner.loc, inner.scale)])
+        return ComposeTransform([Sinh(), AffineTransform(inner.loc, inner.scale)])
     return dist.biject_to(distribution.support)
 
 

@@ -10,22 +10,25 @@ from types import CodeType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer, eval_jaxpr
+
+LARGE = 10_000  # entries; smaller arrays are left for XLA to fold
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     jaxpr: Any
-    constants: list[Any]  # None where the function closed over a tracer
+    constants: list[Any]  # None where the function closed over a tracer or a large array
     outputs: Any  # pytree of shapes
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Staged:
-    """A traced function. The tracers that it closed over are leaves, so `vmap` and `grad` see them."""
+    """A traced function. The tracers that it closed over are among its leaves, so `vmap` and `grad` see them."""
 
     captured: list[Array]
     program: Program = field(metadata={"static": True})
@@ -39,8 +42,11 @@ class Staged:
 
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
-    constants = [None if isinstance(value, Tracer) else value for value in closed.consts]
-    captured = [value for value in closed.consts if isinstance(value, Tracer)]
+    # JAX's caches keep a program long after its last use, so it must not hold large data.
+    leaf = [isinstance(value, Tracer) or np.size(value) > LARGE for value in closed.consts]
+    constants = [None if apart else value for value, apart in zip(closed.consts, leaf, strict=True)]
+    with jax.ensure_compile_time_eval():
+        captured = [jnp.asarray(value) for value, apart in zip(closed.consts, leaf, strict=True) if apart]
     return Staged(captured, Program(closed.jaxpr, constants, outputs))
 
 

@@ -9,12 +9,12 @@ from jax.scipy.special import logsumexp
 
 
 class Record(NamedTuple):
-    """Dead points, in order of likelihood. Rows with count 0 are padding, and may stand anywhere but last."""
+    """Dead points, in order of likelihood. Rows with no draws are padding, and may stand anywhere but last."""
 
     log_likelihood: Array  # (rows,)
     log_likelihood_birth: Array  # (rows,) the threshold that the point was drawn above
     num_live: Array  # (rows,) live points just before it died
-    count: Array  # (rows,) draws that it stands for: 1, or more on a plateau that was searched
+    draws: Array  # (rows,) how many it stands for: 1, or more on a plateau that was searched
 
 
 class Evidence(NamedTuple):
@@ -26,10 +26,10 @@ class Evidence(NamedTuple):
 
 
 def shrinkage(record: Record) -> tuple[Array, Array]:
-    """The mean and variance of -log t: sums of 1/m and 1/m^2 as the live count m falls from n to n - count + 1."""
-    real = record.count > 0
+    """The mean and variance of -log t: sums of 1/m and 1/m^2 as the live count m falls from n to n - draws + 1."""
+    real = record.draws > 0
     n = jnp.where(real, record.num_live, 1)
-    more = jnp.maximum(record.count - 1, 0)
+    more = jnp.maximum(record.draws - 1, 0)
     # Terms after the first, by the midpoint rule.
     rest = more / (n - more - 0.5)
     return jnp.where(real, 1 / n + jnp.log1p(rest), 0), jnp.where(real, 1 / n**2 + rest / (n - 0.5), 0)
@@ -44,7 +44,7 @@ def weigh(record: Record, drop: Array) -> tuple[Array, Array]:
     """log Z and normalised log weights. The last point takes all the volume that is left."""
     peak = jnp.nan_to_num(record.log_likelihood[-1], posinf=0, neginf=0)  # an offset of 1e9 must not eat digits
     shells = jnp.append(log_shells(drop)[:-1], drop[-1] - drop.sum())
-    terms = jnp.where(record.count > 0, shells + (record.log_likelihood - peak), -jnp.inf)
+    terms = jnp.where(record.draws > 0, shells + (record.log_likelihood - peak), -jnp.inf)
     total = logsumexp(terms)
     return peak + total, jnp.where(jnp.isfinite(total), terms - total, shells)
 

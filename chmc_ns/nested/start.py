@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from chmc_ns.model.keys import standard_key
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import (
     MARKER,
@@ -33,10 +34,7 @@ class _Search(NamedTuple):
 def start(key: Array, model: Model, limits: Limits, config: Config, capacity: int, slots: int) -> State:
     size, dim = config.num_live, model.dim
     target = config.target(model, -jnp.inf)
-    # Philox is three times as fast as the default on a CPU. NumPyro's samplers need the default.
-    bits = jax.random.bits(key, (2, 2), jnp.uint32)
-    prior_key = jax.random.wrap_key_data(bits[0], impl="threefry2x32")
-    key = jax.random.wrap_key_data(bits[1], impl="philox4x32")
+    key, prior_key = jax.random.split(standard_key(key))
 
     def draw(search: _Search) -> _Search:
         keys = jax.random.split(jax.random.fold_in(prior_key, search.batches), size)
@@ -78,7 +76,7 @@ def start(key: Array, model: Model, limits: Limits, config: Config, capacity: in
     order = jnp.argsort(search.log_likelihood)
     level = search.log_likelihood[order]
     count = 1 + share_out((search.batches - 1) * size, level == level[0])
-    return State(
+    state = State(
         key=key,
         iteration=zero,
         log_evidence=lowest,
@@ -101,6 +99,7 @@ def start(key: Array, model: Model, limits: Limits, config: Config, capacity: in
         model=model,
         config=config,
     )
+    return config.replicate(state)
 
 
 def _invalid(model: Model, position: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from chmc_ns.model.model import Model
 from chmc_ns.model.target import Target
@@ -47,6 +47,12 @@ class Config:
         """With fewer than this above a plateau, the run looks for more."""
         return max((self.num_live - self.num_delete) // 4, 1)
 
+    def replicate(self, tree: Any) -> Any:
+        """Only the chains are sharded. Every device and process holds all the rest."""
+        if self.mesh is None:
+            return tree
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
+
     def target(self, model: Model, threshold: Array | float) -> Target:
         return replace(model.target(threshold), batch_size=self.batch_size, mesh=self.mesh)
 
@@ -63,7 +69,7 @@ class Live(NamedTuple):
     position: Array  # (num_live, dim)
     log_likelihood: Array  # (num_live,)
     birth: Array  # (num_live,) the threshold that each was drawn above
-    count: Array  # (num_live,) draws that each stands for
+    draws: Array  # (num_live,) how many each stands for
     family: Array  # (num_live,) the prior draw that each descends from
 
 
@@ -102,11 +108,17 @@ class State:
         return self.log_volume + self.live.log_likelihood[..., -1]
 
     @property
+    def draws_from_cut(self) -> Array:
+        """How many draws lie at or above the likelihood at which the next round would cut."""
+        levels = self.live.log_likelihood
+        return jnp.sum(self.live.draws, -1, where=levels >= levels[..., self.config.num_delete - 1, None])
+
+    @property
     def status(self) -> Array:
         levels, limits = self.live.log_likelihood, self.limits
         cut, top = levels[..., self.config.num_delete - 1], levels[..., -1]
         spent = self.log_remaining - self.log_evidence < jnp.log(limits.tolerance)
-        flat = (cut == top) & (spent | (self.live.count.sum(-1) >= SEARCH_EMPTY * self.config.num_live))
+        flat = (cut == top) & (spent | (self.draws_from_cut >= SEARCH_EMPTY * self.config.num_live))
         # Depth shows nothing more once the live likelihoods differ only by rounding.
         blurred = top - cut <= 16 * jnp.finfo(top.dtype).eps * jnp.maximum(jnp.abs(top), 1)
         reasons = {
@@ -132,7 +144,7 @@ class State:
         Tied points leave together (Fowlie, Handley and Su, arXiv:2010.13884). Those that the last round
         had no room to remove must not count the points that were born above them.
         """
-        above = jnp.cumsum(self.live.count[::-1])[::-1]
+        above = jnp.cumsum(self.live.draws[::-1])[::-1]
         return above - jnp.where(self.live.log_likelihood <= self.threshold, self.newborn, 0)
 
 

@@ -26,23 +26,23 @@ def step(state: State) -> State:
     survives = live.log_likelihood > threshold
 
     # The k worst leave. While a plateau is searched, those on it hand their draws to the rest of it.
-    dead = Record(live.log_likelihood[:k], live.birth[:k], state.live_counts()[:k], live.count[:k] * ~survives[:k])
+    dead = Record(live.log_likelihood[:k], live.birth[:k], state.live_counts()[:k], live.draws[:k] * ~survives[:k])
     heirs = (live.log_likelihood == live.log_likelihood[k - 1])[k:]
-    counts = live.count[k:] + share_out(jnp.sum(live.count[:k] - dead.count), heirs)
+    counts = live.draws[k:] + share_out(jnp.sum(live.draws[:k] - dead.draws), heirs)
     drop = shrinkage(dead)[0]
     log_weight = logsumexp(
-        jnp.where(dead.count > 0, log_shells(drop, state.log_volume) + dead.log_likelihood, -jnp.inf)
+        jnp.where(dead.draws > 0, log_shells(drop, state.log_volume) + dead.log_likelihood, -jnp.inf)
     )
 
     # Seeds are evenly spaced in rank, so at the default each survivor seeds one chain.
     offset = noise[-1].astype(float)
     quantile = (np.arange(k) + offset) / k
-    seeds = systematic(live.count * survives, k, offset)
-    kernel_state, move = _run_chains(kernel_key, state, threshold, seeds)
+    seeds = systematic(live.draws * survives, k, offset)
+    kernel_state, move = state.config.replicate(_run_chains(kernel_key, state, threshold, seeds))
 
     born = Live(*move.points, jnp.full(k, threshold), jnp.ones(k), live.family[seeds])
     pool = jax.tree.map(lambda new, old: jnp.concatenate([new, old[k:]]), born, live)
-    pool = pool._replace(count=pool.count.at[k:].set(counts))
+    pool = pool._replace(draws=pool.draws.at[k:].set(counts))
     order = lax.sort((pool.log_likelihood, noise[:-1], jnp.arange(n)), num_keys=2)[2]  # ties in random order
     rank = _insertion_ranks(order, jnp.append(jnp.zeros(k, bool), survives[k:]), noise[:k][::-1])
 
@@ -73,7 +73,8 @@ def step(state: State) -> State:
     active = state.running
     changes = jax.tree.map(partial(jnp.where, active), changes, {name: getattr(state, name) for name in changes})
     block = Block(live.position[:k], live.family[:k], state.iteration, log_weight)
-    return replace(state, store=state.store.add(state.iteration, dead, report, block, active), **changes)
+    store = state.store.add(state.iteration, dead, report, block, active)
+    return state.config.replicate(replace(state, store=store, **changes))
 
 
 def _next_threshold(state: State) -> tuple[Array, Array]:
@@ -83,7 +84,7 @@ def _next_threshold(state: State) -> tuple[Array, Array]:
     searching = (
         (cut == levels[-config.enough_survivors])
         & (cut > state.threshold)
-        & (state.live.count.sum() < SEARCH_SPARSE * config.num_live)
+        & (state.draws_from_cut < SEARCH_SPARSE * config.num_live)
     )
     below = jnp.max(levels, where=levels < cut, initial=state.threshold)
     return jnp.where(searching, below, cut), searching
@@ -115,7 +116,7 @@ def _run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tup
         jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:k], moves.points),
         jnp.sum(moves.num_evaluations),
         jnp.sum(moves.num_nan),
-        moves.nan_position[jnp.argmax(moves.num_nan)],
+        jnp.asarray(moves.nan_position)[jnp.argmax(moves.num_nan)],
         Tuning(*jnp.stack(moves.tuning).mean(1)),
     )
 

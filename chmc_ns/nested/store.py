@@ -47,7 +47,8 @@ class Store(NamedTuple):
         return self.blocks.iteration.shape[-1]
 
     def all_rounds(self) -> Round:
-        return jax.tree.unflatten(_ROUND, list(self.rounds.T))
+        log_volume, num_survivors, rank_memory, searching, *tuning = self.rounds.T
+        return Round(log_volume, num_survivors, rank_memory, searching, Tuning(*tuning))
 
     def has_slot(self, log_evidence: Array) -> Array:
         """Whether the lightest block can go, with all that has gone still negligible."""
@@ -66,7 +67,7 @@ class Store(NamedTuple):
         )
 
 
-_ROUND = jax.tree.structure(Round(*[0] * (len(Round._fields) - 1), Tuning()))  # type: ignore[call-arg, arg-type]
+_FIELDS = Round._fields[:-1] + Tuning._fields
 
 
 def _write(table: Any, index: Array, row: Any) -> Any:
@@ -82,7 +83,7 @@ def empty_store(capacity: int, slots: int, num_delete: int, dim: int) -> Store:
             jnp.zeros(shape),
             jnp.zeros(shape),
         ),
-        jnp.zeros((capacity, _ROUND.num_leaves)),
+        jnp.zeros((capacity, len(_FIELDS))),
         Block(
             jnp.zeros((slots, num_delete, dim)),
             jnp.zeros((slots, num_delete), jnp.int32),

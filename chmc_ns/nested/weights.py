@@ -22,8 +22,3 @@ def systematic(weights: Array, size: int, offset: Array | float = 0.5) -> Array:
     owner = jnp.where(weights > 0, jnp.arange(len(weights)), 0)
     marks = jnp.zeros(size, int).at[jnp.maximum(first_draw, 0)].max(owner, mode="drop")
     return lax.cummax(marks)
-
-
-def distinct(rows: Array) -> Array:
-    """A mask of the first of each run of equal rows."""
-    return jnp.append(True, rows[1:] != rows[:-1])

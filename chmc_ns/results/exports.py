@@ -46,7 +46,7 @@ def weighted_samples(result: "Result") -> tuple[list[str], np.ndarray, np.ndarra
 def dead_points(result: "Result") -> DeadPoints:
     assert result.rows is not None
     table, rows = columns(result.samples), np.asarray(result.rows)
-    count = np.asarray(result.record.count).astype(int)
+    count = np.asarray(result.record.draws).astype(int)
     # A point whose position was dropped has no weight, and borrows the next one that was kept.
     kept = np.flatnonzero((rows >= 0) & (count[rows] > 0))
     source = np.repeat(np.arange(len(count)), count)

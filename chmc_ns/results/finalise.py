@@ -19,7 +19,7 @@ PROBES = 128  # pairs of samples that are checked for lost precision
 def finalise(state: State) -> Result:
     """The result of the rounds so far."""
     live, blocks, k = state.live, state.store.blocks, state.config.num_delete
-    last = Record(live.log_likelihood, live.birth, state.live_counts(), live.count)
+    last = Record(live.log_likelihood, live.birth, state.live_counts(), live.draws)
     record = jax.tree.map(lambda dead, alive: jnp.concatenate([dead.ravel(), alive]), state.store.record, last)
     evidence = integrate(record)
 
@@ -27,17 +27,17 @@ def finalise(state: State) -> Result:
     order = jnp.argsort(blocks.iteration)
     filled = (blocks.iteration[order] >= 0)[:, None]
     dead_rows = jnp.where(filled, blocks.iteration[order, None] * k + np.arange(k), -1)
-    rows = jnp.append(dead_rows, state.store.capacity * k + np.arange(len(live.count))).astype(jnp.int32)
+    rows = jnp.append(dead_rows, state.store.capacity * k + np.arange(len(live.draws))).astype(jnp.int32)
     dead_positions = jnp.where(filled[..., None], blocks.position[order], live.position[-1])
     positions = jnp.concatenate([dead_positions.reshape(-1, state.model.dim), live.position])
     log_weights = normalise(jnp.where(rows >= 0, evidence.log_weights[rows], -jnp.inf))
 
     family = jnp.append(blocks.family[order], live.family)
-    shares = jnp.exp(log_weights) / jnp.sqrt(jnp.maximum(record.count[rows], 1))
-    family_shares = jnp.zeros_like(live.count).at[family].add(shares)
+    shares = jnp.exp(log_weights) / jnp.sqrt(jnp.maximum(record.draws[rows], 1))
+    family_shares = jnp.zeros_like(live.draws).at[family].add(shares)
     coarse = _too_coarse(state.model, positions, log_weights)
     diagnostics = _diagnose(state, evidence, family_shares, coarse)
-    return Result(
+    result = Result(
         log_evidence=evidence.log_evidence,
         log_evidence_error=jnp.sqrt(evidence.variance + diagnostics.extra_variance),
         information=evidence.information,
@@ -54,6 +54,7 @@ def finalise(state: State) -> Result:
         positions=positions,
         periodic=jnp.asarray(state.model.target().periodic),
     )
+    return state.config.replicate(result)
 
 
 def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Array) -> Diagnostics:
@@ -109,5 +110,7 @@ def _too_coarse(model: Model, positions: Array, log_weights: Array) -> Array:
         return jnp.asarray(False)
     # Slopes tell a continuous parameter from a constant or a rounded one.
     direction = jnp.asarray(np.sqrt(np.arange(2, model.dim + 2)), positions.dtype)
-    probes = positions[systematic(jnp.exp(log_weights), 2 * PROBES)]
-    return checks.unresolved(*jax.vmap(lambda z: jax.jvp(model.parameters, (z,), (direction,)))(probes))
+    rows = systematic(jnp.exp(log_weights), 2 * PROBES)
+    samples, slopes = jax.vmap(lambda z: jax.jvp(model.parameters, (z,), (direction,)))(positions[rows])
+    # Where one sample has all the weight, as in a run that was cut off, it is compared with itself.
+    return checks.unresolved(samples, slopes) & (jnp.mean(rows[:PROBES] == rows[PROBES:]) < 0.1)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from chmc_ns.model.keys import standard_key
 from chmc_ns.model.model import Model
 from chmc_ns.nested.weights import systematic
 from chmc_ns.results.result import Result
@@ -41,7 +42,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     weights = _stein_weights(model, draws, size)
     own_density = model.layout.own_coordinates and _moves(change.density)
     if own_density:
-        prior_draws = jax.vmap(model.draw)(jax.random.split(jax.random.wrap_key_data(key), 8 * len(draws)))
+        prior_draws = jax.vmap(model.draw)(jax.random.split(standard_key(key), 8 * len(draws)))
 
     def surrogate(model: Model) -> Array:
         value = weights @ _in_blocks(lambda z: model.log_likelihood(z) + model.log_prior(z), draws)
@@ -51,7 +52,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     leaves, structure = jax.tree.flatten(model)
     moving = {i: dx for i, dx in enumerate(jax.tree.leaves(change)) if not isinstance(dx, SymbolicZero)}
     _, slope = jax.jvp(
-        lambda moved: surrogate(structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)])),
+        lambda moved: surrogate(jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])),
         ({i: leaves[i] for i in moving},),
         (moving,),
     )

@@ -19,6 +19,7 @@ TAIL = 256  # largest weights, to which a Pareto tail is fitted
 MIN_BATCHES = 48  # without annealing
 ANNEALED_BATCHES = 4  # at least
 LEAPFROG_STEPS = 8  # per temperature
+BANDS = 8  # of temperatures, each with its own step size
 MAX_TAIL_SHAPE, MIN_EFFECTIVE_DRAWS = 0.5, 400
 
 
@@ -76,7 +77,7 @@ class _Stage(NamedTuple):
 
     estimate: Estimate
     best: Estimate
-    step_size: Array  # ()
+    step_size: Array  # (BANDS,)
     batches: Array  # () over all stages
     more: Array  # ()
 
@@ -108,7 +109,7 @@ def normalising_constant(
         hopeless |= ~sums.trusted & (
             sums.draws >= 8 * BATCH * jnp.where(temperatures > 0, ANNEALED_BATCHES, MIN_BATCHES)
         )
-        hotter = jnp.maximum(4 * temperatures, 8)
+        hotter = jnp.maximum(4 * temperatures, BANDS)
         escalate = anneal & hopeless & (2 * ANNEALED_BATCHES * cost(hotter) < left)
 
         # The latest stage counts, unless it failed where an earlier one passed.
@@ -124,7 +125,7 @@ def normalising_constant(
 
     zero = jnp.asarray(0, int)
     first = Estimate(Sums.empty(), zero, jnp.zeros(()))
-    start = _Stage(first, first, jnp.asarray(0.5 / len(proposal.seam) ** 0.25, float), zero, jnp.asarray(True))
+    start = _Stage(first, first, jnp.geomspace(1, 0.2, BANDS) / len(proposal.seam) ** 0.25, zero, jnp.asarray(True))
     return lax.while_loop(lambda stage: stage.more, batch, start).best
 
 
@@ -152,16 +153,19 @@ def _weights(
             return (1 - beta(index)) * log_proposal(z) + beta(index) * target.log_density(z)
 
         space = proposal.space(replace(target, log_density=tempered))
-        positions, rate = _move(jax.random.fold_in(key, index), space, positions, step_size)
+        band = (index - 1) * BANDS // temperatures
+        positions, rate = _move(jax.random.fold_in(key, index), space, positions, step_size[band])
         gain = (beta(index + 1) - beta(index)) * target.map(log_ratio, positions)
-        return positions, log_weights + gain, accepted + rate
+        return positions, log_weights + gain, accepted.at[band].add(rate)
 
     positions = proposal.draw(draw_key, BATCH)
     log_weights = beta(jnp.asarray(1)) * target.map(log_ratio, positions)
     if not anneal:
         return log_weights, step_size
-    _, log_weights, accepted = lax.fori_loop(1, temperatures + 1, temperature, (positions, log_weights, jnp.zeros(())))
-    change = jnp.where(temperatures > 0, 2 * (accepted / jnp.maximum(temperatures, 1) - 0.65), 0)
+    _, log_weights, accepted = lax.fori_loop(
+        1, temperatures + 1, temperature, (positions, log_weights, jnp.zeros(BANDS))
+    )
+    change = jnp.where(temperatures > 0, 2 * (BANDS * accepted / jnp.maximum(temperatures, 1) - 0.65), 0)
     return log_weights, step_size * jnp.exp(change)
 
 
@@ -169,11 +173,11 @@ def _move(key: Array, space: Space, positions: Array, step_size: Array) -> tuple
     normal_key, uniform_key = jax.random.split(key)
     jitter, test = jax.random.uniform(uniform_key, (2, BATCH))
 
-    def one(position: Array, *noise: Array) -> tuple[Array, Array]:
+    def one(position: Array, momentum: Array, step_size: Array, test: Array) -> tuple[Array, Array]:
         chain = space.chain(position, jnp.zeros(()))
-        moved, events, _ = trajectory(space, chain, *noise, num_steps=LEAPFROG_STEPS - 1, keep_kick=True)
+        moved, events, _ = trajectory(space, chain, momentum, step_size, test, LEAPFROG_STEPS - 1, keep_kick=True)
         return moved.position, events.accepted
 
     momenta = jax.random.normal(normal_key, positions.shape)
-    positions, accepted = space.target.map(one, positions, momenta, step_size * 8 ** (jitter - 0.5), test)
+    positions, accepted = space.target.map(one, positions, momenta, step_size * 4 ** (jitter - 0.5), test)
     return positions, accepted.mean(dtype=positions.dtype)

@@ -23,21 +23,21 @@ def pool_records(records: Sequence[Record]) -> tuple[Record, Array]:
     """
     joined = _join(records)
     firsts, births = zip(*map(_births, records), strict=True)
-    order = jnp.lexsort((joined.log_likelihood, joined.count > 0))
+    order = jnp.lexsort((joined.log_likelihood, joined.draws > 0))
     pooled = jax.tree.map(lambda x: x[order], joined)
     # Points born at a threshold are alive only strictly above it, also for another run's ties.
-    level = jnp.where(pooled.count > 0, pooled.log_likelihood, -jnp.inf)
+    level = jnp.where(pooled.draws > 0, pooled.log_likelihood, -jnp.inf)
     born = jnp.append(0, jnp.cumsum(jnp.concatenate(births)[order]))[jnp.searchsorted(level, level)]
-    count = pooled.count.astype(jnp.int32)
+    count = pooled.draws.astype(jnp.int32)
     num_live = sum(firsts) + born - (jnp.cumsum(count) - count)
     return pooled._replace(num_live=num_live.astype(level.dtype)), jnp.argsort(order)
 
 
 def _births(record: Record) -> tuple[Array, Array]:
     """The first live count, and how many points were born after each row."""
-    real = record.count > 0
+    real = record.draws > 0
     order = jnp.argsort(~real, stable=True)
-    num_live, count = (jnp.where(real, x, 0)[order].astype(jnp.int32) for x in (record.num_live, record.count))
+    num_live, count = (jnp.where(real, x, 0)[order].astype(jnp.int32) for x in (record.num_live, record.draws))
     return num_live[0], jnp.zeros_like(count).at[order].set(jnp.append(num_live[1:], 0) - (num_live - count))
 
 
@@ -49,7 +49,7 @@ def _join(trees: Sequence[Any]) -> Any:
 def pool(results: Sequence[Result]) -> Result:
     record, destination = pool_records([result.record for result in results])
     evidence = integrate(record)
-    starts = np.cumsum([0] + [len(result.record.count) for result in results[:-1]])
+    starts = np.cumsum([0] + [len(result.record.draws) for result in results[:-1]])
     own_rows = [jnp.asarray(result.rows) for result in results]
     rows = _join(
         [jnp.where(own >= 0, destination[own + start], -1) for own, start in zip(own_rows, starts, strict=True)]

@@ -10,7 +10,7 @@ from jax import Array
 from chmc_ns.hmc.metric import Metric
 from chmc_ns.hmc.modes import fit_modes, seam, unroll
 from chmc_ns.model.priors import PyTree
-from chmc_ns.nested.weights import distinct, systematic
+from chmc_ns.results.condensed import Condensed, condense
 
 if TYPE_CHECKING:
     from chmc_ns.results.result import Result
@@ -28,22 +28,16 @@ class Mode(NamedTuple):
     log_weights: Array  # (samples,) normalised within the mode
 
 
-def find_modes(positions: Array, log_weights: Array, periodic: Array | np.ndarray) -> tuple[Metric, Array]:
+def find_modes(posterior: Condensed, periodic: Array | np.ndarray) -> tuple[Metric, Array]:
     """The shape of each mode, and where periodic coordinates are cut open."""
-    rows = systematic(jnp.exp(log_weights), DRAWS)
-    usable = distinct(rows)  # repeats of one sample would look like a peak
-    start = seam(positions[rows], usable, periodic)
-    return fit_modes(unroll(positions[rows], start, periodic), usable), start
-
-
-@jax.jit
-def _labels(positions: Array, log_weights: Array, periodic: Array) -> Array:
-    metric, start = find_modes(positions, log_weights, periodic)
-    return jax.vmap(metric.nearest)(unroll(positions, start, periodic))
+    points, usable = posterior.thinned(DRAWS)  # repeats would look like a peak
+    start = seam(points, usable, periodic)
+    return fit_modes(unroll(points, start, periodic), usable), start
 
 
 def list_modes(result: "Result") -> list[Mode]:
-    labels = np.asarray(_labels(result.positions, result.log_weights, result.periodic))
+    metric, start = jax.jit(find_modes)(condense(result.positions, result.log_weights), result.periodic)
+    labels = np.asarray(jax.vmap(metric.nearest)(unroll(result.positions, start, result.periodic)))
     log_weights = np.asarray(result.log_weights)
     size = float(result.effective_sample_size)
     modes = []
@@ -54,7 +48,7 @@ def list_modes(result: "Result") -> list[Mode]:
         variance = 2 * max(np.expm1(-log_share), 0) / size
         mode = Mode(
             result.log_evidence + log_share,
-            np.sqrt(result.log_evidence_error**2 + variance),
+            jnp.sqrt(result.log_evidence_error**2 + variance),
             np.exp(log_share),
             jax.tree.map(lambda x, rows=rows: np.asarray(x)[rows], result.samples),
             log_weights[rows] - log_share,

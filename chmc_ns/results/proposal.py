@@ -12,10 +12,9 @@ from chmc_ns.hmc.metric import Metric, fit_metric
 from chmc_ns.hmc.modes import unroll
 from chmc_ns.hmc.moves import Space
 from chmc_ns.model.target import Target
-from chmc_ns.nested.weights import systematic
+from chmc_ns.results.condensed import Condensed
 from chmc_ns.results.posterior_modes import find_modes
 
-FIT_DRAWS = 16384
 # Each mode is a core that is nearly Gaussian and a halo with heavy tails, which keeps the weights bounded.
 SHARES, HALO_DEGREES = (0.8, 0.2), 3
 
@@ -26,14 +25,13 @@ class Proposal(NamedTuple):
     seam: Array  # (dim,)
 
     @staticmethod
-    def fit(positions: Array, log_weights: Array, periodic: np.ndarray) -> "Proposal":
-        coarse, seam = find_modes(positions, log_weights, periodic)
-        rows = systematic(jnp.exp(log_weights), FIT_DRAWS)
-        draws = unroll(positions[rows], seam, periodic)
+    def fit(posterior: Condensed, periodic: np.ndarray) -> "Proposal":
+        coarse, seam = find_modes(posterior, periodic)
+        draws = unroll(posterior.positions, seam, periodic)
         labels, limit = jax.vmap(coarse.nearest)(draws), len(coarse.log_det)
         metric = fit_metric(draws, labels, coarse.num_modes, limit)
         # A mode that is given too little costs far more than one that is given too much.
-        shares = jnp.bincount(labels, length=limit) / FIT_DRAWS + 0.1 / coarse.num_modes
+        shares = jnp.bincount(labels, length=limit) / len(draws) + 0.1 / coarse.num_modes
         shares = jnp.where(jnp.arange(limit) < coarse.num_modes, shares, 0)
         return Proposal(metric, jnp.log(shares / shares.sum()), seam)
 
@@ -44,7 +42,8 @@ class Proposal(NamedTuple):
         """Shape (size, dim)."""
         keys = jax.random.split(key, 4)
         mode = jax.random.categorical(keys[0], self.log_shares, shape=(size,))
-        degrees = jnp.where(jax.random.bernoulli(keys[1], SHARES[0], (size,)), *self.degrees().astype(float))
+        core, halo = self.degrees().astype(float)
+        degrees = jnp.where(jax.random.bernoulli(keys[1], SHARES[0], (size,)), core, halo)
         stretch = jnp.sqrt(degrees / jax.random.chisquare(keys[2], degrees))
         white = stretch[:, None] * jax.random.normal(keys[3], (size, len(self.seam)))
         return self.metric.centre[mode] + jax.vmap(self.metric.push)(mode, white)

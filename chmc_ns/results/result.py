@@ -14,7 +14,7 @@ from chmc_ns.model.priors import PyTree
 from chmc_ns.nested.quadrature import Record, random_drop, weigh
 from chmc_ns.nested.weights import effective_size, normalise, systematic
 from chmc_ns.results import exports, report
-from chmc_ns.results.diagnostics import Diagnostics
+from chmc_ns.results.diagnostics import Diagnostics, Fault, flags
 from chmc_ns.results.posterior_modes import Mode, list_modes
 
 
@@ -118,6 +118,17 @@ class Result:
         return report.describe(self)
 
 
+def extended(result: Result, evaluations: Array, checks: dict[Fault, Array]) -> Result:
+    """The result with the cost and the checks of a later stage added."""
+    faults = result.diagnostics.faults | flags(checks)
+    return replace(
+        result,
+        num_evaluations=result.num_evaluations + evaluations.astype(result.num_evaluations.dtype),
+        reliable=faults == 0,
+        diagnostics=replace(result.diagnostics, faults=faults),
+    )
+
+
 def require_single(result: Result) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"Expected a Result, but got a {type(result).__name__}. Check the order of the arguments.")
@@ -155,7 +166,7 @@ def _simulate(keys: Array, result: Result) -> Simulations:
 def trim(result: Result) -> Result:
     """Drop the padding of a single result, outside a trace."""
     assert result.rows is not None
-    real = np.asarray(result.record.count) > 0
+    real = np.asarray(result.record.draws) > 0
     rows = np.asarray(result.rows)
     kept = (rows >= 0) & real[rows]
     ran = np.asarray(result.diagnostics.rounds.num_survivors) > 0
