@@ -16,6 +16,7 @@ DURATION = 0.85  # of a trajectory, in standard deviations travelled per coordin
 MEMORY = 0.13  # aim for this correlation between seeds and end points
 MIN_STEPS, MAX_STEPS = 3, 256
 MIN_TRAJECTORIES = 5  # so that hardly any chain is rejected every time, and copies its seed
+SLACK = 0.17  # more memory allowed in position, when moves are long
 MIN_CHAINS = 100  # seen before each adaptation
 
 
@@ -61,7 +62,13 @@ def features(metric: Metric, reference: Chain, chains: Chain) -> Array:
         jnp.mean(own[:, None] > others, axis=1, dtype=offset.dtype) - 0.5
         for own, others in ((chains.log_density, reference.log_density), (chains.level, reference.level))
     ]
-    return jnp.column_stack([jnp.clip(offset, -3, 3), *ranks])
+    return jnp.column_stack([jnp.clip(offset, -10, 10), *ranks])
+
+
+def stranded(start: Array, end: Array) -> Array:
+    """Whether a chain began far from the rest and stayed there: the sign of a mode too rare to move an average."""
+    overlap = jnp.einsum("cf,cf->c", start, end)
+    return overlap.max() ** 2 > 30 * jnp.mean(overlap**2)
 
 
 def tally(start: Array, halfway: Array, end: Array, batch: Batch, num_steps: Array, num_sweeps: Array) -> Tally:
@@ -100,7 +107,10 @@ def adapt(settings: Settings, tally: Tally, memory: Memory) -> Settings:
         jnp.maximum(0.8 * settings.num_steps, 1),
         jnp.minimum(jnp.clip(DURATION / step_size, MIN_STEPS, MAX_STEPS), 1.3 * settings.num_steps),
     )
-    excess = jnp.maximum(memory.rank, memory.position) - MEMORY
+    # A slow coordinate matters less to log Z than the rank does, so a long move may leave more of it.
+    length = num_steps * settings.num_trajectories / (10 * np.sqrt(tally.moments.shape[1]))
+    slack = jnp.clip(0.1 * jnp.log2(length), 0, SLACK)
+    excess = jnp.maximum(memory.rank, memory.position - slack) - MEMORY
     growth = jnp.where(memory.halfway < MEMORY / 2, 0.7, jnp.exp(0.7 * excess))
     return Settings(step_size, num_steps, jnp.maximum(settings.num_trajectories * growth, MIN_TRAJECTORIES))
 

@@ -26,8 +26,7 @@ class KernelState(NamedTuple):
     settings: Settings
     tally: Tally
     memory: Memory  # at the last adaptation
-    num_modes: Array  # ()
-    adaptations: Array  # ()
+    quiet: Array  # () adaptations since several modes, or a sign of them, were last seen
 
 
 class _Attempt(NamedTuple):
@@ -69,8 +68,7 @@ class ConstrainedHMC:
             self._fix(adaptation.initial_settings(dim), dim),
             Tally(zero, jnp.zeros(4), jnp.zeros((4, dim + 2))),
             Memory(zero, zero, zero, zero),
-            jnp.asarray(1, int),
-            jnp.asarray(0, int),
+            jnp.asarray(SEARCH_EVERY, int),
         )
 
     def move(
@@ -78,9 +76,10 @@ class ConstrainedHMC:
     ) -> tuple[KernelState, Move]:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
-        search = (state.num_modes > 1) | (state.memory.lasting > 0.25) | (state.adaptations % SEARCH_EVERY == 1)
+        # A rare mode can escape one search, and would die out if the next were long in coming.
+        search = (state.quiet < SEARCH_EVERY) | (state.quiet % SEARCH_EVERY == 1) | (state.memory.lasting > 0.25)
         space = Space.fit(target, others.position, usable, search)
-        state = state._replace(num_modes=space.metric.num_modes)
+        state = state._replace(quiet=jnp.where(space.metric.num_modes > 1, 0, state.quiet))
 
         # Seeds and reference points become chains in one call, which compiles the prior once.
         inside = jnp.cumsum(usable & (others.level > target.threshold))
@@ -122,14 +121,16 @@ class ConstrainedHMC:
         # A sudden change of shape, as after a plateau, must not leave a round of copies behind.
         # A retry is rare and depends on the batch as a whole, so it favours no place.
         limit = RETRY_MEMORY + 2 / jnp.sqrt(tally.chains)
-        stuck = (jnp.maximum(memory.rank, memory.position) > limit) | (fresh.rates[3] < 0.05 * size) & (size >= 8)
+        stuck = (jnp.maximum(memory.rank, memory.position - 2 * adaptation.SLACK) > limit) | (
+            fresh.rates[3] < 0.05 * size
+        ) & (size >= 8)
         adapted = KernelState(
             self._fix(adaptation.adapt(state.settings, tally, memory), dim),
             jax.tree.map(jnp.zeros_like, tally),
             memory,
-            state.num_modes,
-            state.adaptations + 1,
+            state.quiet + 1,
         )
+        adapted = adapted._replace(quiet=jnp.where(adaptation.stranded(first, end), 0, adapted.quiet))
         ready = stuck | (tally.chains >= adaptation.MIN_CHAINS)
         state = jax.tree.map(partial(jnp.where, ready), adapted, state._replace(tally=tally))
 

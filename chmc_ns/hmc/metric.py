@@ -60,12 +60,15 @@ class Metric(NamedTuple):
 
 
 def fit_metric(points: Array, labels: Array, num_modes: Array, max_modes: int) -> Metric:
-    """Fit mode k to the points, of shape (points, dim), that have label k."""
+    """Fit a mode to the points, of shape (points, dim), of each label below `num_modes`. The largest comes first."""
+
+    order = jnp.argsort(-jnp.sum(labels[:, None] == np.arange(max_modes), axis=0))
 
     def fit(k: Array, rows: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(all_.at[k].set(one) for all_, one in zip(rows, _fit_mode(points, labels == k), strict=True))
+        row = _fit_mode(points, labels == order[k], jnp.where(k > 0, rows[1][0], 0))
+        return tuple(table.at[k].set(entry) for table, entry in zip(rows, row, strict=True))
 
-    shapes = jax.eval_shape(_fit_mode, points, labels == 0)
+    shapes = jax.eval_shape(_fit_mode, points, labels == 0, points[0])
     empty = tuple(jnp.zeros((max_modes, *row.shape), row.dtype) for row in shapes)
     return Metric(num_modes, *lax.fori_loop(0, num_modes, fit, empty))
 
@@ -113,7 +116,8 @@ def _gram(rows: Array) -> Array:
     return lax.scan(lambda total, block: (total + block.T @ block, None), jnp.zeros((dim, dim), rows.dtype), blocks)[0]
 
 
-def _fit_mode(points: Array, member: Array) -> tuple[Array, ...]:
+def _fit_mode(points: Array, member: Array, largest: Array) -> tuple[Array, ...]:
+    """`largest` holds the scales of the largest mode, or zeros if this is it."""
     standard, centre, scale = standardise(points, member)
     size, dim = points.shape
     count = jnp.maximum(member.sum(), 1).astype(points.dtype)
@@ -131,5 +135,9 @@ def _fit_mode(points: Array, member: Array) -> tuple[Array, ...]:
         # A width at the level of rounding may only mean that the points are copies of a few.
         dense = (spare > 0) & ((narrow + long) * spare > 2 * dim) & (widths.min() > 2)
         factor, inverse = jnp.where(dense, root, factor), jnp.where(dense, root_inverse, inverse)
+    # A handful of points tell the size of a mode but not its proportions, so borrow those in part.
+    ratio = jnp.log(scale / largest)
+    borrowed = largest * jnp.exp(ratio.mean() + (ratio - ratio.mean()) * count**2 / (count**2 + 100))
+    scale = jnp.where(dense | (largest == 0), scale, borrowed)
     factor = scale[:, None] * factor
     return centre, scale, factor, inverse / scale, jnp.log(jnp.diag(factor)).sum(), dense, widths.min()

@@ -27,13 +27,17 @@ def max_modes(dim: int) -> int:
     return int(np.clip(512 // dim, 2, 32))
 
 
-def fit_modes(points: Array, usable: Array, search: Array | bool = True) -> Metric:
-    """A metric for each mode among the usable points. With `search` false, all are one mode."""
+def fit_modes(points: Array, usable: Array, search: Array | bool = True, eager: bool = False) -> Metric:
+    """A metric for each mode among the usable points. With `search` false, all are one mode.
+
+    If `eager`, a few points beyond a wide gap make a mode. To a kernel a false one costs little,
+    and a true one that is missed may die out.
+    """
     limit = max_modes(points.shape[1])
 
     def cut(cuts: _Cuts) -> _Cuts:
         member = cuts.labels == cuts.current
-        beyond, found = _deepest_valley(_projections(points, member), member)
+        beyond, found = _deepest_valley(_projections(points, member), member, eager)
         labels = jnp.where(found & member & beyond, cuts.num_modes, cuts.labels)
         return _Cuts(labels, cuts.num_modes + found, cuts.current + ~found)
 
@@ -87,7 +91,7 @@ def _projections(points: Array, member: Array) -> Array:
     return jnp.column_stack([standard, standard @ directions[0], jnp.nan_to_num(odd)])
 
 
-def _deepest_valley(projections: Array, member: Array) -> tuple[Array, Array]:
+def _deepest_valley(projections: Array, member: Array, eager: bool) -> tuple[Array, Array]:
     """Which points lie beyond the clearest valley of any histogram, and whether there is one."""
     low, high = projections.min(0), projections.max(0)  # other rows are at zero, the members' mean
     place = jnp.nan_to_num((projections - low) / (high - low) * BINS)
@@ -104,6 +108,10 @@ def _deepest_valley(projections: Array, member: Array) -> tuple[Array, Array]:
     score = (3 * peak - valley) / jnp.sqrt(3 * jnp.maximum(peak + valley, 1))  # binomial z of equal density
     wide = member.sum() * 3 * width[..., 0] >= MIN_GAP * BINS
     real = wide & (valley <= 3 * DEPTH * peak) & (score > SIGNIFICANCE)
+    if eager:
+        beyond = jnp.einsum("pb,wsb->pws", histograms, np.float32(1) * (index >= start + 3 * width))
+        fewer = jnp.minimum(beyond, histograms.sum(1)[:, None, None] - beyond)
+        real |= wide & (width[..., 0] > 1) & (valley == 0) & (peak >= 2) & (fewer >= 3)
     # Prefer an empty valley to a deep one: points on the wrong side would later look like a mode.
     score = jnp.where(real, score * peak / (peak + 30 * valley), 0)
     direction, which, first = jnp.unravel_index(jnp.argmax(score), score.shape)

@@ -44,9 +44,9 @@ class Space:
     @staticmethod
     def fit(target: Target, points: Array, usable: Array, search: Array | bool = True) -> "Space":
         if not target.periodic.any():
-            return Space(target, fit_modes(points, usable, search), None)
+            return Space(target, fit_modes(points, usable, search, eager=True), None)
         start = seam(points, usable, target.periodic)
-        return Space(target, fit_modes(unroll(points, start, target.periodic), usable, search), start)
+        return Space(target, fit_modes(unroll(points, start, target.periodic), usable, search, eager=True), start)
 
     def unroll(self, position: Array) -> Array:
         return position if self.seam is None else unroll(position, self.seam, self.target.periodic)

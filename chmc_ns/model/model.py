@@ -137,9 +137,8 @@ def build_model(log_likelihood: LogLikelihood, prior: Any, args: tuple[Any, ...]
         return jax.tree.unflatten(structure, [next(arrays) if leaf is None else leaf for leaf in fixed])
 
     model = _cache.pop(key, None) or _trace(rebuild, inputs)
-    if not any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)
-    ):  # a captured tracer dies with its trace
+    # A captured tracer dies with its trace.
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
         _cache[key] = model
         if len(_cache) > CACHED_MODELS:
             _cache.popitem(last=False)

@@ -31,7 +31,7 @@ class Proposal(NamedTuple):
         labels, limit = jax.vmap(coarse.nearest)(draws), len(coarse.log_det)
         metric = fit_metric(draws, labels, coarse.num_modes, limit)
         # A mode that is given too little costs far more than one that is given too much.
-        shares = jnp.bincount(labels, length=limit) / len(draws) + 0.1 / coarse.num_modes
+        shares = jnp.sort(jnp.bincount(labels, length=limit), descending=True) / len(draws) + 0.1 / coarse.num_modes
         shares = jnp.where(jnp.arange(limit) < coarse.num_modes, shares, 0)
         return Proposal(metric, jnp.log(shares / shares.sum()), seam)
 
