@@ -14,8 +14,8 @@ from jax import Array
 from chmc_ns.entry.checkpoint import Checkpoint
 from chmc_ns.entry.programs import compiled
 from chmc_ns.entry.progress import Progress
+from chmc_ns.nested.loop import advance
 from chmc_ns.nested.state import State, Status
-from chmc_ns.nested.step import advance
 from chmc_ns.nested.store import Store, enlarge
 
 STRETCH_SECONDS = 0.3
@@ -54,19 +54,17 @@ def _stretch(store: Store, state: State, until: Array) -> tuple[State, Array]:
 
 def _grow(state: State) -> State:
     store = state.store
-    capacity = store.capacity * (2 if state.iteration >= store.capacity else 1)
-    slots = store.slots if store.has_slot(state.log_evidence) else store.slots * 3 // 2 + 1
-    return replace(state, store=enlarge(store, capacity, slots))
+    if state.iteration >= store.capacity:
+        return replace(state, store=enlarge(store, 2 * store.capacity, store.slots))
+    return replace(state, store=enlarge(store, store.capacity, store.slots * 3 // 2 + 1))
 
 
 @contextmanager
 def _deferred_signals(wanted: bool) -> Iterator[list[int]]:
     """Hold back Ctrl-C and SIGTERM until the block ends. A second one is not held."""
     received: list[int] = []
-    numbers = (
-        (signal.SIGINT, signal.SIGTERM) if wanted and threading.current_thread() is threading.main_thread() else ()
-    )
-    previous = {number: signal.getsignal(number) for number in numbers}
+    wanted &= threading.current_thread() is threading.main_thread()
+    previous = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if wanted}
     previous = {number: handler for number, handler in previous.items() if handler not in (None, signal.SIG_IGN)}
 
     def restore() -> None:

@@ -94,8 +94,8 @@ def plan(
     else:
         max_iterations = min(whole_number("max_iterations", max_iterations, 1), 2**31 - 1)
         capacity = capacity if growing else max_iterations
-    # The posterior spans a few times sqrt(dim / 2) in log X. Where memory is no concern, keep all.
+    # The posterior spans a few times sqrt(dim / 2) in log X. Where memory is no concern, keep a typical run whole.
     slots = rounds(40 + 4 * math.sqrt(dim)) * math.ceil(capacity / usual)
     if growing:
-        slots = max(slots, 2**22 // (config.num_delete * dim))
+        slots = max(slots, min(rounds(40 + 4 * dim), 2**22 // (config.num_delete * dim)))
     return Limits(tolerance, min_depth, jnp.asarray(max_iterations, jnp.int32)), capacity, min(slots, capacity)

@@ -16,6 +16,7 @@ from chmc_ns.entry.programs import compiled, is_traced
 from chmc_ns.model.keys import checked_key
 from chmc_ns.model.model import LogLikelihood, Model, build_model
 from chmc_ns.nested import step as rounds
+from chmc_ns.nested.loop import advance
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.start import start
 from chmc_ns.nested.state import Config, Limits, State
@@ -93,7 +94,7 @@ def run(
 
 def _whole_run(key: Array, model: Model, limits: Limits, config: Config, capacity: int, slots: int) -> Result:
     state = start(key, model, limits, config, capacity, slots)
-    return finishing.finalise(rounds.advance(state, capacity))
+    return finishing.finalise(advance(state, capacity))
 
 
 def init(

@@ -71,7 +71,9 @@ def stranded(start: Array, end: Array) -> Array:
     return overlap.max() ** 2 > 30 * jnp.mean(overlap**2)
 
 
-def tally(start: Array, halfway: Array, end: Array, batch: Batch, num_steps: Array, num_sweeps: Array) -> Tally:
+def tally(
+    start: Array, halfway: Array, end: Array, batch: Batch, num_steps: Array | int, num_sweeps: Array | int
+) -> Tally:
     """The first three arguments are features."""
     events = batch.events
     per_sweep = [events.outside / num_steps, events.wasted / num_steps, events.ended_inside, events.accepted]
@@ -80,7 +82,7 @@ def tally(start: Array, halfway: Array, end: Array, batch: Batch, num_steps: Arr
     return Tally(ones.sum(), jnp.stack(per_sweep).astype(ones.dtype) @ ones / num_sweeps, ones @ jnp.stack(moments))
 
 
-def memory(tally: Tally, num_sweeps: Array) -> Memory:
+def memory(tally: Tally, num_sweeps: Array | int) -> Memory:
     mean, square, early, late = tally.moments / tally.chains
     variance = square - mean**2
     halfway, correlation = jnp.where(variance > 1e-6 * square, 1 - tally.moments[2:] / (2 * tally.chains * variance), 0)

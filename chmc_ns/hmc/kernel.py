@@ -105,59 +105,53 @@ class ConstrainedHMC:
         )
 
     def _attempt(self, key: Array, space: Space, reference: Chain, attempt: _Attempt) -> _Attempt:
-        state, start, before = attempt.state, attempt.chains, attempt.move
-        size, dim = start.position.shape
-        step_size = state.settings.step_size
-        num_steps, num_sweeps = map(jnp.asarray, self.lengths(state.settings))
+        """Move the chains once. After a sudden change of shape they may be stuck, and must move again.
+
+        A retry is rare and depends on the batch as a whole, so it favours no place.
+        """
+        settings, start, before = attempt.state.settings, attempt.chains, attempt.move
+        (size, dim), (num_steps, num_sweeps) = start.position.shape, self.lengths(settings)
         key = jax.random.fold_in(key, attempt.number)
-        batch = advance(key, space, start, step_size, *self.lengths(state.settings), self.keep_kick)
+        batch = advance(key, space, start, settings.step_size, num_steps, num_sweeps, self.keep_kick)
 
         stages = jax.tree.map(lambda *x: jnp.stack(x), start, batch.halfway, batch.chains)
         first, halfway, end = jax.vmap(partial(adaptation.features, space.metric, reference))(stages)
         fresh = adaptation.tally(first, halfway, end, batch, num_steps, num_sweeps)
-        tally = jax.tree.map(jnp.add, state.tally, fresh)
-        memory = adaptation.memory(tally, num_sweeps)
+        bounce_rate, _, _, acceptance = fresh.rates / size
+        frozen = (acceptance < 0.05) & (size >= 8)
+        state, stuck = self._learn(attempt.state, fresh, num_sweeps, frozen, adaptation.stranded(first, end))
 
-        # A sudden change of shape, as after a plateau, must not leave a round of copies behind.
-        # A retry is rare and depends on the batch as a whole, so it favours no place.
-        limit = RETRY_MEMORY + 2 / jnp.sqrt(tally.chains)
-        stuck = (jnp.maximum(memory.rank, memory.position - 2 * adaptation.SLACK) > limit) | (
-            fresh.rates[3] < 0.05 * size
-        ) & (size >= 8)
-        adapted = KernelState(
-            self._fix(adaptation.adapt(state.settings, tally, memory), dim),
-            jax.tree.map(jnp.zeros_like, tally),
-            memory,
-            state.quiet + 1,
-        )
-        adapted = adapted._replace(quiet=jnp.where(adaptation.stranded(first, end), 0, adapted.quiet))
-        ready = stuck | (tally.chains >= adaptation.MIN_CHAINS)
-        state = jax.tree.map(partial(jnp.where, ready), adapted, state._replace(tally=tally))
-
-        length = num_sweeps * evaluations_per_sweep(space, num_steps)
-        spent = before.num_evaluations + space.target.lanes(size) * length
-        affordable = (attempt.number < MAX_ATTEMPTS) & (spent / size < adaptation.max_evaluations(dim) / 2)
         metric, nan = space.metric, batch.events.nan
-        tuning = Tuning(
-            fresh.rates[3] / size,
-            fresh.rates[0] / size,
-            step_size,
-            num_steps,
-            num_sweeps,
-            metric.num_modes,
-            jnp.where(fresh.rates[3] < 0.01 * size, size >= 8, state.memory.position),
-            metric.resolution[0],
-        )
+        memory = jnp.where(frozen, 1, state.memory.position)
+        tuning = acceptance, bounce_rate, settings.step_size, num_steps, num_sweeps, metric.num_modes, memory
+        spent = before.num_evaluations + space.target.lanes(size) * num_sweeps * evaluations_per_sweep(space, num_steps)
         move = Move(
             Points(batch.chains.position, batch.chains.level),
             spent,
             before.num_nan + nan.sum(),
             jnp.where(nan.any(), batch.nan_position[jnp.argmax(nan)], before.nan_position),
-            Tuning(*(jnp.asarray(x, float) for x in tuning)),
+            Tuning(*(jnp.asarray(x, float) for x in (*tuning, metric.resolution[0]))),
         )
-        return _Attempt(
-            state, batch.chains, move, attempt.number + 1, stuck & affordable & (self.num_trajectories is None)
+        affordable = (attempt.number < MAX_ATTEMPTS) & (spent / size < adaptation.max_evaluations(dim) / 2)
+        again = stuck & affordable & (self.num_trajectories is None)
+        return _Attempt(state, batch.chains, move, attempt.number + 1, again)
+
+    def _learn(
+        self, state: KernelState, fresh: Tally, num_sweeps: Array | int, frozen: Array, stranded: Array
+    ) -> tuple[KernelState, Array]:
+        """Adapt, once enough chains have been seen or as soon as they are stuck; and say whether they are."""
+        tally = jax.tree.map(jnp.add, state.tally, fresh)
+        memory = adaptation.memory(tally, num_sweeps)
+        worst = jnp.maximum(memory.rank, memory.position - 2 * adaptation.SLACK)
+        stuck = frozen | (worst > RETRY_MEMORY + 2 / jnp.sqrt(tally.chains))
+        adapted = KernelState(
+            self._fix(adaptation.adapt(state.settings, tally, memory), tally.moments.shape[1] - 2),
+            jax.tree.map(jnp.zeros_like, tally),
+            memory,
+            jnp.where(stranded, 0, state.quiet + 1),
         )
+        ready = stuck | (tally.chains >= adaptation.MIN_CHAINS)
+        return jax.tree.map(partial(jnp.where, ready), adapted, state._replace(tally=tally)), stuck
 
     def _fix(self, tuned: Settings, dim: int) -> Settings:
         """Put the user's settings in place of the tuned ones, and bound the length of a move."""

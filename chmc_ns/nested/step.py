@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from chmc_ns.model.target import Move, Points, Tuning
+from chmc_ns.model.target import Move
 from chmc_ns.nested.quadrature import Record, log_shells, shrinkage
-from chmc_ns.nested.state import RANK_BINS, SEARCH_SPARSE, Live, State, share_out
+from chmc_ns.nested.replacement import run_chains
+from chmc_ns.nested.state import RANK_BINS, SEARCH_SPARSE, Live, State, Totals, share_out
 from chmc_ns.nested.store import Block, Round
 from chmc_ns.nested.weights import systematic
 
@@ -30,17 +31,15 @@ def step(state: State) -> State:
     heirs = (live.log_likelihood == live.log_likelihood[k - 1])[k:]
     counts = live.draws[k:] + share_out(jnp.sum(live.draws[:k] - dead.draws), heirs)
     drop = shrinkage(dead)[0]
-    log_weight = logsumexp(
-        jnp.where(dead.draws > 0, log_shells(drop, state.log_volume) + dead.log_likelihood, -jnp.inf)
-    )
+    log_weight = logsumexp(log_shells(drop, state.log_volume) + dead.log_likelihood, where=dead.draws > 0)
 
     # Seeds are evenly spaced in rank, so at the default each survivor seeds one chain.
     offset = noise[-1].astype(float)
     quantile = (np.arange(k) + offset) / k
     seeds = systematic(live.draws * survives, k, offset)
-    kernel_state, move = state.config.replicate(_run_chains(kernel_key, state, threshold, seeds))
+    kernel_state, move = state.config.replicate(run_chains(kernel_key, state, threshold, seeds))
 
-    born = Live(*move.points, jnp.full(k, threshold), jnp.ones(k), live.family[seeds])
+    born = Live(move.points.position, move.points.level, jnp.full(k, threshold), jnp.ones(k), live.family[seeds])
     pool = jax.tree.map(lambda new, old: jnp.concatenate([new, old[k:]]), born, live)
     pool = pool._replace(draws=pool.draws.at[k:].set(counts))
     order = lax.sort((pool.log_likelihood, noise[:-1], jnp.arange(n)), num_keys=2)[2]  # ties in random order
@@ -49,15 +48,6 @@ def step(state: State) -> State:
     log_volume = state.log_volume - drop.sum()
     rank_memory = 12 * jnp.mean((quantile - 0.5) * (rank - 0.5)) * ~searching
     report = Round(log_volume, survives.sum(), rank_memory, searching, move.tuning)
-    # Rounds that only confirm the depth have no bearing on log Z.
-    tested = ~searching & (state.log_remaining - state.log_evidence > np.log(0.01))
-    totals = state.totals._replace(
-        num_evaluations=_add(state.totals.num_evaluations, move.num_evaluations),
-        num_nan=_add(state.totals.num_nan, move.num_nan),
-        nan_position=jnp.where(move.num_nan > 0, move.nan_position, state.totals.nan_position),
-        insertion_ranks=state.totals.insertion_ranks.at[(rank * RANK_BINS).astype(int)].add(tested),
-        insertion_spread=state.totals.insertion_spread + tested * k * (k - 1.0) / (survives.sum() + 2),
-    )
     changes: dict[str, Any] = dict(
         key=key,
         iteration=state.iteration + 1,
@@ -67,7 +57,7 @@ def step(state: State) -> State:
         newborn=k + jnp.where(threshold == state.threshold, state.newborn, 0),
         live=jax.tree.map(lambda x: x[order], pool),
         kernel_state=kernel_state,
-        totals=totals,
+        totals=_totals(state, move, rank, report),
     )
     # The store masks its own writes, so that it is never copied.
     active = state.running
@@ -90,62 +80,25 @@ def _next_threshold(state: State) -> tuple[Array, Array]:
     return jnp.where(searching, below, cut), searching
 
 
-def _run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tuple[Any, Move]:
-    """Move the seeds in two groups. Each is tuned to the live points that do not seed it."""
-    config, k = state.config, len(seeds)
-    points = Points(state.live.position, state.live.log_likelihood)
-    target = config.target(state.model, threshold)
-    groups = min(k, 2)
-    lanes = np.arange(k + -k % groups).reshape(-1, groups).T % k
-
-    # A plateau that dies can be far larger than the region above it, and says little of its shape.
-    above = points.level > threshold
-    fitting = above | (points.level != threshold) | (above.sum() < 8 * (state.model.dim + 2))
-
-    def move(kernel_state: Any, group: tuple[Array, Array]) -> tuple[Any, Move]:
-        index, own = group
-        usable = fitting.at[own].set(False)
-        starts = jax.tree.map(lambda x: x[own], points)
-        kernel_state, move = config.kernel.move(
-            jax.random.fold_in(key, index), kernel_state, target, starts, points, usable
-        )
-        return kernel_state, move._replace(tuning=Tuning(*(jnp.asarray(x, float) for x in move.tuning)))
-
-    kernel_state, moves = lax.scan(move, state.kernel_state, (jnp.arange(groups), seeds[lanes]))
-    return kernel_state, Move(
-        jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:k], moves.points),
-        jnp.sum(moves.num_evaluations),
-        jnp.sum(moves.num_nan),
-        jnp.asarray(moves.nan_position)[jnp.argmax(moves.num_nan)],
-        Tuning(*jnp.stack(moves.tuning).mean(1)),
-    )
-
-
 def _insertion_ranks(order: Array, survivor: Array, uniform: Array) -> Array:
     """Where each new point fell among the survivors: uniform on (0, 1) if the chains did their job."""
     below = jnp.zeros_like(order).at[order].set(jnp.cumsum(survivor[order]))[: len(uniform)]
     return (below + uniform.astype(float)) / (survivor.sum() + 1)
 
 
+def _totals(state: State, move: Move, rank: Array, report: Round) -> Totals:
+    totals, k = state.totals, len(rank)
+    # Rounds that only confirm the depth have no bearing on log Z, so their ranks are not tested.
+    tested = ~report.searching & (state.log_remaining - state.log_evidence > np.log(0.01))
+    return totals._replace(
+        num_evaluations=_add(totals.num_evaluations, move.num_evaluations),
+        num_nan=_add(totals.num_nan, move.num_nan),
+        nan_position=jnp.where(move.num_nan > 0, move.nan_position, totals.nan_position),
+        insertion_ranks=totals.insertion_ranks.at[(rank * RANK_BINS).astype(int)].add(tested),
+        insertion_spread=totals.insertion_spread + tested * k * (k - 1.0) / (report.num_survivors + 2),
+    )
+
+
 def _add(total: Array, more: Array | int) -> Array:
     """Without float64 integers have 32 bits: stop at the largest rather than wrap round."""
     return total + jnp.minimum(more, jnp.iinfo(total.dtype).max - total).astype(total.dtype)
-
-
-@jax.custom_batching.custom_vmap
-def any_lane(flag: Array) -> Array:
-    """Whether the flag holds in any lane of any enclosing vmap.
-
-    A loop with a batched condition would copy its whole state, store included, in every pass.
-    """
-    return flag
-
-
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return any_lane(flag.any()), False
-
-
-def advance(state: State, until: Array | int) -> State:
-    """Step until the run stops, or has done `until` rounds."""
-    return lax.while_loop(lambda state: any_lane(state.running & (state.iteration < until)), step, state)

@@ -60,9 +60,8 @@ def draw(
         level = target.map(model.log_likelihood, points.position)
         return state, (points.position, level, spent + CHAINS, state.memory.position)
 
-    _, (positions, levels, spent, memory) = lax.scan(
-        block, kernel.init(model.dim), (jax.random.split(key, blocks), seeds)
-    )
+    inputs: Any = jax.random.split(key, blocks), seeds
+    positions, levels, spent, memory = lax.scan(block, kernel.init(model.dim), inputs)[1]
     positions = positions.reshape(-1, model.dim)
     return Fresh(positions, jax.vmap(model.parameters)(positions), levels.ravel(), spent.sum(), memory.mean())
 
