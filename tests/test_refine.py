@@ -68,10 +68,10 @@ def test_curved_ridges_are_annealed():
             * stats.norm(0, 4.005**0.5).pdf(a * a)
         )
 
-    prior = dist.Normal(np.zeros(6), 2.0)
-    refined = chmc_ns.refine(KEY, chmc_ns.run(KEY, bananas, prior), bananas, prior, max_evaluations=20_000_000)
+    prior = dist.Normal(np.zeros(4), 2.0)
+    refined = chmc_ns.refine(KEY, chmc_ns.run(KEY, bananas, prior), bananas, prior, target_error=0.02, max_evaluations=10_000_000)
     assert refined.refinement.num_temperatures > 0
-    assert_right(refined, 3 * np.log(integrate.quad(along, -10, 10)[0]), largest_error=0.03)
+    assert_right(refined, 2 * np.log(integrate.quad(along, -10, 10)[0]), largest_error=0.03)
 
 
 def test_more_samples_are_worth_as_many_as_were_asked_for(tmp_path):

@@ -81,8 +81,8 @@ def test_true_volumes_shrink_by_the_beta_law():
     result = run(args=(np.zeros(3), WIDTH))
     volume = stats.chi2(3).cdf(np.sum(np.asarray(result.positions) ** 2, axis=1))
     powers = (volume[1:] / volume[:-1]) ** np.asarray(result.record.num_live[1:])
-    # A chain that never moved makes a copy of its seed.
-    assert np.mean(powers == 1) < 0.02
+    # A chain that never moved makes a copy of its seed: five rejections at 42% each, with room for the spread.
+    assert np.mean(powers == 1) < 2 * 0.42**5
     assert stats.kstest(powers[:3000], "uniform").pvalue > 1e-4
 
 

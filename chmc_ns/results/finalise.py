@@ -18,21 +18,13 @@ PROBES = 128  # pairs of samples that are checked for lost precision
 
 def finalise(state: State) -> Result:
     """The result of the rounds so far."""
-    live, blocks, k = state.live, state.store.blocks, state.config.num_delete
+    live = state.live
     last = Record(live.log_likelihood, live.birth, state.live_counts(), live.draws)
     record = jax.tree.map(lambda dead, alive: jnp.concatenate([dead.ravel(), alive]), state.store.record, last)
     evidence = integrate(record)
 
-    # Blocks go in order of death. Empty ones repeat the best point, so that any function of them is valid.
-    order = jnp.argsort(blocks.iteration)
-    filled = (blocks.iteration[order] >= 0)[:, None]
-    dead_rows = jnp.where(filled, blocks.iteration[order, None] * k + np.arange(k), -1)
-    rows = jnp.append(dead_rows, state.store.capacity * k + np.arange(len(live.draws))).astype(jnp.int32)
-    dead_positions = jnp.where(filled[..., None], blocks.position[order], live.position[-1])
-    positions = jnp.concatenate([dead_positions.reshape(-1, state.model.dim), live.position])
+    rows, positions, family = _kept(state)
     log_weights = normalise(jnp.where(rows >= 0, evidence.log_weights[rows], -jnp.inf))
-
-    family = jnp.append(blocks.family[order], live.family)
     shares = jnp.exp(log_weights) / jnp.sqrt(jnp.maximum(record.draws[rows], 1))
     family_shares = jnp.zeros_like(live.draws).at[family].add(shares)
     coarse = _too_coarse(state.model, positions, log_weights)
@@ -55,6 +47,24 @@ def finalise(state: State) -> Result:
         periodic=jnp.asarray(state.model.target().periodic),
     )
     return state.config.replicate(result)
+
+
+def _kept(state: State) -> tuple[Array, Array, Array]:
+    """The row in the record, the position and the family of each point that has a position, in order of death.
+
+    Empty slots come first, with row -1. They repeat the best point, so that any function of them is valid.
+    """
+    live, blocks, k = state.live, state.store.blocks, state.config.num_delete
+    order = jnp.argsort(blocks.iteration)
+    iteration, alive = blocks.iteration[order, None], jnp.arange(len(live.draws))
+    dead_rows = jnp.where(iteration >= 0, iteration * k + np.arange(k), -1).ravel()
+    rows = jnp.append(dead_rows, state.store.capacity * k + alive).astype(jnp.int32)
+    # Two lookups and a choice fuse into one pass. Joining arrays would hold a second copy of the store.
+    in_store = jnp.append(order[:, None] * k + np.arange(k), 0 * alive)
+    in_live = jnp.append(jnp.full_like(dead_rows, alive[-1]), alive)
+    stored = jnp.append(dead_rows >= 0, alive < 0)[:, None]
+    positions = jnp.where(stored, blocks.position.reshape(-1, state.model.dim)[in_store], live.position[in_live])
+    return rows, positions, jnp.append(blocks.family[order], live.family)
 
 
 def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Array) -> Diagnostics:
