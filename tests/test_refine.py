@@ -69,7 +69,9 @@ def test_curved_ridges_are_annealed():
         )
 
     prior = dist.Normal(np.zeros(4), 2.0)
-    refined = chmc_ns.refine(KEY, chmc_ns.run(KEY, bananas, prior), bananas, prior, target_error=0.02, max_evaluations=10_000_000)
+    refined = chmc_ns.refine(
+        KEY, chmc_ns.run(KEY, bananas, prior), bananas, prior, target_error=0.02, max_evaluations=10_000_000
+    )
     assert refined.refinement.num_temperatures > 0
     assert_right(refined, 2 * np.log(integrate.quad(along, -10, 10)[0]), largest_error=0.03)
 

@@ -76,6 +76,8 @@ def draw(key: Array, distribution: dist.Distribution) -> Array:
     if is_periodic(distribution):
         low, width = _circle(distribution)
         return (value - low) / width * TURN
+    if innermost(distribution).support is constraints.real:
+        return _transform(distribution).inv(value)
     # A draw that rounds onto the edge of its support maps to infinity.
     edge = -np.log(jnp.finfo(value.dtype).tiny)
     return jnp.nan_to_num(_transform(distribution).inv(value), nan=np.nan, posinf=edge, neginf=-edge)

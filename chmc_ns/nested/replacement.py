@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +31,7 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
         kernel_state, move = config.kernel.move(
             jax.random.fold_in(key, index), kernel_state, target, starts, points, usable
         )
+        chex.assert_trees_all_equal_shapes(move.points, starts, custom_message="A kernel returns one point per seed.")
         return kernel_state, move._replace(tuning=Tuning(*(jnp.asarray(x, float) for x in move.tuning)))
 
     kernel_state, moves = lax.scan(move, state.kernel_state, (jnp.arange(groups), seeds[lanes]))
