@@ -14,7 +14,7 @@ KINDS = ["gaussian_32", "staircase_4", "modes_6", "cliff_5", "curved_4"]
 REFINED = ["gaussian_10", "modes_6", "cliff_5"]
 # From nearly long enough to hopeless.
 SHORT = [chmc_ns.ConstrainedHMC(*settings) for settings in [(None, 3, 3), (None, 2, 1), (0.1, 1, 1), (0.02, 1, 1)]]
-LANES = 10
+LANES = 4
 
 
 def scores(name, seeds, refine=False, **options):

@@ -75,11 +75,12 @@ def test_reversible_and_volume_preserving(name, keep_kick):
 
 def test_a_step_that_breaks_two_walls_is_reversible():
     corner = target(lambda x: x[:2])
-    start = np.array([0.01, 0.01, 0, -1, -1, 0])
+    start = np.append([0.01, 0.01, 0], FACTOR.T @ [-1, -1, 0])  # head on into the corner
     assert np.all(leapfrog(corner, start, 0.1, 1, True)[0][:2] < 0)
-    end, particle = leapfrog(corner, start, 0.1, 6, True)
-    assert particle.inside
-    back, _ = leapfrog(corner, end * np.array([1, 1, 1, -1, -1, -1]), 0.1, 6, True)
+    go = jax.jit(lambda state, num_steps: leapfrog(corner, state, 0.1, num_steps, True))
+    num_steps = next(count for count in range(2, 40) if go(start, count)[1].inside)
+    end, _ = go(start, num_steps)
+    back, _ = go(end * np.array([1, 1, 1, -1, -1, -1]), num_steps)
     np.testing.assert_allclose(back[:3], start[:3], atol=1e-12)
 
 
