@@ -4,7 +4,7 @@ import sys
 from typing import Self
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from chmc_ns.nested.state import State
 

@@ -26,6 +26,8 @@ class Ramp(ParameterFreeTransform):
         return jnp.clip(value, limits.tiny, 1 - limits.eps)
 
     def _inverse(self, value: Any) -> Array:
+        eps = jnp.finfo(value.dtype).eps
+        value = jnp.clip(value, eps, 1 - eps)  # a draw can round onto a bound
         return jnp.log(jnp.expm1(2 * REACH * value) / -jnp.expm1(2 * REACH * (value - 1))) - REACH
 
     def log_abs_det_jacobian(self, z: Any, value: Any, intermediates: Any = None) -> Array:
