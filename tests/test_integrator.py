@@ -1,4 +1,4 @@
-"""The bounce map is reversible, preserves volume, and has the order of error that it should."""
+"""The bounce map is reversible, has the Jacobian that it states, and has the order of error that it should."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from common import approx
 
-from chmc_ns.hmc.integrator import integrate, reflect
+from chmc_ns.hmc.integrator import Particle, Stride, bounce, integrate
 from chmc_ns.model.target import Target
 
 FACTOR = np.array([[1.0, 0, 0], [0.4, 0.8, 0], [-0.2, 0.3, 1.2]])
@@ -37,15 +37,11 @@ TARGETS = {
 }
 
 
-def leapfrog(target, state, step_size, num_steps, keep_kick):
-    def half_kick(x):
-        return step_size / 2 * FACTOR.T @ jax.grad(log_density)(x)
-
+def leapfrog(target, state, step_size, num_steps, keep_kick, margin=np.inf):
     x, p = state[:3], state[3:]
-    end = integrate(
-        target, lambda p: FACTOR @ p, lambda g: FACTOR.T @ g, x, p + half_kick(x), step_size, num_steps, keep_kick
-    )
-    return jnp.append(end.position, end.momentum - half_kick(end.position)), end
+    start, stride = Particle(x, p, FACTOR.T @ jax.grad(log_density)(x)), Stride(step_size, margin)
+    path = integrate(target, lambda p: FACTOR @ p, lambda g: FACTOR.T @ g, start, stride, num_steps, keep_kick)
+    return jnp.append(path.end.position, path.end.momentum), path
 
 
 def starts(count):
@@ -53,24 +49,39 @@ def starts(count):
     return np.hstack([rng.uniform(-0.15, 0.15, (count, 3)), rng.normal(size=(count, 3))])
 
 
-@pytest.mark.parametrize("keep_kick", [True, False])
+@pytest.mark.parametrize(("keep_kick", "margin"), [(True, 0.2), (True, np.inf), (False, np.inf)])
 @pytest.mark.parametrize("name", TARGETS)
-def test_reversible_and_volume_preserving(name, keep_kick):
+def test_reversible_with_the_stated_jacobian(name, keep_kick, margin):
     flip = np.array([1, 1, 1, -1, -1, -1])
 
     def there_and_back(state):
         def forward(state):
-            return leapfrog(TARGETS[name], state, 0.25, 9, keep_kick)
+            return leapfrog(TARGETS[name], state, 0.25, 9, keep_kick, margin)
 
-        jacobian, end = jax.jacfwd(forward, has_aux=True)(state)
-        back = forward(forward(state)[0] * flip)[0] * flip
-        return back, jnp.linalg.det(jacobian), end.inside & (end.events[0] > 0)
+        jacobian, path = jax.jacfwd(forward, has_aux=True)(state)
+        return forward(forward(state)[0] * flip)[0] * flip, jnp.linalg.slogdet(jacobian)[1], path
 
     states = starts(300)
-    back, determinant, bounced = jax.jit(jax.vmap(there_and_back))(states)
+    back, log_determinant, path = jax.jit(jax.vmap(there_and_back))(states)
+    bounced = path.inside & (path.counts[:, 0] > 0)
     assert bounced.sum() > 100
     np.testing.assert_allclose(back[bounced], states[bounced], atol=1e-9)
-    np.testing.assert_allclose(np.abs(determinant[bounced]), 1, atol=1e-8)
+    np.testing.assert_allclose(log_determinant[bounced], path.log_jacobian[bounced], atol=1e-8)
+    if margin == np.inf:  # a mirror preserves volume
+        np.testing.assert_allclose(path.log_jacobian, 0, atol=1e-12)
+
+
+def test_the_spare_step_rescues_an_end_outside_and_is_reversible():
+    flip, states = np.array([1, 1, 1, -1, -1, -1]), starts(2000) * np.array([4, 3, 5, 1, 1, 1])
+    states = states[jax.vmap(level)(states[:, :3]) > -1]
+
+    def go(states, num_steps):
+        return jax.vmap(lambda state: leapfrog(target(), state, 0.6, num_steps, True, 0.3))(states)
+
+    (without, short), (ends, path) = go(states, 3), go(states, 4)
+    np.testing.assert_allclose(ends[short.inside], without[short.inside], atol=1e-12)
+    assert np.sum(path.inside & ~short.inside) > 50
+    np.testing.assert_allclose((go(ends * flip, 4)[0] * flip)[path.inside], states[path.inside], atol=1e-9)
 
 
 def test_a_step_that_breaks_two_walls_is_reversible():
@@ -92,15 +103,15 @@ def test_order_of_the_energy_error(keep_kick, order):
     def typical_error(num_steps):
         ends, particle = jax.vmap(lambda s: leapfrog(target(), s, 2 / num_steps, num_steps, keep_kick))(starts(500))
         errors = jax.vmap(energy)(ends) - jax.vmap(energy)(starts(500))
-        return np.median(np.abs(errors[particle.inside & (particle.events[:, 0] > 0)]))
+        return np.median(np.abs(errors[particle.inside & (particle.counts[:, 0] > 0)]))
 
     assert np.log(typical_error(50) / typical_error(400)) / np.log(8) == approx(order, abs=0.2)
 
 
 @pytest.mark.parametrize("normal", [0.0, np.nan, np.inf])
 def test_without_a_normal_the_momentum_is_reversed(normal):
-    momentum, usable = reflect(jnp.array([1.0, -2.0]), jnp.array([normal, 0.0]))
-    assert not usable
+    momentum, log_jacobian, usable = bounce(jnp.array([1.0, -2.0]), jnp.array([normal, 0.0]), 0.1, Stride(0.3, 0.5))
+    assert not usable and log_jacobian == 0
     np.testing.assert_array_equal(momentum, [-1, 2])
 
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 import chmc_ns
 from chmc_ns.hmc.chains import advance
+from chmc_ns.hmc.integrator import Stride
 from chmc_ns.hmc.modes import fit_modes
 from chmc_ns.hmc.moves import Space
 from chmc_ns.model.target import Target
@@ -30,11 +31,11 @@ def exact_draws(seed):
     return np.column_stack([law.rvs(SIZE, random_state=rng) for law in LAWS])
 
 
-def moved(target, start, others, keep_kick=True):
+def moved(target, start, others, keep_kick=True, margin=0.5):
     def go(start):
         space = Space.fit(target, others, jnp.ones(len(others), bool))
         chains = jax.vmap(space.chain)(start, jax.vmap(target.level)(start))
-        return advance(jax.random.key(1), space, chains, 0.4, 4, 20, keep_kick).chains.position
+        return advance(jax.random.key(1), space, chains, Stride(0.4, margin), 4, 20, keep_kick).chains.position
 
     return np.asarray(jax.jit(go)(start))
 
@@ -51,6 +52,29 @@ def test_truncated_gaussian_gamma_and_beta_are_invariant(keep_kick):
     for before, after, law in zip(start.T, end.T, LAWS, strict=True):
         assert stats.kstest(after, law.cdf).pvalue > 1e-4
         assert abs(np.corrcoef(before, after)[0, 1]) < 0.2
+
+
+@pytest.mark.parametrize("margin", [0.2, 0.8])
+def test_a_ball_stays_uniform_and_exchanged_speeds_mix_its_radius(margin):
+    dim, rng, none = 30, np.random.default_rng(0), np.zeros(30, bool)
+    start = rng.normal(size=(SIZE, dim + 2))
+    start = (start / np.linalg.norm(start, axis=1, keepdims=True))[:, :dim]
+
+    def level(x):
+        return -x @ x
+
+    def depths(margin):  # the share of the volume that lies nearer the centre
+        target = Target(lambda x: 0 * x[0], level, jax.value_and_grad(level), -1.0, None, None, none, none)
+        space = Space.fit(target, jnp.asarray(start[:2000]), jnp.ones(2000, bool))
+        chains = jax.vmap(space.chain)(start[2000:], jax.vmap(level)(start[2000:]))
+        end = advance(jax.random.key(1), space, chains, Stride(0.3, margin), 5, 2, True).chains
+        return (-chains.level) ** (dim / 2), (-end.level) ** (dim / 2)
+
+    depths = jax.jit(depths)
+    before, after = depths(margin)
+    assert stats.kstest(after, "uniform").pvalue > 1e-4
+    if margin == 0.8:
+        assert np.corrcoef(before, after)[0, 1] < 0.6 * np.corrcoef(*depths(np.inf))[0, 1]
 
 
 def test_jumps_restore_the_weights_of_modes():

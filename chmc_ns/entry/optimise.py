@@ -67,10 +67,8 @@ def maximise_evidence(
             gradient, carry[1], carry[0], value=value, grad=gradient, value_fn=lambda h: loss(h, key)[0]
         )
         reliable &= jnp.isfinite(optax.tree.norm(gradient))
-        return optax.tree.where(reliable, (optax.apply_updates(carry[0], updates), state), carry), (
-            -value,
-            reliable,
-        )
+        moved = optax.apply_updates(carry[0], updates), state
+        return optax.tree.where(reliable, moved, carry), (-value, reliable)
 
     initial = jax.tree.map(lambda x: jnp.asarray(x, float), initial)
     (final, _), history = lax.scan(step, (initial, optimiser.init(initial)), keys)

@@ -4,18 +4,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from chmc_ns.hmc.chains import Batch
+from chmc_ns.hmc.integrator import SPARE_FROM
 from chmc_ns.hmc.metric import Metric
 from chmc_ns.hmc.moves import Chain
 
-BOUNCE_RATE = 0.38  # aim for this share of steps outside
-ENERGY_REJECTION = 0.15  # and for at most this share of inside end points rejected
-DURATION = 0.85  # of a trajectory, in standard deviations travelled per coordinate
+REACH = 1.15, 1.7  # aim for steps this many times the mean depth below the boundary: in low dimensions, and in high
+ENERGY_REJECTION = 0.15  # aim for at most this share of inside end points rejected
+DURATION = 1.1  # of a trajectory, in standard deviations travelled per coordinate
 MEMORY = 0.13  # aim for this correlation between seeds and end points
-MIN_STEPS, MAX_STEPS = 3, 256
-MIN_TRAJECTORIES = 5  # so that hardly any chain is rejected every time, and copies its seed
+MIN_STEPS, MAX_STEPS = SPARE_FROM, 256
+COPIES = 0.025  # aim for at most this share of chains rejected every time, which leaves a copy of the seed
+MIN_TRAJECTORIES, SAFE_TRAJECTORIES = 3, 5  # the second is enough against copies, and for jumps between modes
 SLACK = 0.17  # more memory allowed in position, when moves are long
 MIN_CHAINS = 100  # seen before each adaptation
 
@@ -32,7 +34,7 @@ class Tally(NamedTuple):
     """Sums over the chains seen since the last adaptation."""
 
     chains: Array  # ()
-    rates: Array  # (4,) outside and wasted per step; ended inside and accepted per trajectory
+    rates: Array  # (5,) outside and wasted per step; first outside, ended inside and accepted per trajectory
     moments: Array  # (4, dim + 2) of features: mean, square, squared change by halfway and by the end
 
 
@@ -47,7 +49,12 @@ class Memory(NamedTuple):
 
 def initial_settings(dim: int) -> Settings:
     step_size = 0.8 / np.sqrt(dim)
-    return Settings(*(jnp.asarray(x, float) for x in (step_size, DURATION / step_size + 1, 7)))
+    return Settings(*(jnp.asarray(x, float) for x in (step_size, DURATION / step_size + 1, SAFE_TRAJECTORIES)))
+
+
+def reach(dim: int) -> float:
+    """Longer steps save evaluations only where a trajectory needs more than the fewest."""
+    return float(np.clip(REACH[0] * np.sqrt(dim / 10), *REACH))
 
 
 def max_evaluations(dim: int) -> int:
@@ -68,7 +75,8 @@ def features(metric: Metric, reference: Chain, chains: Chain) -> Array:
 def stranded(start: Array, end: Array) -> Array:
     """Whether a chain began far from the rest and stayed there: the sign of a mode too rare to move an average."""
     overlap = jnp.einsum("cf,cf->c", start, end)
-    return overlap.max() ** 2 > 30 * jnp.mean(overlap**2)
+    size = start.shape[1] - 2  # the overlap of a typical chain that never moved
+    return overlap.max() > jnp.maximum(jnp.sqrt(30 * jnp.mean(overlap**2)), size + 4 * np.sqrt(2 * size))
 
 
 def tally(
@@ -76,7 +84,8 @@ def tally(
 ) -> Tally:
     """The first three arguments are features."""
     events = batch.events
-    per_sweep = [events.outside / num_steps, events.wasted / num_steps, events.ended_inside, events.accepted]
+    per_sweep = [events.outside / num_steps, events.wasted / num_steps]
+    per_sweep += [events.first_outside, events.ended_inside, events.accepted]
     moments = [(start + end) / 2, (start**2 + end**2) / 2, (halfway - start) ** 2, (end - start) ** 2]
     ones = jnp.ones(len(start), start.dtype)
     return Tally(ones.sum(), jnp.stack(per_sweep).astype(ones.dtype) @ ones / num_sweeps, ones @ jnp.stack(moments))
@@ -95,27 +104,26 @@ def memory(tally: Tally, num_sweeps: Array | int) -> Memory:
     return Memory(correlation[-1], position, lasting, jnp.maximum(early_position, halfway[-1]))
 
 
-def adapt(settings: Settings, tally: Tally, memory: Memory) -> Settings:
-    outside, wasted, ended_inside, accepted = tally.rates / tally.chains
-    rejected = 1 - accepted / jnp.maximum(ended_inside, 1e-3)
-    # Bounces grow like the step size, until half of the steps are outside. Energy errors grow like its square.
-    change = jnp.minimum(_odds(BOUNCE_RATE) / _odds(outside), jnp.sqrt(ENERGY_REJECTION / (rejected + 1e-3)))
-    change = jnp.where(outside > 0.47, jnp.minimum(change, 0.3), change)
+def adapt(settings: Settings, tally: Tally, memory: Memory, num_modes: Array) -> Settings:
+    outside, wasted, first_outside, ended_inside, accepted = tally.rates / tally.chains
+    dim, rejected = tally.moments.shape[1] - 2, 1 - accepted / jnp.maximum(ended_inside, 1e-3)
+    # In a ball, a step of reach r lands outside with probability erf(r / sqrt(8)). Energy errors grow like its square.
+    reached = np.sqrt(8) * lax.erf_inv(jnp.clip(first_outside, 1e-3, 0.999))
+    change = jnp.minimum(reach(dim) / reached, jnp.sqrt(ENERGY_REJECTION / (rejected + 1e-3)))
+    change = jnp.where(first_outside > 0.92, jnp.minimum(change, 0.25), change)
     step_size = jnp.clip(settings.step_size * jnp.clip(change, 0.1, 3) ** 0.7, 1e-12, 1.0)
 
     # Where bounces turn chains round or lose them, as at a cliff, long trajectories gain nothing.
     num_steps = jnp.where(
         wasted > 0.6 * outside + 0.02,
         jnp.maximum(0.8 * settings.num_steps, 1),
-        jnp.minimum(jnp.clip(DURATION / step_size, MIN_STEPS, MAX_STEPS), 1.3 * settings.num_steps),
+        jnp.minimum(jnp.clip(DURATION / step_size + 1, MIN_STEPS, MAX_STEPS), 1.3 * settings.num_steps),
     )
     # A slow coordinate matters less to log Z than the rank does, so a long move may leave more of it.
-    length = num_steps * settings.num_trajectories / (10 * np.sqrt(tally.moments.shape[1]))
+    length = num_steps * settings.num_trajectories / (10 * np.sqrt(dim + 2))
     slack = jnp.clip(0.1 * jnp.log2(length), 0, SLACK)
     excess = jnp.maximum(memory.rank, memory.position - slack) - MEMORY
     growth = jnp.where(memory.halfway < MEMORY / 2, 0.7, jnp.exp(0.7 * excess))
-    return Settings(step_size, num_steps, jnp.maximum(settings.num_trajectories * growth, MIN_TRAJECTORIES))
-
-
-def _odds(rate: Array | float) -> Array:
-    return jnp.asarray((rate + 1e-3) / (1 + 1e-3 - rate))
+    fewest = jnp.where(num_modes > 1, np.inf, np.log(COPIES) / jnp.log1p(-jnp.clip(accepted, 0.1, 0.9)))
+    fewest = jnp.clip(fewest, MIN_TRAJECTORIES, SAFE_TRAJECTORIES)
+    return Settings(step_size, num_steps, jnp.maximum(settings.num_trajectories * growth, fewest))

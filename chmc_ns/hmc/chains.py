@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.hmc.integrator import Stride
 from chmc_ns.hmc.moves import Chain, Events, Space, hop, jump, trajectory
 from chmc_ns.model.keys import fast_key
 
-JITTER = math.log(4)  # the log step size is uniform over this range, which breaks resonances
-
-Noise = tuple[Array, Array]
+JITTER = math.log(3)  # the log step size is uniform over this range, which breaks resonances
 
 
 class Batch(NamedTuple):
@@ -39,7 +38,7 @@ def advance(
     key: Array,
     space: Space,
     chains: Chain,
-    step_size: Array,
+    stride: Stride,
     num_steps: Array | int,
     num_sweeps: Array | int,
     keep_kick: bool,
@@ -47,7 +46,7 @@ def advance(
     """Each move leaves the target invariant, whatever the space and the settings."""
     target = space.target
     size, dim = chains.position.shape
-    axes = np.flatnonzero(target.discrete)
+    axes, key = np.flatnonzero(target.discrete), fast_key(key)
 
     def note(batch: Batch, chains: Chain, nan: Array, where: Array) -> Batch:
         return batch._replace(
@@ -56,24 +55,15 @@ def advance(
             nan_position=jnp.where(nan[:, None] > 0, where, batch.nan_position),
         )
 
-    def draw(index: Array | int) -> Noise:
-        # Flat and in float32, because random numbers can cost more than the likelihood.
-        normal_key, uniform_key = jax.random.split(jax.random.fold_in(fast_key(key), index))
-        return (
-            jax.random.normal(normal_key, (size * dim,), jnp.float32),
-            jax.random.uniform(uniform_key, (size * (4 + 3 * len(axes)),), jnp.float32),
-        )
-
-    def sweep(index: Array, carry: tuple[Batch, Noise]) -> tuple[Batch, Noise]:
-        # Noise is drawn one sweep ahead. Drawn here, XLA would compute it again for each use.
-        batch, (normal, uniform) = carry
-        momentum = normal.astype(float).reshape(size, dim)
-        jitter, test, choice, jump_test, *for_hops = uniform.astype(float).reshape(-1, size)
+    def sweep(index: Array, batch: Batch) -> Batch:
+        normal, uniform = _noise(key, index, size * dim, size * (4 + 3 * len(axes)))
+        momentum = normal.reshape(size, -1)
+        jitter, test, choice, jump_test, *for_hops = uniform.reshape(-1, size)
 
         move = partial(trajectory, space, num_steps=num_steps, keep_kick=keep_kick)
-        moved, events, where = target.map(
-            move, batch.chains, momentum, step_size * jnp.exp(JITTER * (jitter - 0.5)), test
-        )
+        factor = jnp.exp(JITTER * (jitter - 0.5))
+        strides = Stride(factor * stride.step_size, factor * stride.margin)
+        moved, events, where = target.map(move, batch.chains, momentum, strides, test)
         batch = note(batch, moved, events.nan, where)
         batch = batch._replace(events=jax.tree.map(jnp.add, batch.events, events._replace(nan=0)))
 
@@ -96,6 +86,21 @@ def advance(
             batch = lax.fori_loop(0, len(axes), hops, batch)
         early = index < num_sweeps // 2
         halfway = jax.tree.map(partial(jnp.where, early), batch.chains, batch.halfway)
-        return batch._replace(halfway=halfway), draw(index + 1)
+        return batch._replace(halfway=halfway)
 
-    return lax.fori_loop(0, num_sweeps, sweep, (start_batch(chains), draw(0)))[0]
+    return lax.fori_loop(0, num_sweeps, sweep, start_batch(chains))
+
+
+def _noise(key: Array, index: Array, normals: int, uniforms: int) -> tuple[Array, Array]:
+    """Flat, in float32 and from one draw, because random numbers can cost more than the likelihood."""
+
+    def draw() -> tuple[Array, Array]:
+        inner = float(np.nextafter(np.float32(-1), np.float32(0)))
+        signed = jax.random.uniform(jax.random.fold_in(key, index), (normals + uniforms,), jnp.float32, inner, 1)
+        return math.sqrt(2) * lax.erf_inv(signed[:normals]), signed[normals:]
+
+    # The first branch is always taken. It keeps XLA from computing the numbers again for each use.
+    normal, signed = lax.cond(
+        index >= 0, draw, lambda: (jnp.zeros(normals, jnp.float32), jnp.zeros(uniforms, jnp.float32))
+    )
+    return normal.astype(float), (signed.astype(float) + 1) / 2

@@ -13,6 +13,7 @@ from jax import Array, lax
 from chmc_ns.hmc import adaptation
 from chmc_ns.hmc.adaptation import Memory, Settings, Tally
 from chmc_ns.hmc.chains import advance, evaluations_per_sweep
+from chmc_ns.hmc.integrator import Stride, regular_steps
 from chmc_ns.hmc.moves import Chain, Space
 from chmc_ns.model.target import Move, Points, Target, Tuning
 
@@ -42,8 +43,8 @@ class ConstrainedHMC:
     """Settings of the kernel. Each of the first three is tuned by the run unless it is given.
 
     Attributes:
-        step_size: In standard deviations of the region. Each trajectory takes 0.5 to 2 times this.
-        num_steps: Leapfrog steps per trajectory.
+        step_size: In standard deviations of the region. Each trajectory takes 0.6 to 1.7 times this.
+        num_steps: Leapfrog steps per trajectory. Of four or more, the last only rescues an end outside.
         num_trajectories: Trajectories, each with a fresh momentum, per new point.
         keep_kick: Keep the prior's kick at a bounce. False gives Betancourt's rule, in which the
             bounce replaces the kick and the energy error is of first order.
@@ -66,7 +67,7 @@ class ConstrainedHMC:
         zero = jnp.zeros(())
         return KernelState(
             self._fix(adaptation.initial_settings(dim), dim),
-            Tally(zero, jnp.zeros(4), jnp.zeros((4, dim + 2))),
+            Tally(zero, jnp.zeros(5), jnp.zeros((4, dim + 2))),
             Memory(zero, zero, zero, zero),
             jnp.asarray(SEARCH_EVERY, int),
         )
@@ -83,8 +84,9 @@ class ConstrainedHMC:
 
         # Seeds and reference points become chains in one call, which compiles the prior once.
         inside = jnp.cumsum(usable & (others.level > target.threshold))
-        wanted = (np.arange(REFERENCE_POINTS) + 0.5) / REFERENCE_POINTS * inside[-1]
-        picks = jnp.sum(inside[:-1] <= wanted[:, None], axis=1)
+        picks = jnp.searchsorted(
+            inside[:-1], (np.arange(REFERENCE_POINTS) + 0.5) / REFERENCE_POINTS * inside[-1], "right"
+        )
         both = jax.vmap(space.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[picks]]), seeds, others))
         chains, reference = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
 
@@ -96,6 +98,10 @@ class ConstrainedHMC:
             _Attempt(state, chains, nothing, zero, jnp.asarray(True)),
         )
         return last.state, last.move
+
+    def stride(self, settings: Settings, dim: int) -> Stride:
+        """In a ball, curvature costs a step half of its reach."""
+        return Stride(settings.step_size, adaptation.reach(dim) / 2 if self.keep_kick else np.inf)
 
     def lengths(self, settings: Settings) -> tuple[Array | int, Array | int]:
         """Steps per trajectory, and trajectories per move."""
@@ -112,16 +118,16 @@ class ConstrainedHMC:
         settings, start, before = attempt.state.settings, attempt.chains, attempt.move
         (size, dim), (num_steps, num_sweeps) = start.position.shape, self.lengths(settings)
         key = jax.random.fold_in(key, attempt.number)
-        batch = advance(key, space, start, settings.step_size, num_steps, num_sweeps, self.keep_kick)
+        batch = advance(key, space, start, self.stride(settings, dim), num_steps, num_sweeps, self.keep_kick)
 
         stages = jax.tree.map(lambda *x: jnp.stack(x), start, batch.halfway, batch.chains)
         first, halfway, end = jax.vmap(partial(adaptation.features, space.metric, reference))(stages)
-        fresh = adaptation.tally(first, halfway, end, batch, num_steps, num_sweeps)
-        bounce_rate, _, _, acceptance = fresh.rates / size
+        fresh = adaptation.tally(first, halfway, end, batch, regular_steps(space.target, num_steps), num_sweeps)
+        bounce_rate, *_, acceptance = fresh.rates / size
         frozen = (acceptance < 0.05) & (size >= 8)
-        state, stuck = self._learn(attempt.state, fresh, num_sweeps, frozen, adaptation.stranded(first, end))
+        metric, nan, stranded = space.metric, batch.events.nan, adaptation.stranded(first, end)
+        state, stuck = self._learn(attempt.state, fresh, num_sweeps, metric.num_modes, frozen, stranded)
 
-        metric, nan = space.metric, batch.events.nan
         memory = jnp.where(frozen, 1, state.memory.position)
         tuning = acceptance, bounce_rate, settings.step_size, num_steps, num_sweeps, metric.num_modes, memory
         spent = before.num_evaluations + space.target.lanes(size) * num_sweeps * evaluations_per_sweep(space, num_steps)
@@ -137,7 +143,13 @@ class ConstrainedHMC:
         return _Attempt(state, batch.chains, move, attempt.number + 1, again)
 
     def _learn(
-        self, state: KernelState, fresh: Tally, num_sweeps: Array | int, frozen: Array, stranded: Array
+        self,
+        state: KernelState,
+        fresh: Tally,
+        num_sweeps: Array | int,
+        num_modes: Array,
+        frozen: Array,
+        stranded: Array,
     ) -> tuple[KernelState, Array]:
         """Adapt, once enough chains have been seen or as soon as they are stuck; and say whether they are."""
         tally = jax.tree.map(jnp.add, state.tally, fresh)
@@ -145,7 +157,7 @@ class ConstrainedHMC:
         worst = jnp.maximum(memory.rank, memory.position - 2 * adaptation.SLACK)
         stuck = frozen | (worst > RETRY_MEMORY + 2 / jnp.sqrt(tally.chains))
         adapted = KernelState(
-            self._fix(adaptation.adapt(state.settings, tally, memory), tally.moments.shape[1] - 2),
+            self._fix(adaptation.adapt(state.settings, tally, memory, num_modes), tally.moments.shape[1] - 2),
             jax.tree.map(jnp.zeros_like, tally),
             memory,
             jnp.where(stranded, 0, state.quiet + 1),
@@ -157,5 +169,5 @@ class ConstrainedHMC:
         """Put the user's settings in place of the tuned ones, and bound the length of a move."""
         step_size = jnp.asarray(self.step_size or tuned.step_size, float)
         num_steps = jnp.asarray(self.num_steps or tuned.num_steps, float)
-        longest = jnp.maximum(adaptation.max_evaluations(dim) / num_steps, adaptation.MIN_TRAJECTORIES)
+        longest = jnp.maximum(adaptation.max_evaluations(dim) / num_steps, adaptation.SAFE_TRAJECTORIES)
         return Settings(step_size, num_steps, jnp.minimum(tuned.num_trajectories, longest))

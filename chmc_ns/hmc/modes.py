@@ -71,9 +71,10 @@ def _projections(points: Array, member: Array) -> Array:
     # With few points per dimension, a search would find a valley in noise.
     searchable = size >= 8 * dim
     white = standard @ correlation_factor(standard, count)[1].T if searchable else standard
+    standard, white = standard.astype(np.float32), white.astype(np.float32)  # enough for a histogram
 
     # Projection pursuit, from starts that between them touch every axis.
-    axes = np.eye(min(dim, STARTS), dtype=points.dtype)[np.arange(dim) % STARTS].T
+    axes = np.eye(min(dim, STARTS), dtype=np.float32)[np.arange(dim) % STARTS].T
     far = jnp.argmax(jnp.sum(white**2, axis=1))
     lopsided = np.arange(1 + 2 * len(axes))[:, None] <= len(axes)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.hmc.integrator import finite, integrate
+from chmc_ns.hmc.integrator import Particle, Stride, finite, integrate
 from chmc_ns.hmc.metric import Metric
 from chmc_ns.hmc.modes import fit_modes, seam, unroll
 from chmc_ns.model.target import Target
@@ -28,6 +28,7 @@ class Events(NamedTuple):
 
     outside: Array  # () steps that landed outside
     wasted: Array  # () of those, the ones with no normal or straight after another
+    first_outside: Array  # () trajectories whose first step landed outside
     ended_inside: Array  # () trajectories
     accepted: Array  # () trajectories
     nan: Array  # () evaluations
@@ -81,27 +82,23 @@ def trajectory(
     space: Space,
     chain: Chain,
     momentum: Array,
-    step_size: Array,
+    stride: Stride,
     uniform: Array,
     num_steps: Array | int,
     keep_kick: bool,
 ) -> tuple[Chain, Events, Array]:
     """One constrained HMC transition from a fresh momentum. Also gives where the level was NaN, if it was."""
-
     push, pull = partial(space.push, chain.mode), partial(space.pull, chain.mode)
-    kicked = momentum + step_size / 2 * chain.force
-    end = integrate(space.target, push, pull, chain.position, kicked, step_size, num_steps, keep_kick)
-    new = space.chain(end.position, end.level)
-    final = end.momentum - step_size / 2 * new.force
+    start = Particle(chain.position, momentum, chain.force)
+    path = integrate(space.target, push, pull, start, stride, num_steps, keep_kick)
+    new = space.chain(path.end.position, path.level)._replace(force=path.end.force)
     # From another mode the way back would use another metric.
-    allowed = end.inside & (new.mode == chain.mode)
-    moved, accepted = metropolis(chain, new, allowed, (momentum @ momentum - final @ final) / 2, uniform)
-    outside, wasted, nan = end.events
-    return (
-        moved,
-        Events(outside, wasted, allowed.astype(nan.dtype), accepted.astype(nan.dtype), nan),
-        end.nan_position,
-    )
+    allowed = path.inside & (new.mode == chain.mode)
+    cooling = jnp.sum(momentum**2 - path.end.momentum**2) / 2
+    moved, accepted = metropolis(chain, new, allowed, cooling + path.log_jacobian, uniform)
+    outside, wasted, nan = path.counts
+    first_outside, ended_inside, accepted = (x.astype(nan.dtype) for x in (~path.first_inside, allowed, accepted))
+    return moved, Events(outside, wasted, first_outside, ended_inside, accepted, nan), path.nan_position
 
 
 def jump(space: Space, chain: Chain, choice: Array, uniform: Array) -> tuple[Chain, Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from chmc_ns.hmc.chains import advance
+from chmc_ns.hmc.integrator import regular_steps
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.hmc.moves import Chain, Space
 from chmc_ns.model.target import Points, Target
@@ -58,10 +59,10 @@ def sample(
 
     # From here on nothing adapts, so the chains are Markov and exact.
     space = Space.fit(target, points.position, jnp.ones(crowd, bool))
-    num_steps, num_sweeps = kernel.lengths(state.settings)
+    stride, (num_steps, num_sweeps) = kernel.stride(state.settings, len(initial)), kernel.lengths(state.settings)
 
     def draw(chains: Chain, key: Array) -> tuple[Chain, tuple[Array, Array, Array]]:
-        batch = advance(key, space, chains, state.settings.step_size, num_steps, num_sweeps, kernel.keep_kick)
+        batch = advance(key, space, chains, stride, num_steps, num_sweeps, kernel.keep_kick)
         return batch.chains, (batch.chains.position, batch.events.accepted, batch.events.outside)
 
     chains = jax.vmap(space.chain)(points.position[:num_chains], points.level[:num_chains])
@@ -69,5 +70,5 @@ def sample(
     return (
         positions.swapaxes(0, 1),
         accepted.mean(0, float) / num_sweeps,
-        outside.mean(0, float) / (num_sweeps * num_steps),
+        outside.mean(0, float) / (num_sweeps * regular_steps(target, num_steps)),
     )

@@ -60,11 +60,12 @@ class Target:
     @staticmethod
     def of_density(log_density: Callable[[Array], Array], **rest: Any) -> "Target":
         """A target with no threshold, only walls."""
+        return Target(log_density, _flat, jax.value_and_grad(_flat), -np.inf, **rest)
 
-        def level(position: Array) -> Array:
-            return jnp.zeros_like(position[0])
-
-        return Target(log_density, level, jax.value_and_grad(level), -np.inf, **rest)
+    @property
+    def bounded(self) -> bool:
+        """Whether there can be anything to bounce off."""
+        return self.walls is not None or self.level is not _flat
 
     def within_walls(self, position: Array) -> Array:
         return jnp.asarray(True) if self.walls is None else jnp.all(self.walls(position) >= 0)
@@ -93,6 +94,10 @@ class Target:
         if self.mesh is None:
             return tree
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec("chains")))
+
+
+def _flat(position: Array) -> Array:
+    return jnp.zeros_like(position[0])
 
 
 def with_gradient(value_and_gradient: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], Array]:

@@ -43,7 +43,7 @@ def log_shells(drop: Array, log_volume: Array | float = 0.0) -> Array:
 def weigh(record: Record, drop: Array) -> tuple[Array, Array]:
     """log Z and normalised log weights. The last point takes all the volume that is left."""
     peak = jnp.nan_to_num(record.log_likelihood[-1], posinf=0, neginf=0)  # an offset of 1e9 must not eat digits
-    shells = jnp.append(log_shells(drop)[:-1], drop[-1] - drop.sum())
+    shells = log_shells(drop).at[-1].set(drop[-1] - drop.sum())
     terms = jnp.where(record.draws > 0, shells + (record.log_likelihood - peak), -jnp.inf)
     total = logsumexp(terms)
     return peak + total, jnp.where(jnp.isfinite(total), terms - total, shells)

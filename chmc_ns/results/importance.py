@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from chmc_ns.hmc.modes import unroll
+from chmc_ns.hmc.integrator import Stride
 from chmc_ns.hmc.moves import Space, trajectory
 from chmc_ns.model.target import Target, with_gradient
 from chmc_ns.results.proposal import Proposal
@@ -175,7 +176,9 @@ def _move(key: Array, space: Space, positions: Array, step_size: Array) -> tuple
 
     def one(position: Array, momentum: Array, step_size: Array, test: Array) -> tuple[Array, Array]:
         chain = space.chain(position, jnp.zeros(()))
-        moved, events, _ = trajectory(space, chain, momentum, step_size, test, LEAPFROG_STEPS - 1, keep_kick=True)
+        moved, events, _ = trajectory(
+            space, chain, momentum, Stride(step_size), test, LEAPFROG_STEPS - 1, keep_kick=True
+        )
         return moved.position, events.accepted
 
     momenta = jax.random.normal(normal_key, positions.shape)
