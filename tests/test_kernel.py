@@ -11,6 +11,7 @@ import chmc_ns
 from chmc_ns.hmc.chains import advance
 from chmc_ns.hmc.integrator import Stride
 from chmc_ns.hmc.modes import fit_modes
+from chmc_ns.hmc.metric import LAPACK_FROM, correlation_factor
 from chmc_ns.hmc.moves import Space
 from chmc_ns.model.target import Target
 
@@ -139,3 +140,13 @@ def test_the_metric_sees_a_thin_ridge_in_float32():
         points = jnp.asarray(np.column_stack([along, along + 1e-5 * across]))
         factor = jax.jit(fit_modes)(points, jnp.ones(500, bool)).factor[0]
     assert factor[1, 1] == approx(1e-5, rel=0.2)
+
+
+@pytest.mark.parametrize("dim", [1, 7, LAPACK_FROM + 1])
+def test_the_factor_is_that_of_the_correlation_matrix(dim):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(400, dim)) + rng.normal(size=(400, 1))
+    standard = (points - points.mean(0)) / points.std(0)
+    factor, inverse = correlation_factor(jnp.asarray(standard), 400.0)
+    np.testing.assert_allclose(factor, np.linalg.cholesky(standard.T @ standard / 400), atol=1e-10)
+    np.testing.assert_allclose(inverse @ factor, np.eye(dim), atol=1e-10)

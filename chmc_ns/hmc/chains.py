@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from chmc_ns.hmc.integrator import Stride
 from chmc_ns.hmc.moves import Chain, Events, Space, hop, jump, trajectory
-from chmc_ns.model.keys import fast_key
 
 JITTER = math.log(3)  # the log step size is uniform over this range, which breaks resonances
 
@@ -46,7 +45,7 @@ def advance(
     """Each move leaves the target invariant, whatever the space and the settings."""
     target = space.target
     size, dim = chains.position.shape
-    axes, key = np.flatnonzero(target.discrete), fast_key(key)
+    axes = np.flatnonzero(target.discrete)
 
     def note(batch: Batch, chains: Chain, nan: Array, where: Array) -> Batch:
         return batch._replace(

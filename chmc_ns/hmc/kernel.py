@@ -15,10 +15,12 @@ from chmc_ns.hmc.adaptation import Memory, Settings, Tally
 from chmc_ns.hmc.chains import advance, evaluations_per_sweep
 from chmc_ns.hmc.integrator import Stride, regular_steps
 from chmc_ns.hmc.moves import Chain, Space
+from chmc_ns.model.keys import fast_key
 from chmc_ns.model.target import Move, Points, Target, Tuning
 
 REFERENCE_POINTS = 32  # that ranks are measured against
 SEARCH_EVERY = 8  # adaptations between searches for modes, while nothing hints at any
+HINT = SEARCH_EVERY - 2  # a stranded chain turns the count back to here, which earns three searches
 RETRY_MEMORY = 0.35  # chains that remember more than this, beyond noise, move again at once
 MAX_ATTEMPTS = 8
 
@@ -84,9 +86,8 @@ class ConstrainedHMC:
 
         # Seeds and reference points become chains in one call, which compiles the prior once.
         inside = jnp.cumsum(usable & (others.level > target.threshold))
-        picks = jnp.searchsorted(
-            inside[:-1], (np.arange(REFERENCE_POINTS) + 0.5) / REFERENCE_POINTS * inside[-1], "right"
-        )
+        quantiles = (np.arange(REFERENCE_POINTS) + 0.5) / REFERENCE_POINTS
+        picks = jnp.searchsorted(inside[:-1], quantiles * inside[-1], "right", method="compare_all")
         both = jax.vmap(space.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[picks]]), seeds, others))
         chains, reference = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
 
@@ -94,7 +95,7 @@ class ConstrainedHMC:
         nothing = Move(seeds, zero, zero, jnp.full(dim, jnp.nan), Tuning(*jnp.zeros(len(Tuning._fields))))
         last = lax.while_loop(
             lambda attempt: attempt.again,
-            partial(self._attempt, key, space, reference),
+            partial(self._attempt, fast_key(key), space, reference),
             _Attempt(state, chains, nothing, zero, jnp.asarray(True)),
         )
         return last.state, last.move
@@ -160,7 +161,7 @@ class ConstrainedHMC:
             self._fix(adaptation.adapt(state.settings, tally, memory, num_modes), tally.moments.shape[1] - 2),
             jax.tree.map(jnp.zeros_like, tally),
             memory,
-            jnp.where(stranded, 0, state.quiet + 1),
+            jnp.where(stranded & (state.quiet >= HINT), HINT, state.quiet + 1),
         )
         ready = stuck | (tally.chains >= adaptation.MIN_CHAINS)
         return jax.tree.map(partial(jnp.where, ready), adapted, state._replace(tally=tally)), stuck

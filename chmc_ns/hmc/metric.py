@@ -10,6 +10,8 @@ from jax.scipy.linalg import solve_triangular
 
 # Above this dimension it pays to skip the matrix products when every factor is diagonal.
 DIAGONAL_SHORTCUT = 64
+# LAPACK's threads spin long after each call, and starve XLA's. It pays only above this dimension.
+LAPACK_FROM = 128
 
 
 class Metric(NamedTuple):
@@ -98,9 +100,8 @@ def correlation_factor(standard: Array, count: Array) -> tuple[Array, Array]:
 
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         factor, inverse, white, passes, _ = carry
-        root = lax.linalg.cholesky(_gram(white) / count + jitter * identity, symmetrize_input=False)
+        root, inverse = _cholesky(white.T @ white / count + jitter * identity, inverse)
         blurred = jnp.min(jnp.diag(root)) ** 2 < 30 * jitter
-        inverse = solve_triangular(root, inverse, lower=True)
         white = lax.cond(blurred, lambda: standard @ inverse.T, lambda: white)
         return factor @ root, inverse, white, passes + 1, blurred & (count > dim)
 
@@ -109,11 +110,19 @@ def correlation_factor(standard: Array, count: Array) -> tuple[Array, Array]:
     return factor, inverse
 
 
-def _gram(rows: Array) -> Array:
-    """rows^T rows, in blocks that are too small for XLA to wake its threads, which costs more."""
-    size, dim = rows.shape
-    blocks = jnp.pad(rows, ((0, -size % 128), (0, 0))).reshape(-1, 128, dim)
-    return lax.scan(lambda total, block: (total + block.T @ block, None), jnp.zeros((dim, dim), rows.dtype), blocks)[0]
+def _cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The lower factor L of the matrix, and L^-1 right."""
+    dim = len(matrix)
+    if dim > LAPACK_FROM:
+        root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return root, solve_triangular(root, right, lower=True)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        row = jnp.where(np.arange(2 * dim) >= j, rest[j] / jnp.sqrt(rest[j, j]), 0)
+        return rest - jnp.outer(row[:dim], row), row
+
+    rows = lax.scan(eliminate, jnp.hstack([matrix, right]), jnp.arange(dim))[1]
+    return rows[:, :dim].T, rows[:, dim:]
 
 
 def _fit_mode(points: Array, member: Array, largest: Array) -> tuple[Array, ...]:

@@ -11,6 +11,7 @@ from chmc_ns.hmc.chains import advance
 from chmc_ns.hmc.integrator import regular_steps
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.hmc.moves import Chain, Space
+from chmc_ns.model.keys import fast_key
 from chmc_ns.model.target import Points, Target
 
 
@@ -66,7 +67,7 @@ def sample(
         return batch.chains, (batch.chains.position, batch.events.accepted, batch.events.outside)
 
     chains = jax.vmap(space.chain)(points.position[:num_chains], points.level[:num_chains])
-    positions, accepted, outside = lax.scan(draw, chains, jax.random.split(key, num_samples))[1]
+    positions, accepted, outside = lax.scan(draw, chains, jax.random.split(fast_key(key), num_samples))[1]
     return (
         positions.swapaxes(0, 1),
         accepted.mean(0, float) / num_sweeps,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from chmc_ns.model.keys import fast_key
 from chmc_ns.model.target import Move
 from chmc_ns.nested.quadrature import Record, log_shells, shrinkage
 from chmc_ns.nested.replacement import run_chains
@@ -22,7 +23,7 @@ def step(state: State) -> State:
     """Do one round. A state that has stopped comes back unchanged."""
     live, n, k = state.live, state.config.num_live, state.config.num_delete
     key, kernel_key, noise_key = jax.random.split(state.key, 3)
-    noise = jax.random.uniform(noise_key, (n + 1,), jnp.float32)
+    noise = jax.random.uniform(fast_key(noise_key), (n + 1,), jnp.float32)
     threshold, searching = _next_threshold(state)
     survives = live.log_likelihood > threshold
 
