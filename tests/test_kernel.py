@@ -10,8 +10,8 @@ from scipy import stats
 import chmc_ns
 from chmc_ns.hmc.chains import advance
 from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.modes import fit_modes
 from chmc_ns.hmc.metric import LAPACK_FROM, correlation_factor
+from chmc_ns.hmc.modes import fit_modes
 from chmc_ns.hmc.moves import Space
 from chmc_ns.model.target import Target
 

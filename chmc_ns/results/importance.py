@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from chmc_ns.hmc.modes import unroll
 from chmc_ns.hmc.integrator import Stride
+from chmc_ns.hmc.modes import unroll
 from chmc_ns.hmc.moves import Space, trajectory
 from chmc_ns.model.target import Target, with_gradient
 from chmc_ns.results.proposal import Proposal
