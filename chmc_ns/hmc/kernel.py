@@ -48,8 +48,8 @@ class ConstrainedHMC:
         step_size: In standard deviations of the region. Each trajectory takes 0.6 to 1.7 times this.
         num_steps: Leapfrog steps per trajectory. Of four or more, the last only rescues an end outside.
         num_trajectories: Trajectories, each with a fresh momentum, per new point.
-        keep_kick: Keep the prior's kick at a bounce. False gives Betancourt's rule, in which the
-            bounce replaces the kick and the energy error is of first order.
+        keep_kick: Keep the prior's kick at a bounce, and exchange the speed. False gives Betancourt's
+            rule, in which a mirror replaces the kick and the energy error is of first order.
     """
 
     step_size: float | None = None
