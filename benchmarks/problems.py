@@ -89,6 +89,18 @@ def curved(dim):
     return Problem(dim, lambda x, xp: log_normal(x[..., 1::2], x[..., ::2] ** 2 - 1, 0.1, xp), dim / 2 * np.log(pair))
 
 
+def hierarchy(dim):
+    """Group means with an unknown spread, non-centred: a funnel whose neck holds the large spreads."""
+    data = np.random.default_rng(1).normal(size=dim - 1)
+    grid = np.linspace(-8, 8, 4001)
+    marginal = log_normal(data, 0, np.hypot(np.exp(grid), 0.5)[:, None], np) + stats.norm.logpdf(grid)
+    return Problem(
+        dim,
+        lambda x, xp: log_normal(xp.exp(x[..., :1]) * x[..., 1:], data, 0.5, xp),
+        special.logsumexp(marginal, b=grid[1] - grid[0]),
+    )
+
+
 def sonar(path):
     """Logistic regression on Gorman and Sejnowski's (1988) data: a header, then rows of a 0/1 label and 60 numbers.
 
@@ -105,4 +117,4 @@ def problem(name, sonar_path=None):
     if name == "sonar":
         return sonar(sonar_path)
     family, dim = name.split("_")
-    return {f.__name__: f for f in (gaussian, ball, modes, staircase, cliff, curved)}[family](int(dim))
+    return {f.__name__: f for f in (gaussian, ball, modes, staircase, cliff, curved, hierarchy)}[family](int(dim))

@@ -7,10 +7,11 @@ import numpyro.distributions as dist
 import pytest
 from common import approx, assert_mean, assert_right, box
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import special, stats
 
 import chmc_ns
 from chmc_ns import Fault, Status, UnreliableWarning
+from chmc_ns.hmc.adaptation import COPIES
 
 KEY = jax.random.key(0)
 SQUARE, NORMAL = box(2, 0.0, 1.0), dist.Normal(np.zeros(2), 1.0)
@@ -109,6 +110,16 @@ def run_ridge(width=0.1, offset=0.0, cliff=-np.inf):
 )
 def test_ridges_offsets_and_cliffs(options):
     assert_right(*run_ridge(**options))
+
+
+def test_the_neck_of_a_funnel_does_not_fill_with_copies():
+    data, grid = np.random.default_rng(0).normal(1.0, 0.85, 60), np.linspace(-4, 4, 401)
+    prior = {"mean": dist.Normal(0.0, 3.0), "spread": dist.LogNormal(), "offset": dist.Normal(np.zeros(60), 1.0)}
+    result = chmc_ns.run(KEY, lambda p: norm.logpdf(data, p["mean"] + p["spread"] * p["offset"], 0.5).sum(), prior)
+    marginal = [stats.multivariate_normal(cov=(np.exp(2 * s) + 0.25) * np.eye(60) + 9).logpdf(data) for s in grid]
+    assert_right(result, special.logsumexp(marginal + stats.norm.logpdf(grid), b=grid[1] - grid[0]))
+    levels = result.record.log_likelihood
+    assert 1 - len(np.unique(levels)) / len(levels) < COPIES
 
 
 def test_float32_is_right_where_it_suffices_and_says_so_where_not():

@@ -17,6 +17,7 @@ DURATION = 1.1  # of a trajectory, in standard deviations travelled per coordina
 MEMORY = 0.13  # aim for this correlation between seeds and end points
 MIN_STEPS, MAX_STEPS = SPARE_FROM, 256
 COPIES = 0.025  # aim for at most this share of chains rejected every time, which leaves a copy of the seed
+TRAPPED = 0.01  # aim for at most this share of chains rejected every time, beyond what chance explains
 MIN_TRAJECTORIES, SAFE_TRAJECTORIES = 3, 5  # the second is enough against copies, and for jumps between modes
 SLACK = 0.17  # more memory allowed in position, when moves are long
 MIN_CHAINS = 100  # seen before each adaptation
@@ -35,6 +36,7 @@ class Tally(NamedTuple):
 
     chains: Array  # ()
     rates: Array  # (5,) outside and wasted per step; first outside, ended inside and accepted per trajectory
+    trapped: Array  # () chains never accepted, less the number expected if all had the same chance
     moments: Array  # (4, dim + 2) of features: mean, square, squared change by halfway and by the end
 
 
@@ -88,7 +90,9 @@ def tally(
     per_sweep += [events.first_outside, events.ended_inside, events.accepted]
     moments = [(start + end) / 2, (start**2 + end**2) / 2, (halfway - start) ** 2, (end - start) ** 2]
     ones = jnp.ones(len(start), start.dtype)
-    return Tally(ones.sum(), jnp.stack(per_sweep).astype(ones.dtype) @ ones / num_sweeps, ones @ jnp.stack(moments))
+    rates = jnp.stack(per_sweep).astype(ones.dtype) @ ones / num_sweeps
+    trapped = (events.accepted == 0) @ ones - len(ones) * (1 - rates[-1] / len(ones)) ** num_sweeps
+    return Tally(ones.sum(), rates, trapped, ones @ jnp.stack(moments))
 
 
 def memory(tally: Tally, num_sweeps: Array | int) -> Memory:
@@ -110,6 +114,8 @@ def adapt(settings: Settings, tally: Tally, memory: Memory, num_modes: Array) ->
     # In a ball, a step of reach r lands outside with probability erf(r / sqrt(8)). Energy errors grow like its square.
     reached = np.sqrt(8) * lax.erf_inv(jnp.clip(first_outside, 1e-3, 0.999))
     change = jnp.minimum(reach(dim) / reached, jnp.sqrt(ENERGY_REJECTION / (rejected + 1e-3)))
+    # In the neck of a funnel a step that suits the rest always fails, and copies of the seeds pile up there.
+    change = jnp.minimum(change, jnp.exp(10 * jnp.maximum(TRAPPED - tally.trapped / tally.chains, -0.03)))
     change = jnp.where(first_outside > 0.92, jnp.minimum(change, 0.25), change)
     step_size = jnp.clip(settings.step_size * jnp.clip(change, 0.1, 3) ** 0.7, 1e-12, 1.0)
 

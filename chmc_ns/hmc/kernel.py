@@ -69,7 +69,7 @@ class ConstrainedHMC:
         zero = jnp.zeros(())
         return KernelState(
             self._fix(adaptation.initial_settings(dim), dim),
-            Tally(zero, jnp.zeros(5), jnp.zeros((4, dim + 2))),
+            Tally(zero, jnp.zeros(5), zero, jnp.zeros((4, dim + 2))),
             Memory(zero, zero, zero, zero),
             jnp.asarray(SEARCH_EVERY, int),
         )
