@@ -133,6 +133,12 @@ def test_modes_are_found_in_any_direction_and_not_invented():
     assert fit(cloud + 12 * np.pad(rng.integers(3, size=(750, 2)), ((0, 0), (0, 10)))) == 9
 
 
+def test_a_gap_in_the_tail_of_one_of_many_axes_is_not_a_mode():
+    count = jax.jit(lambda points: fit_modes(points, jnp.ones(300, bool), eager=True).num_modes)
+    clouds = np.random.default_rng(0).normal(size=(10, 300, 300))
+    assert sum(count(cloud) > 1 for cloud in clouds) <= 2
+
+
 def test_the_metric_sees_a_thin_ridge_in_float32():
     rng = np.random.default_rng(0)
     along, across = rng.normal(size=(2, 500))

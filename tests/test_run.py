@@ -27,6 +27,7 @@ from scipy import stats
 
 import chmc_ns
 from chmc_ns import Status
+from chmc_ns.model.target import Tuning
 
 SHRINK = 1 / (1 + WIDTH**2)
 
@@ -149,6 +150,33 @@ def test_a_kernel_of_ones_own():
     result = run(kernel=RandomWalk())
     assert_right(result, exact())
     assert result.num_evaluations == 1000 + 500 * 40 * len(result.diagnostics.rounds.log_volume)
+
+
+@dataclass(frozen=True)
+class CountsRelatives:
+    """Steps exactly one unit. Reports how many usable points are seeds or one step from a seed, and their share."""
+
+    def init(self, dim):
+        return ()
+
+    def move(self, key, state, target, seeds, others, usable):
+        distance = jnp.linalg.norm(seeds.position[:, None] - others.position, axis=2)
+        related = jnp.any((distance == 0) | (jnp.abs(distance - 1) < 1e-10), axis=0)
+        direction = jax.random.normal(key, seeds.position.shape)
+        position = seeds.position + direction / jnp.linalg.norm(direction, axis=1, keepdims=True)
+        level = target.threshold + jax.random.exponential(jax.random.fold_in(key, 1), seeds.level.shape)
+        tuning = Tuning(acceptance=usable.mean(), bounce_rate=jnp.sum(related & usable))
+        return state, chmc_ns.Move(chmc_ns.Points(position, level), 0, tuning=tuning)
+
+
+@pytest.mark.parametrize("dim, share", [(16, 0.45), (128, 0.65)])
+def test_a_kernel_is_not_tuned_to_the_parents_or_children_of_its_seeds(dim, share):
+    """With them in the metric, log Z is low by two errors in 100 correlated dimensions."""
+    prior = dist.Normal(np.zeros(dim), 1.0)
+    state = chmc_ns.init(jax.random.key(0), lambda x: x[0], prior, kernel=CountsRelatives())
+    rounds = jax.jit(lambda s: jax.lax.fori_loop(0, 6, lambda _, s: chmc_ns.step(s), s).store.all_rounds())(state)
+    np.testing.assert_array_equal(rounds.tuning.bounce_rate[:6], 0)
+    assert np.all(rounds.tuning.acceptance[:6] > share)
 
 
 def test_a_correlated_gaussian_in_thirty_dimensions():

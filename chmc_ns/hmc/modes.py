@@ -14,6 +14,7 @@ PEAK_WIDTHS = (1, 2, 4)  # in bins; a valley is three times as wide
 SIGNIFICANCE = 4.2  # six points beyond an empty valley just pass
 MIN_GAP = 10  # points that a valley would hold if all were spread evenly
 DEPTH = 0.25  # a valley's density, at most, over that of the lower peak
+EAGER_UP_TO = 32  # dimensions
 
 
 class _Cuts(NamedTuple):
@@ -30,10 +31,11 @@ def max_modes(dim: int) -> int:
 def fit_modes(points: Array, usable: Array, search: Array | bool = True, eager: bool = False) -> Metric:
     """A metric for each mode among the usable points. With `search` false, all are one mode.
 
-    If `eager`, a few points beyond a wide gap make a mode. To a kernel a false one costs little,
-    and a true one that is missed may die out.
+    If `eager`, a few points beyond a wide gap make a mode, because a rare one that is missed may die out.
     """
     limit = max_modes(points.shape[1])
+    # Among many axes some tail always shows such a gap, and so few points could not aim a jump.
+    eager = eager and points.shape[1] <= EAGER_UP_TO
 
     def cut(cuts: _Cuts) -> _Cuts:
         member = cuts.labels == cuts.current

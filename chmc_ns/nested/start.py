@@ -89,6 +89,7 @@ def start(key: Array, model: Model, limits: Limits, config: Config, capacity: in
             jnp.full(size, lowest),
             count.astype(float),
             jnp.arange(size, dtype=jnp.int32),
+            jnp.full(size, size, jnp.int32),
         ),
         kernel_state=config.kernel.init(dim),
         totals=search.totals._replace(

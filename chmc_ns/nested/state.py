@@ -71,6 +71,7 @@ class Live(NamedTuple):
     birth: Array  # (num_live,) the threshold that each was drawn above
     draws: Array  # (num_live,) how many each stands for
     family: Array  # (num_live,) the prior draw that each descends from
+    parent: Array  # (num_live,) the row of the seed that each came from, or num_live if that is not alive
 
 
 class Totals(NamedTuple):

@@ -40,10 +40,12 @@ def step(state: State) -> State:
     seeds = systematic(live.draws * survives, k, offset)
     kernel_state, move = state.config.replicate(run_chains(kernel_key, state, threshold, seeds))
 
-    born = Live(move.points.position, move.points.level, jnp.full(k, threshold), jnp.ones(k), live.family[seeds])
+    born = Live(*move.points, jnp.full(k, threshold), jnp.ones(k), live.family[seeds], seeds.astype(jnp.int32))
     pool = jax.tree.map(lambda new, old: jnp.concatenate([new, old[k:]]), born, live)
     pool = pool._replace(draws=pool.draws.at[k:].set(counts))
     order = lax.sort((pool.log_likelihood, noise[:-1], jnp.arange(n)), num_keys=2)[2]  # ties in random order
+    row = jnp.full(n + 1, n, jnp.int32).at[order].set(jnp.where(order < k, n, np.arange(n, dtype=np.int32)))
+    pool = pool._replace(parent=row[pool.parent])
     rank = _insertion_ranks(order, jnp.append(jnp.zeros(k, bool), survives[k:]), noise[:k][::-1])
 
     log_volume = state.log_volume - drop.sum()
