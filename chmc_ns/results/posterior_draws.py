@@ -39,7 +39,7 @@ def draw(
     cloud, usable = posterior.thinned(max(2000, 8 * model.dim))
     others = Points(cloud, jnp.zeros(len(cloud)))
     target = replace(model.posterior(jnp.nan_to_num(log_evidence, posinf=0, neginf=0)), batch_size=batch_size)
-    num_steps = 1 if model.layout.gradients == "none" else math.ceil(2 * model.dim**0.25)
+    num_steps = 1 if model.layout.gradients == "none" else math.ceil(1.7 * model.dim**0.25)
     kernel = ConstrainedHMC(num_steps=num_steps)
 
     # m draws per seed, each with correlation r to it, are worth a share 1 / (1 + m r^2) of their number.
