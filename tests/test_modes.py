@@ -8,6 +8,7 @@ from common import approx, assert_right, box
 from jax.scipy.stats import norm
 
 import chmc_ns
+from chmc_ns.model.target import Target
 
 KEY, PRIOR, LOG_EVIDENCE = jax.random.key(0), box(5, -5.0, 5.0), -5 * np.log(10)
 
@@ -47,3 +48,23 @@ def test_min_depth_finds_a_narrow_peak_on_a_broad_base():
     spike = arguments([0.0, 0.0], [1.0, 0.001], [0.1, 0.9])
     assert chmc_ns.run(KEY, mixture, PRIOR, args=spike).log_evidence < LOG_EVIDENCE - 1.5
     assert_right(chmc_ns.run(KEY, mixture, PRIOR, args=spike, min_depth=40.0), LOG_EVIDENCE)
+
+
+def test_modes_are_noticed_in_the_round_that_they_part():
+    """A rare mode that waits for the next search can die out first."""
+    kernel, rng = chmc_ns.ConstrainedHMC(), np.random.default_rng(0)
+    none = np.zeros(2, bool)
+    target = Target.of_density(lambda x: -x @ x / 200, walls=None, normals=None, discrete=none, periodic=none)
+    cloud = 10 * rng.normal(size=(500, 2))
+    seeds = chmc_ns.Points(jnp.asarray(10 * rng.normal(size=(250, 2))), jnp.zeros(250))
+
+    @jax.jit
+    def move(state, others):
+        return kernel.move(KEY, state, target, seeds, chmc_ns.Points(others, jnp.zeros(500)), jnp.ones(500, bool))
+
+    state, parted = kernel.init(2), cloud + 200 * (np.arange(500) < 20)[:, None]
+    noticed = []
+    for _ in range(24):
+        state = move(state, cloud)[0]
+        noticed.append(move(state, parted)[1].tuning.num_modes == 2)
+    assert np.all(np.logical_or(noticed[1:], noticed[:-1]))  # a round is two moves

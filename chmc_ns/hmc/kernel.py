@@ -20,6 +20,7 @@ from chmc_ns.model.target import Move, Points, Target, Tuning
 
 REFERENCE_POINTS = 32  # that ranks are measured against
 SEARCH_EVERY = 8  # adaptations between searches for modes, while nothing hints at any
+CHEAP_SEARCH = 16  # up to this dimension, search in every round
 HINT = SEARCH_EVERY - 2  # a stranded chain turns the count back to here, which earns three searches
 RETRY_MEMORY = 0.35  # chains that remember more than this, beyond noise, move again at once
 MAX_ATTEMPTS = 8
@@ -80,7 +81,8 @@ class ConstrainedHMC:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
         # A rare mode can escape one search, and would die out if the next were long in coming.
-        search = (state.quiet < SEARCH_EVERY) | (state.quiet % SEARCH_EVERY == 1) | (state.memory.lasting > 0.25)
+        due = state.quiet % (2 if dim <= CHEAP_SEARCH else SEARCH_EVERY) == 1
+        search = (state.quiet < SEARCH_EVERY) | due | (state.memory.lasting > 0.25)
         space = Space.fit(target, others.position, usable, search)
         state = state._replace(quiet=jnp.where(space.metric.num_modes > 1, 0, state.quiet))
 
