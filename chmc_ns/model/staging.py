@@ -21,7 +21,7 @@ LARGE = 10_000  # entries; smaller arrays are left for XLA to fold
 @dataclass(frozen=True, eq=False)
 class Program:
     jaxpr: Any
-    constants: list[Any]  # None where the function closed over a tracer or a large array
+    constants: list[Any]
     outputs: Any  # pytree of shapes
 
 
@@ -34,20 +34,23 @@ class Staged:
     program: Program = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        captured = iter(self.captured)
-        constants = [next(captured) if value is None else value for value in self.program.constants]
-        flat = eval_jaxpr(self.program.jaxpr, constants, *jax.tree.leaves(args))
+        flat = eval_jaxpr(self.program.jaxpr, self.program.constants, *self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), flat)
 
 
 def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*examples)
     # JAX's caches keep a program long after its last use, so it must not hold large data.
-    leaf = [isinstance(value, Tracer) or np.size(value) > LARGE for value in closed.consts]
-    constants = [None if apart else value for value, apart in zip(closed.consts, leaf, strict=True)]
+    apart = [i for i, value in enumerate(closed.consts) if isinstance(value, Tracer) or np.size(value) > LARGE]
     with jax.ensure_compile_time_eval():
-        captured = [jnp.asarray(value) for value, apart in zip(closed.consts, leaf, strict=True) if apart]
-    return Staged(captured, Program(closed.jaxpr, constants, outputs))
+        captured = [jnp.asarray(closed.consts[i]) for i in apart]
+
+    def with_arguments(captured: list[Array], args: list[Array]) -> list[Array]:
+        constants = dict(enumerate(closed.consts)) | dict(zip(apart, captured, strict=True))
+        return eval_jaxpr(closed.jaxpr, list(constants.values()), *args)
+
+    opened = jax.make_jaxpr(with_arguments)(captured, jax.tree.leaves(examples)) if apart else closed
+    return Staged(captured, Program(opened.jaxpr, opened.consts, outputs))
 
 
 class Same:

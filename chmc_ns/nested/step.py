@@ -40,7 +40,8 @@ def step(state: State) -> State:
     seeds = systematic(live.draws * survives, k, offset)
     kernel_state, move = state.config.replicate(run_chains(kernel_key, state, threshold, seeds))
 
-    born = Live(*move.points, jnp.full(k, threshold), jnp.ones(k), live.family[seeds], seeds.astype(jnp.int32))
+    position, level = move.points
+    born = Live(position, level, jnp.full(k, threshold), jnp.ones(k), live.family[seeds], seeds.astype(jnp.int32))
     pool = jax.tree.map(lambda new, old: jnp.concatenate([new, old[k:]]), born, live)
     pool = pool._replace(draws=pool.draws.at[k:].set(counts))
     order = lax.sort((pool.log_likelihood, noise[:-1], jnp.arange(n)), num_keys=2)[2]  # ties in random order
