@@ -59,7 +59,7 @@ def main():
     parser.add_argument("--samplers", nargs="+", default=PEERS, choices=SAMPLERS)
     parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="easiest first")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=150, help="for all the seeds of one sampler on one problem")
+    parser.add_argument("--seconds", type=float, default=120, help="for all the seeds of one sampler on one problem")
     parser.add_argument("--sonar", default="sonar.csv", help="the data of the problem named sonar")
     parser.add_argument("--jaxns-python", default=sys.executable, help="a Python that has JAXNS")
     parser.add_argument("--plot", help="a file for the picture")
