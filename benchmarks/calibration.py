@@ -10,7 +10,7 @@ import chmc_ns
 
 jax.config.update("jax_enable_x64", True)
 
-KINDS = ["gaussian_10", "gaussian_32", "hierarchy_30", "staircase_4", "modes_6", "cliff_5", "curved_4"]
+KINDS = ["gaussian_10", "gaussian_32", "hierarchy_30", "staircase_4", "modes_6", "modes_8", "cliff_5", "curved_4"]
 REFINED = ["gaussian_10", "modes_6", "cliff_5"]
 # From nearly long enough to hopeless.
 SHORT = [chmc_ns.ConstrainedHMC(*settings) for settings in [(None, 3, 3), (None, 2, 1), (0.1, 1, 1), (0.02, 1, 1)]]
@@ -41,6 +41,7 @@ def table(names, seeds, **options):
     print("| Problem | Seeds | Error | Mean z | SD of z | Flagged |\n" + "|---" * 6 + "|")
     for name in names:
         z, error, flagged = scores(name, seeds, **options)
+        z, error = z[flagged == 0], error[flagged == 0]  # a flagged run makes no claim
         print(
             f"| {name} | {seeds} | {error.mean():.3f} | {z.mean():+.2f} | {z.std():.2f} | {flagged.mean():.1%} |",
             flush=True,

@@ -149,7 +149,8 @@ class RandomWalk:
 def test_a_kernel_of_ones_own():
     result = run(kernel=RandomWalk())
     assert_right(result, exact())
-    assert result.num_evaluations == 1000 + 500 * 40 * len(result.diagnostics.rounds.log_volume)
+    first_draws, scouts = 1000, 100 * (96 + 6 * 3)
+    assert result.num_evaluations == first_draws + 500 * 40 * len(result.diagnostics.rounds.log_volume) + scouts
 
 
 @dataclass(frozen=True)

@@ -153,3 +153,8 @@ def share_out(total: Array, among: Array) -> Array:
     """A whole number, split as evenly as whole numbers allow over the true entries of a mask."""
     each, extra = jnp.divmod(total, jnp.maximum(among.sum(), 1))
     return jnp.where(among, each + (jnp.cumsum(among) <= extra), 0)
+
+
+def add_counts(total: Array, more: Array | int) -> Array:
+    """Without float64 integers have 32 bits: stop at the largest rather than wrap round."""
+    return total + jnp.minimum(more, jnp.iinfo(total.dtype).max - total).astype(total.dtype)

@@ -14,7 +14,7 @@ from chmc_ns.model.keys import fast_key
 from chmc_ns.model.target import Move
 from chmc_ns.nested.quadrature import Record, log_shells, shrinkage
 from chmc_ns.nested.replacement import run_chains
-from chmc_ns.nested.state import RANK_BINS, SEARCH_SPARSE, Live, State, Totals, share_out
+from chmc_ns.nested.state import RANK_BINS, SEARCH_SPARSE, Live, State, Totals, add_counts, share_out
 from chmc_ns.nested.store import Block, Round
 from chmc_ns.nested.weights import systematic
 
@@ -95,14 +95,9 @@ def _totals(state: State, move: Move, rank: Array, report: Round) -> Totals:
     # Rounds that only confirm the depth have no bearing on log Z, so their ranks are not tested.
     tested = ~report.searching & (state.log_remaining - state.log_evidence > np.log(0.01))
     return totals._replace(
-        num_evaluations=_add(totals.num_evaluations, move.num_evaluations),
-        num_nan=_add(totals.num_nan, move.num_nan),
+        num_evaluations=add_counts(totals.num_evaluations, move.num_evaluations),
+        num_nan=add_counts(totals.num_nan, move.num_nan),
         nan_position=jnp.where(move.num_nan > 0, move.nan_position, totals.nan_position),
         insertion_ranks=totals.insertion_ranks.at[(rank * RANK_BINS).astype(int)].add(tested),
         insertion_spread=totals.insertion_spread + tested * k * (k - 1.0) / (report.num_survivors + 2),
     )
-
-
-def _add(total: Array, more: Array | int) -> Array:
-    """Without float64 integers have 32 bits: stop at the largest rather than wrap round."""
-    return total + jnp.minimum(more, jnp.iinfo(total.dtype).max - total).astype(total.dtype)

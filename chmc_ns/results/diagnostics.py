@@ -29,6 +29,7 @@ class Fault(IntFlag):
     FEW_SURVIVORS = 16
     RUNS_DISAGREE = 32
     REFINEMENT_DISAGREES = 64
+    MISSED_MODE = 128
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +45,8 @@ class Diagnostics:
     extra_variance: Array  # () of log Z, beyond the shrinkages': chain memory, mode drift and rounding
     num_nan: Array  # () evaluations that gave NaN, which counts as zero likelihood
     nan_parameters: PyTree  # one point that did, if `num_nan` > 0
+    missed_log_evidence: Array  # () a lower bound on the evidence in a peak that the samples lack, or -inf
+    missed_parameters: PyTree  # the top of that peak, if there is one
     rounds: Round  # fields of shape (rounds,)
     gradients: str = field(metadata={"static": True})  # "reverse", "forward" or "none"
 

@@ -3,17 +3,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from chmc_ns.model.model import Model
 from chmc_ns.nested.quadrature import Evidence, Record, integrate
-from chmc_ns.nested.state import State, Status
+from chmc_ns.nested.state import State, Status, add_counts
 from chmc_ns.nested.weights import normalise, systematic
 from chmc_ns.results import diagnostics as checks
 from chmc_ns.results.diagnostics import Diagnostics, Fault
 from chmc_ns.results.result import Result
+from chmc_ns.results.scouts import Sighting, find_missed_mode
 
-PROBES = 128  # pairs of samples that are checked for lost precision
+PROBES = 128  # pairs of samples that are checked for lost precision, and for the modes that they cover
 
 
 def finalise(state: State) -> Result:
@@ -27,8 +28,10 @@ def finalise(state: State) -> Result:
     log_weights = normalise(jnp.where(rows >= 0, evidence.log_weights[rows], -jnp.inf))
     shares = jnp.exp(log_weights) / jnp.sqrt(jnp.maximum(record.draws[rows], 1))
     family_shares = jnp.zeros_like(live.draws).at[family].add(shares)
-    coarse = _too_coarse(state.model, positions, log_weights)
-    diagnostics = _diagnose(state, evidence, family_shares, coarse)
+    probes = systematic(jnp.exp(log_weights), 2 * PROBES)
+    highest = evidence.log_evidence + 2 * jnp.sqrt(evidence.variance)
+    missed = find_missed_mode(state.key, lax.stop_gradient(state.model), state.config, highest, positions[probes])
+    diagnostics = _diagnose(state, evidence, family_shares, _too_coarse(state.model, positions, probes), missed)
     result = Result(
         log_evidence=evidence.log_evidence,
         log_evidence_error=jnp.sqrt(evidence.variance + diagnostics.extra_variance),
@@ -37,7 +40,7 @@ def finalise(state: State) -> Result:
         log_weights=log_weights,
         log_likelihood=record.log_likelihood[rows],
         log_likelihood_birth=record.log_likelihood_birth[rows],
-        num_evaluations=state.totals.num_evaluations,
+        num_evaluations=add_counts(state.totals.num_evaluations, missed.num_evaluations),
         status=state.status,
         reliable=diagnostics.faults == 0,
         diagnostics=diagnostics,
@@ -67,7 +70,7 @@ def _kept(state: State) -> tuple[Array, Array, Array]:
     return rows, positions, jnp.append(blocks.family[order], live.family)
 
 
-def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Array) -> Diagnostics:
+def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Array, missed: Sighting) -> Diagnostics:
     n, k, totals = state.config.num_live, state.config.num_delete, state.totals
     rounds = state.store.all_rounds()
     ran = rounds.num_survivors > 0
@@ -98,6 +101,7 @@ def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Ar
         Fault.INSERTION_RANKS: p_value < checks.MIN_P_VALUE,
         Fault.PRECISION: ((rounding > 0.05) | coarse | cramped) & (status != Status.NO_SUPPORT),
         Fault.FEW_SURVIVORS: jnp.any(scarce & (inside > 0.1)),
+        Fault.MISSED_MODE: (missed.log_evidence > -np.inf) & (status == Status.CONVERGED),
     }
     return Diagnostics(
         faults=checks.flags(faults),
@@ -110,17 +114,18 @@ def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Ar
         nan_parameters=state.model.parameters(
             jnp.where(totals.num_nan > 0, totals.nan_position, state.live.position[-1])
         ),
+        missed_log_evidence=missed.log_evidence,
+        missed_parameters=state.model.parameters(missed.position),
         rounds=rounds,
         gradients=state.model.layout.gradients,
     )
 
 
-def _too_coarse(model: Model, positions: Array, log_weights: Array) -> Array:
+def _too_coarse(model: Model, positions: Array, rows: Array) -> Array:
     if model.layout.gradients == "none":
         return jnp.asarray(False)
     # Slopes tell a continuous parameter from a constant or a rounded one.
     direction = jnp.asarray(np.sqrt(np.arange(2, model.dim + 2)), positions.dtype)
-    rows = systematic(jnp.exp(log_weights), 2 * PROBES)
     samples, slopes = jax.vmap(lambda z: jax.jvp(model.parameters, (z,), (direction,)))(positions[rows])
     # Where one sample has all the weight, as in a run that was cut off, it is compared with itself.
     return checks.unresolved(samples, slopes) & (jnp.mean(rows[:PROBES] == rows[PROBES:]) < 0.1)

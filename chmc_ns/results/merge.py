@@ -81,6 +81,8 @@ def pool(results: Sequence[Result]) -> Result:
         extra_variance=share**2 @ each.extra_variance,
         num_nan=each.num_nan.sum(),
         nan_parameters=jax.tree.map(lambda x: x[jnp.argmax(each.num_nan)], each.nan_parameters),
+        missed_log_evidence=each.missed_log_evidence.max(),
+        missed_parameters=jax.tree.map(lambda x: x[jnp.argmax(each.missed_log_evidence)], each.missed_parameters),
         rounds=_join([result.diagnostics.rounds for result in results]),
     )
     statuses = stack(lambda r: r.status)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from chmc_ns.model.names import columns
+from chmc_ns.model.priors import PyTree
 from chmc_ns.nested.state import Status
 from chmc_ns.results.diagnostics import Fault
 
@@ -50,6 +51,10 @@ FAULTS = {
     Fault.FEW_SURVIVORS: (
         "Only a handful of points were found above a plateau or a ruled-out region. "
         "Raise num_live, or narrow the prior."
+    ),
+    Fault.MISSED_MODE: (
+        "The run missed a mode, at diagnostics.missed_parameters, so log Z is too low and the samples are incomplete. "
+        "Raise num_live several times over, or split the prior between the modes and add their evidences."
     ),
     Fault.RUNS_DISAGREE: (
         "The merged runs disagree by more than their errors allow. Check that they share one model and "
@@ -104,17 +109,26 @@ def _notes(result: "Result") -> list[str]:
     if result.refinement is not None:
         notes += _refinement(result.refinement)
     if diagnostics.num_nan:
-        point = list(columns(jax.tree.map(lambda x: np.asarray(x)[None], diagnostics.nan_parameters)).items())
-        where = ", ".join(f"{name} = {values[0]:.6g}" for name, values in point[:MAX_ROWS])
         notes.append(
             f"The likelihood was NaN {int(diagnostics.num_nan):,} times, which counts as zero. "
-            f"One place: {where}{', ...' * (len(point) > MAX_ROWS)}"
+            f"One place: {_place(diagnostics.nan_parameters)}"
+        )
+    if int(diagnostics.faults) & Fault.MISSED_MODE:
+        notes.append(
+            f"The missed mode has a log Z of about {float(diagnostics.missed_log_evidence):.2f} or more, "
+            f"and its top is at {_place(diagnostics.missed_parameters)}"
         )
     if diagnostics.gradients == "forward":
         notes.append("The likelihood has no reverse-mode gradient, so the run used forward mode.")
     if diagnostics.gradients == "none":
         notes.append("JAX cannot differentiate the likelihood, so the run used gradient-free moves.")
     return notes
+
+
+def _place(parameters: PyTree) -> str:
+    point = list(columns(jax.tree.map(lambda x: np.asarray(x)[None], parameters)).items())
+    shown = [f"{name} = {values[0]:.6g}" for name, values in point[:MAX_ROWS]]
+    return ", ".join(shown + ["..."] * (len(point) > MAX_ROWS))
 
 
 def _refinement(refinement: "Refinement") -> list[str]:

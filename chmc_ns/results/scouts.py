@@ -1,0 +1,113 @@
+"""Look for a mode that the run missed, by climbing the posterior from fresh draws of the prior.
+
+A narrow mode can draw a scout from far more of the prior than it ever holds of the live points.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.hmc.modes import unroll
+from chmc_ns.model.keys import fast_key
+from chmc_ns.model.model import Model
+from chmc_ns.model.target import Target
+from chmc_ns.nested.state import Config
+
+LIVE_PER_SCOUT = 10
+MAX_DIM = 32  # each scout holds a matrix, and above this few of them reach a narrow mode
+WITNESSES = 16  # draws that vouch for a peak. They overstate its mass r times with probability below r^-WITNESSES.
+MIN_SHARE = 0.1  # of Z, in a peak that matters
+SHORTFALL = 5.0  # a peak is missed if the run gave it this many times too little
+
+
+class Scout(NamedTuple):
+    """A point, and the Gaussian position + factor @ N(0, I) that fits the density around it."""
+
+    position: Array  # (dim,)
+    log_density: Array  # ()
+    gradient: Array  # (dim,)
+    factor: Array  # (dim, dim)
+    log_det: Array  # () of the factor
+    reach: Array  # () the longest step uphill, in units of the factor
+
+
+class Sighting(NamedTuple):
+    """The heaviest peak that the run gave far too little weight."""
+
+    log_evidence: Array  # () a lower bound on its part of Z, or -inf if there is no such peak
+    position: Array  # (dim,)
+    num_evaluations: int
+
+
+def find_missed_mode(key: Array, model: Model, config: Config, log_evidence: Array, samples: Array) -> Sighting:
+    """`log_evidence` is the most that the run allows, and `samples`, of shape (n, dim), have equal weights."""
+    offset = jnp.nan_to_num(log_evidence, posinf=0, neginf=0)
+    target = replace(model.posterior(offset), batch_size=config.batch_size, mesh=config.mesh)
+    # Scouts need a gradient, and a prior density that is known to be normalised.
+    if model.layout.gradients == "none" or target.discrete.any() or model.layout.own_coordinates or model.dim > MAX_DIM:
+        return Sighting(jnp.full_like(offset, -np.inf), samples[-1], 0)
+
+    size = max(config.num_live // LIVE_PER_SCOUT, 4)
+    keys = jax.random.split(key, size + 1)
+    scouts, log_share = explore(fast_key(keys[0]), target, jax.vmap(model.draw)(keys[1:]))
+
+    def share_near(scout: Scout) -> Array:
+        apart = unroll(samples - scout.position, jnp.asarray(-np.pi), target.periodic)
+        return jnp.all(jnp.abs(apart) < 4 * jnp.linalg.norm(scout.factor, axis=1), axis=1).mean(dtype=samples.dtype)
+
+    missed = log_share > jnp.log(jnp.maximum(SHORTFALL * jax.vmap(share_near)(scouts), MIN_SHARE))
+    bounds = jnp.where(missed, offset + log_share, -np.inf)
+    position = jnp.where(missed.any(), scouts.position[jnp.argmax(bounds)], samples[-1])
+    return Sighting(bounds.max(), position, target.lanes(size) * _num_steps(model.dim))
+
+
+def _num_steps(dim: int) -> int:
+    """Of those before the witnesses, three quarters climb, and the rest probe the peak at random."""
+    return 80 + 6 * dim + WITNESSES
+
+
+def explore(key: Array, target: Target, starts: Array) -> tuple[Scout, Array]:
+    """Where each start ends, and a lower bound on the log mass there: the mean log weight of its witnesses."""
+    size, dim = starts.shape
+    steps = _num_steps(dim)
+
+    def step(index: Array, carry: tuple[Scout, Array]) -> tuple[Scout, Array]:
+        noise = jax.random.normal(jax.random.fold_in(key, index), starts.shape, jnp.float32).astype(float)
+        climbing = index < 3 * (steps - WITNESSES) // 4
+        scouts, log_weight = target.map(partial(_step, target, climbing), carry[0], noise)
+        witnessed = carry[0], carry[1] + log_weight / WITNESSES
+        return jax.tree.map(partial(jnp.where, index < steps - WITNESSES), (scouts, carry[1]), witnessed)
+
+    # Short first steps keep each scout in the basin that it starts in.
+    scale, zero = starts.std(0) / 10, jnp.zeros(size)
+    factor = jnp.broadcast_to(jnp.diag(scale), (size, dim, dim))
+    first = Scout(starts, zero - np.inf, jnp.zeros_like(starts), factor, zero + jnp.log(scale).sum(), zero + 1)
+    return lax.fori_loop(0, steps, step, (first, zero))
+
+
+def _step(target: Target, climbing: Array, scout: Scout, noise: Array) -> tuple[Scout, Array]:
+    """Try one point, move there if it is higher, and learn the curvature on the way (BFGS, in product form)."""
+    slope = scout.gradient @ scout.factor
+    s = jnp.where(climbing, slope * jnp.minimum(1, scout.reach / jnp.linalg.norm(slope)), noise)
+    offset = scout.factor @ s
+    value, gradient = jax.value_and_grad(target.log_density)(scout.position + offset)
+    valid = jnp.isfinite(value + gradient.sum()) & target.within_walls(scout.position + offset)
+    log_weight = value + scout.log_det + (s @ s + len(s) * np.log(2 * np.pi)) / 2
+
+    y = slope - gradient @ scout.factor
+    narrowing = jnp.sqrt(s @ y / (s @ s))
+    # Over a tiny step, the change of the gradient may be only rounding.
+    curved = valid & (narrowing > 0.1) & (narrowing < np.inf) & (s @ s > 1e-4)
+    factor = scout.factor + jnp.where(curved, jnp.outer(offset, narrowing * s - y) / (s @ y), 0)
+    log_det = scout.log_det - jnp.where(curved, jnp.log(narrowing), 0)
+
+    higher = valid & (value > scout.log_density)
+    trial = scout.position + offset, value, gradient
+    position, value, gradient = (jnp.where(higher, new, old) for new, old in zip(trial, scout, strict=False))
+    reach = jnp.where(higher, 2 * scout.reach, jnp.linalg.norm(s) / 3)
+    return Scout(position, value, gradient, factor, log_det, reach), jnp.where(valid, log_weight, -np.inf)

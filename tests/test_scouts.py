@@ -1,0 +1,65 @@
+"""A mode that the live points miss is reported."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import approx, assert_right
+from scipy import stats
+
+import chmc_ns
+from chmc_ns.model.target import Target
+from chmc_ns.results.scouts import WITNESSES, explore
+
+KEY, DIM = jax.random.key(0), 4
+PRIOR = dist.Normal(np.zeros(DIM), 3.0)
+CENTRES = np.outer([2.0, -2.0], np.eye(DIM)[0])
+TILTED = 0.1 * np.eye(DIM) + 0.9
+COVARIANCES = np.array([0.25 * np.eye(DIM), 1e-6 * TILTED])
+
+
+def two_peaks(x, shares):
+    """The narrow one has heavy tails, which draw scouts from far away but are too low to keep live points."""
+    broad = dist.MultivariateNormal(CENTRES[0], COVARIANCES[0]).log_prob(x)
+    narrow = dist.MultivariateStudentT(5.0, CENTRES[1], np.linalg.cholesky(COVARIANCES[1])).log_prob(x)
+    return jax.nn.logsumexp(jnp.array([broad, narrow]), b=shares)
+
+
+PARTS = np.array(
+    [stats.multivariate_normal(c, v + 9 * np.eye(DIM)).logpdf(0) for c, v in zip(CENTRES, COVARIANCES, strict=True)]
+)
+
+
+def test_a_heavy_peak_that_was_missed_is_flagged_and_located():
+    shares = np.array([0.1, 0.9])
+    with pytest.warns(chmc_ns.UnreliableWarning, match="missed a mode"):
+        result = chmc_ns.run(KEY, two_peaks, PRIOR, args=(shares,))
+    found = result.diagnostics
+    assert found.faults == chmc_ns.Fault.MISSED_MODE and "its top is at" in str(result)
+    assert result.log_evidence == approx(PARTS[0] + np.log(0.1), abs=4 * result.log_evidence_error)
+    assert result.log_evidence - 2.3 < found.missed_log_evidence < PARTS[1] + np.log(0.9) + 1
+    np.testing.assert_allclose(found.missed_parameters, CENTRES[1], atol=1e-3)
+
+    sound = chmc_ns.run(jax.random.key(1), two_peaks, PRIOR, args=(np.array([0.1, 1e-9]),))
+    with pytest.warns(chmc_ns.UnreliableWarning, match="missed a mode"):
+        merged = chmc_ns.merge([sound, result])
+    assert not merged.reliable and merged.diagnostics.missed_log_evidence == found.missed_log_evidence
+
+
+def test_a_higher_peak_with_little_mass_is_no_fault():
+    shares = np.array([0.99, 0.01])
+    result = chmc_ns.run(KEY, two_peaks, PRIOR, args=(shares,))
+    assert two_peaks(CENTRES[1], shares) > result.log_likelihood.max()
+    assert_right(result, np.logaddexp(*(PARTS + np.log(shares))))
+
+
+@pytest.mark.parametrize("degrees", [1e6, 3.0])
+def test_the_bound_on_a_mass_holds_and_is_tight_for_a_gaussian(degrees):
+    density = dist.MultivariateStudentT(degrees, CENTRES[0], np.linalg.cholesky(1e-4 * TILTED)).log_prob
+    none = np.zeros(DIM, bool)
+    target = Target.of_density(density, walls=None, normals=None, discrete=none, periodic=none)
+    scouts, log_mass = explore(KEY, target, PRIOR.sample(jax.random.key(1), (200,)))
+    np.testing.assert_allclose(scouts.log_det, np.linalg.slogdet(scouts.factor)[1], atol=1e-6)
+    assert log_mass.max() < np.log(200 / 1e-4) / WITNESSES  # by Markov's inequality
+    assert np.median(log_mass) > (-0.01 if degrees > 100 else -2)
