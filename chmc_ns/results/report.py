@@ -54,7 +54,8 @@ FAULTS = {
     ),
     Fault.MISSED_MODE: (
         "The run missed a mode, at diagnostics.missed_parameters, so log Z is too low and the samples are incomplete. "
-        "Raise num_live several times over, or split the prior between the modes and add their evidences."
+        "Raise num_live several times over, or split the prior between the modes and add their evidences. "
+        "If it is a narrow peak on top of a broad one, raise min_depth instead."
     ),
     Fault.RUNS_DISAGREE: (
         "The merged runs disagree by more than their errors allow. Check that they share one model and "
