@@ -10,20 +10,25 @@ import numpy as np
 from jax import Array, lax
 
 from chmc_ns.entry.options import optional_size, real_number, whole_number
-from chmc_ns.entry.programs import compiled, is_traced
+from chmc_ns.entry.programs import compiled
+from chmc_ns.model.devices import is_traced
+from chmc_ns.model.settings import public
 from chmc_ns.entry.run import judged
 from chmc_ns.model.keys import checked_key
-from chmc_ns.model.model import LogLikelihood, Model, build_model
+from chmc_ns.model.model import LogLikelihood
+from chmc_ns.entry.same_model import PROBES, model_of
+from chmc_ns.results.diagnostics import Fault
 from chmc_ns.model.names import name_of
 from chmc_ns.results import posterior_draws, refinement
 from chmc_ns.results.condensed import condense
 from chmc_ns.results.importance import BATCH
 from chmc_ns.results.merge import pool
-from chmc_ns.results.result import Result, require_single, trim
+from chmc_ns.results.result import Result, extended, require_single, trim
 
 MIN_BUDGET = 300_000
 
 
+@public
 def merge(results: Sequence[Result]) -> Result:
     """Pool independent runs of one model, as if they had been one run with all their live points."""
     if isinstance(results, Result):
@@ -65,6 +70,7 @@ def _refuse_repeats(results: list[Result]) -> None:
         seen |= own
 
 
+@public
 def refine(
     key: Array,
     result: Result,
@@ -87,7 +93,9 @@ def refine(
         target_error: Stop at this error of log Z.
         max_evaluations: Or at this cost: by default three times the run's, and at least 300,000.
     """
-    key, model = checked_key(key), model_of(result, log_likelihood, prior, args)
+    key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
+    model, other = model_of(result, log_likelihood, prior, args, batch_size)
+    result = extended(result, np.asarray(PROBES), {Fault.OTHER_MODEL: other})
     if max_evaluations is None:
         budget = jnp.maximum(3.0 * result.num_evaluations, MIN_BUDGET)
     else:
@@ -100,10 +108,11 @@ def refine(
         real_number("target_error", target_error),
         budget,
     )
-    program = compiled(refinement.estimate, model, batch_size=optional_size("batch_size", batch_size))
+    program = compiled(refinement.estimate, model, batch_size=batch_size)
     return judged(refinement.refined(result, *program(key, *lax.stop_gradient(inputs))))
 
 
+@public
 def sample_posterior(
     key: Array,
     result: Result,
@@ -121,23 +130,10 @@ def sample_posterior(
         result: A finished run of the same model.
         effective_sample_size: How many independent draws the samples are to be worth.
     """
-    key, model = checked_key(key), model_of(result, log_likelihood, prior, args)
+    key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
+    model, other = model_of(result, log_likelihood, prior, args, batch_size)
+    result = extended(result, np.asarray(PROBES), {Fault.OTHER_MODEL: other})
     size = whole_number("effective_sample_size", effective_sample_size, 1)
     inputs = condense(result.positions, result.log_weights), result.log_evidence, model
-    program = compiled(posterior_draws.draw, model, size=size, batch_size=optional_size("batch_size", batch_size))
+    program = compiled(posterior_draws.draw, model, size=size, batch_size=batch_size)
     return judged(posterior_draws.with_draws(result, program(key, *lax.stop_gradient(inputs))))
-
-
-def model_of(result: Result, log_likelihood: LogLikelihood, prior: Any, args: tuple[Any, ...]) -> Model:
-    require_single(result)
-    model = build_model(log_likelihood, prior, args)
-    if result.positions.shape[1] != model.dim:
-        raise ValueError(
-            f"The result has {result.positions.shape[1]} dimensions and this prior {model.dim}. Give the run's prior."
-        )
-    if result.positions.dtype != jnp.result_type(float):
-        wide = result.positions.dtype == np.float64
-        raise ValueError(
-            f"The result is in {result.positions.dtype}. Call jax.config.update('jax_enable_x64', {wide})."
-        )
-    return model

@@ -10,7 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from chmc_ns.entry.options import whole_number
-from chmc_ns.entry.programs import is_traced
+from chmc_ns.model.devices import is_traced
+from chmc_ns.model.settings import public
 from chmc_ns.hmc import standalone
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.model.charts import as_normals, as_walls
@@ -27,6 +28,7 @@ class Chains(NamedTuple):
     bounce_rate: Array  # (chains,)
 
 
+@public
 def sample_constrained(
     key: Array,
     log_density: Callable[[PyTree], Array],

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from chmc_ns.entry.afterwards import model_of
+from chmc_ns.entry.same_model import model_of
 from chmc_ns.entry.options import whole_number
 from chmc_ns.entry.programs import compiled
 from chmc_ns.hmc.metric import fit_metric
 from chmc_ns.model.keys import checked_key
 from chmc_ns.model.model import LogLikelihood, Model
+from chmc_ns.model.settings import public
 from chmc_ns.model.priors import PyTree
 from chmc_ns.results.condensed import Condensed, condense
 from chmc_ns.results.result import Result
@@ -75,6 +76,7 @@ def maximise_evidence(
     return Ascent(final, *history)
 
 
+@public
 def polish(
     result: Result,
     log_likelihood: LogLikelihood,
@@ -87,16 +89,16 @@ def polish(
     """Climb from the best sample to the mode of the posterior density, in the user's own parameters.
 
     Discrete parameters stay as they are. The optimiser, L-BFGS by default, works in units of the
-    posterior's standard deviations.
+    posterior's standard deviations. Another model than the run's is an error, and under a trace gives NaN.
     """
-    model = model_of(result, log_likelihood, prior, args)
+    model, other = model_of(result, log_likelihood, prior, args, None, own_density=True)
     if model.layout.gradients == "none":
         raise ValueError("polish needs a gradient, and JAX cannot differentiate this likelihood. Use the best sample.")
     climb = compiled(_climb, model, optimiser=optimiser, num_steps=whole_number("num_steps", num_steps, 1))
-    return climb(condense(result.positions, result.log_weights), model)
+    return climb(condense(result.positions, result.log_weights), model, other)
 
 
-def _climb(posterior: Condensed, model: Model, optimiser: Any, num_steps: int) -> Peak:
+def _climb(posterior: Condensed, model: Model, other: Array, optimiser: Any, num_steps: int) -> Peak:
     optimiser = optax.with_extra_args_support(optimiser or optax.lbfgs())
     draws = posterior.thinned(CANDIDATES)[0]
     target = replace(model.posterior(0.0, jacobian=False), batch_size=256)
@@ -118,5 +120,5 @@ def _climb(posterior: Condensed, model: Model, optimiser: Any, num_steps: int) -
 
     origin = jnp.zeros_like(start)
     path, values = lax.scan(step, (origin, optimiser.init(origin)), length=num_steps + 1)[1]
-    best = position(path[jnp.argmin(values)])
+    best = jnp.where(other, jnp.nan, position(path[jnp.argmin(values)]))
     return Peak(model.parameters(best), model.log_likelihood(best))

@@ -12,24 +12,30 @@ from jax.sharding import Mesh
 from chmc_ns.entry import host
 from chmc_ns.entry.checkpoint import Checkpoint
 from chmc_ns.entry.options import MIN_DEPTH, TOLERANCE, configure, plan, real_number
-from chmc_ns.entry.programs import compiled, is_traced
+from chmc_ns.entry.programs import compiled
+from chmc_ns.model.devices import is_traced
+from chmc_ns.model.settings import public
 from chmc_ns.model.keys import checked_key
-from chmc_ns.model.model import LogLikelihood, Model, build_model
+from chmc_ns.model.model import LogLikelihood, Model
+from chmc_ns.model.tracing import build_model
 from chmc_ns.nested import step as rounds
 from chmc_ns.nested.loop import advance
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.start import start
-from chmc_ns.nested.state import Config, Limits, State
+from chmc_ns.nested.state import Config, Limits, State, Status
 from chmc_ns.results import finalise as finishing
 from chmc_ns.results.gradient import differentiable
-from chmc_ns.results.report import problems
+from chmc_ns.results.report import STOPPED, problems
 from chmc_ns.results.result import Result, trim
+
+OUTSIDE = 5  # frames from a warning up to the user's own code
 
 
 class UnreliableWarning(UserWarning):
     """A result failed one of its checks."""
 
 
+@public
 def run(
     key: Array,
     log_likelihood: LogLikelihood,
@@ -88,7 +94,7 @@ def run(
         state = file.resume(jax.eval_shape(begin, key, model, limits), model, limits)
     else:
         state = begin(key, model, limits)
-        _check_prior(state)
+        _check_start(state)
     return judged(_finish(host.drive(state, progress, file)))
 
 
@@ -97,6 +103,7 @@ def _whole_run(key: Array, model: Model, limits: Limits, config: Config, capacit
     return finishing.finalise(advance(state, capacity))
 
 
+@public
 def init(
     key: Array,
     log_likelihood: LogLikelihood,
@@ -118,15 +125,17 @@ def init(
     limits, capacity, slots = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=False)
     state = compiled(start, model, config=config, capacity=capacity, slots=slots)(key, model, limits)
     if not is_traced(state):
-        _check_prior(state)
+        _check_start(state)
     return state
 
 
+@public
 def step(state: State) -> State:
     """Do one round. Once `state.running` is false, the state comes back unchanged."""
     return compiled(rounds.step, state.model)(state)
 
 
+@public
 def finalise(state: State) -> Result:
     """The result of the rounds so far."""
     return judged(_finish(state))
@@ -141,11 +150,13 @@ def _finish(state: State) -> Result:
 def judged(result: Result) -> Result:
     """Warn, outside a trace, if the result is not reliable."""
     if not is_traced(result) and not result.reliable.ndim and not result.reliable:
-        warnings.warn("This result is not reliable. " + " ".join(problems(result)), UnreliableWarning, stacklevel=3)
+        warnings.warn("This result is not reliable. " + " ".join(problems(result)), UnreliableWarning, stacklevel=OUTSIDE)
     return result
 
 
-def _check_prior(state: State) -> None:
+def _check_start(state: State) -> None:
+    if np.asarray(state.totals.noise) > 0:
+        raise ValueError(f"Two values of log L differed by {float(state.totals.noise):.2g}. {STOPPED[Status.NOT_REPEATABLE]}")
     *coordinates, no_density, broken = np.asarray(state.totals.invalid)
     if any(coordinates):
         name = state.model.layout.names[int(np.argmax(coordinates))]

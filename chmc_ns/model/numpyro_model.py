@@ -13,11 +13,13 @@ from numpyro import handlers
 
 from chmc_ns.model import sites
 from chmc_ns.model.charts import Chart, Kind
+from chmc_ns.model.settings import own_settings
 from chmc_ns.model.model import LogLikelihood
 
 Site = dict[str, Any]
 
 
+@own_settings()
 def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[LogLikelihood, Any]:
     """`(log_likelihood, prior)` for a NumPyro model, called as `model(*args, **kwargs)`.
 

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
+
+from chmc_ns.model.devices import lay_out
 
 
 class Points(NamedTuple):
@@ -74,7 +76,7 @@ class Target:
         """`vmap` over chains, within the batch size and spread over the mesh."""
 
         def block(batches: Any) -> Any:
-            return self._shard(jax.vmap(function)(*self._shard(batches)))
+            return lay_out(jax.vmap(function)(*lay_out(batches, self.mesh, True)), self.mesh, True)
 
         size = len(jax.tree.leaves(batches)[0])
         if self.batch_size is None or size <= self.batch_size:
@@ -90,23 +92,20 @@ class Target:
         blocks = -(-size // (self.batch_size or size))
         return blocks * -(-size // blocks)
 
-    def _shard(self, tree: Any) -> Any:
-        if self.mesh is None:
-            return tree
-        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec("chains")))
-
 
 def _flat(position: Array) -> Array:
     return jnp.zeros_like(position[0])
 
 
-def with_gradient(value_and_gradient: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], Array]:
+def with_gradient(
+    value: Callable[[Array], Array], value_and_gradient: Callable[[Array], tuple[Array, Array]]
+) -> Callable[[Array], Array]:
     """A function of a vector that `jax.grad` accepts, however its gradient is found."""
 
     def tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         value, gradient = value_and_gradient(*primals)
-        return value, gradient @ tangents[0]
+        return value, jnp.sum(gradient * tangents[0])
 
-    function = jax.custom_jvp(lambda position: value_and_gradient(position)[0])
+    function = jax.custom_jvp(lambda position: value(position))
     function.defjvp(tangent)
     return function

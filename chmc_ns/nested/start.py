@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from chmc_ns.model.keys import standard_key
 from chmc_ns.model.model import Model
+from chmc_ns.model.target import Target
 from chmc_ns.nested.state import (
     MARKER,
     RANK_BINS,
@@ -22,6 +23,8 @@ from chmc_ns.nested.state import (
 from chmc_ns.nested.store import empty_store
 
 SEARCH_RULED_OUT = 2000  # batches of draws, at most, when the floor has zero likelihood
+REPEATED = 16  # of the best first points are evaluated twice more, if the likelihood calls code outside JAX
+HARMLESS_NOISE = 1e-4  # nats: less than the spread of the last live points of a usual run
 
 
 class _Search(NamedTuple):
@@ -68,13 +71,13 @@ def start(key: Array, model: Model, limits: Limits, config: Config, capacity: in
         return sparse & (search.batches < budget) & (floor < jnp.inf) & ~search.totals.invalid.any()
 
     zero, lowest = jnp.asarray(0, int), jnp.asarray(-jnp.inf, float)
-    totals = Totals(
-        zero, zero, jnp.full(dim, jnp.nan, float), jnp.zeros(RANK_BINS), jnp.zeros(()), zero, jnp.zeros(dim + 2, bool)
-    )
+    none = jnp.zeros(())
+    totals = Totals(zero, zero, jnp.zeros(dim), jnp.zeros(RANK_BINS), none, zero, jnp.zeros(dim + 2, bool), none)
     search = lax.while_loop(too_few, draw, _Search(jnp.zeros((size, dim)), jnp.full(size, lowest), zero, totals))
 
     order = jnp.argsort(search.log_likelihood)
     level = search.log_likelihood[order]
+    noise, repeats = _noise(target, search.position[order[-REPEATED:]]) if model.layout.calls_out else (none, 0)
     count = 1 + share_out((search.batches - 1) * size, level == level[0])
     state = State(
         key=key,
@@ -93,7 +96,7 @@ def start(key: Array, model: Model, limits: Limits, config: Config, capacity: in
         ),
         kernel_state=config.kernel.init(dim),
         totals=search.totals._replace(
-            num_evaluations=search.batches * target.lanes(size), num_draws=search.batches * size
+            num_evaluations=search.batches * target.lanes(size) + repeats, num_draws=search.batches * size, noise=noise
         ),
         store=empty_store(capacity, slots, config.num_delete, dim),
         limits=limits,
@@ -101,6 +104,15 @@ def start(key: Array, model: Model, limits: Limits, config: Config, capacity: in
         config=config,
     )
     return config.replicate(state)
+
+
+def _noise(target: Target, position: Array) -> tuple[Array, int]:
+    """The largest difference between two evaluations, or zero if they agree; and the evaluations spent."""
+    first, second = lax.map(lambda batch: target.map(target.level, batch), jnp.stack([position, position]))
+    first, second = (jnp.where(jnp.isnan(level), -jnp.inf, level) for level in (first, second))
+    rounding = jnp.finfo(first.dtype).eps ** 0.75 * jnp.minimum(jnp.abs(first), jnp.abs(second))
+    difference = jnp.abs(first - second)
+    return jnp.max(difference, where=difference > HARMLESS_NOISE + rounding, initial=0), 2 * target.lanes(len(position))
 
 
 def _invalid(model: Model, position: Array) -> Array:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
+from chmc_ns.model.devices import lay_out
 from chmc_ns.model.model import Model
 from chmc_ns.model.target import Target
 from chmc_ns.nested.protocol import Kernel
@@ -30,6 +31,7 @@ class Status(IntEnum):
     NO_SUPPORT = 4
     INFINITE_LIKELIHOOD = 5
     INVALID_PRIOR = 6
+    NOT_REPEATABLE = 7
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,7 @@ class Config:
 
     def replicate(self, tree: Any) -> Any:
         """Only the chains are sharded. Every device and process holds all the rest."""
-        if self.mesh is None:
-            return tree
-        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
+        return lay_out(tree, self.mesh, sharded=False)
 
     def target(self, model: Model, threshold: Array | float) -> Target:
         return replace(model.target(threshold), batch_size=self.batch_size, mesh=self.mesh)
@@ -82,6 +82,7 @@ class Totals(NamedTuple):
     insertion_spread: Array  # () sum over those ranks of the new points per survivor in their round
     num_draws: Array  # () from the prior
     invalid: Array  # (dim + 2,) first draws that were not finite, had no density, or broke a wall
+    noise: Array  # () how far log L differed when it was asked twice, if that is more than rounding
 
 
 @jax.tree_util.register_dataclass
@@ -124,6 +125,7 @@ class State:
         blurred = top - cut <= 16 * jnp.finfo(top.dtype).eps * jnp.maximum(jnp.abs(top), 1)
         reasons = {
             Status.INVALID_PRIOR: self.totals.invalid.any(-1),
+            Status.NOT_REPEATABLE: self.totals.noise > 0,
             Status.INFINITE_LIKELIHOOD: top == jnp.inf,
             Status.NO_SUPPORT: (self.iteration == 0) & (levels[..., 0] == top) & (top < MARKER),
             Status.CONVERGED: flat | spent & (blurred | (-self.log_volume >= limits.min_depth)),

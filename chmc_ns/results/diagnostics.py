@@ -30,6 +30,7 @@ class Fault(IntFlag):
     RUNS_DISAGREE = 32
     REFINEMENT_DISAGREES = 64
     MISSED_MODE = 128
+    OTHER_MODEL = 256
 
 
 @jax.tree_util.register_dataclass

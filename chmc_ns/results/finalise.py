@@ -1,11 +1,15 @@
 """From a state to a result: add the last live points, integrate, and judge the run."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from chmc_ns.model.model import Model
+from chmc_ns.model.blur import BLUR_BITS
 from chmc_ns.nested.quadrature import Evidence, Record, integrate
 from chmc_ns.nested.state import State, Status, add_counts
 from chmc_ns.nested.weights import normalise, systematic
@@ -15,6 +19,7 @@ from chmc_ns.results.result import Result
 from chmc_ns.results.scouts import Sighting, find_missed_mode
 
 PROBES = 128  # pairs of samples that are checked for lost precision, and for the modes that they cover
+BLURRED = 16  # samples at which log L is computed again from coarser data
 
 
 def finalise(state: State) -> Result:
@@ -31,7 +36,8 @@ def finalise(state: State) -> Result:
     probes = systematic(jnp.exp(log_weights), 2 * PROBES)
     highest = evidence.log_evidence + 2 * jnp.sqrt(evidence.variance)
     missed = find_missed_mode(state.key, lax.stop_gradient(state.model), state.config, highest, positions[probes])
-    diagnostics = _diagnose(state, evidence, family_shares, _too_coarse(state.model, positions, probes), missed)
+    shift, blurs = _shift_by_rounding(state, positions[probes[:: 2 * PROBES // BLURRED]])
+    diagnostics = _diagnose(state, evidence, family_shares, _too_coarse(state.model, positions, probes), shift, missed)
     result = Result(
         log_evidence=evidence.log_evidence,
         log_evidence_error=jnp.sqrt(evidence.variance + diagnostics.extra_variance),
@@ -40,13 +46,14 @@ def finalise(state: State) -> Result:
         log_weights=log_weights,
         log_likelihood=record.log_likelihood[rows],
         log_likelihood_birth=record.log_likelihood_birth[rows],
-        num_evaluations=add_counts(state.totals.num_evaluations, missed.num_evaluations),
+        num_evaluations=add_counts(state.totals.num_evaluations, missed.num_evaluations + blurs),
         status=state.status,
         reliable=diagnostics.faults == 0,
         diagnostics=diagnostics,
         record=record,
         rows=rows,
         positions=positions,
+        positions_log_prior=jax.vmap(state.model.log_prior)(positions),
         periodic=jnp.asarray(state.model.target().periodic),
     )
     return state.config.replicate(result)
@@ -70,7 +77,7 @@ def _kept(state: State) -> tuple[Array, Array, Array]:
     return rows, positions, jnp.append(blocks.family[order], live.family)
 
 
-def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Array, missed: Sighting) -> Diagnostics:
+def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Array, shift: Array, missed: Sighting) -> Diagnostics:
     n, k, totals = state.config.num_live, state.config.num_delete, state.totals
     rounds = state.store.all_rounds()
     ran = rounds.num_survivors > 0
@@ -90,6 +97,7 @@ def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Ar
     drift = checks.drift_variance(family_shares, totals.num_draws, inflated + by_choice)
     typical = jnp.nan_to_num(evidence.log_evidence + evidence.information, posinf=0, neginf=0)  # log L
     rounding = jnp.finfo(typical.dtype).eps * jnp.maximum(jnp.abs(typical), 1)
+    rounding = jnp.maximum(rounding, shift)
 
     status = state.status
     scarce = rounds.num_survivors < min(checks.MIN_SURVIVORS, (n - k + 1) // 2)
@@ -119,6 +127,18 @@ def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Ar
         rounds=rounds,
         gradients=state.model.layout.gradients,
     )
+
+
+def _shift_by_rounding(state: State, samples: Array) -> tuple[Array, int]:
+    """How far the rounding of the data to float32 may have moved log L; and the evaluations spent."""
+    if samples.dtype != jnp.float32:
+        return jnp.zeros(()), 0
+    target = replace(state.config, mesh=None).target(state.model, -jnp.inf)
+    sharp, blurred = lax.map(
+        lambda blur: target.map(partial(state.model.blurred_log_likelihood, blur), samples), jnp.array([False, True])
+    )
+    change = jnp.abs(blurred - sharp)
+    return jnp.where(jnp.isfinite(change), change, 0).mean() / 2**BLUR_BITS, 2 * target.lanes(len(samples))
 
 
 def _too_coarse(model: Model, positions: Array, rows: Array) -> Array:

@@ -4,6 +4,7 @@ The derivative is taken at fixed unconstrained coordinates, so a support that mo
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from chmc_ns.model.keys import standard_key
 from chmc_ns.model.model import Model
+from chmc_ns.model.settings import public
+from chmc_ns.model.derivatives import NO_RULE
+from chmc_ns.model.devices import jit_without_sharding_types
 from chmc_ns.nested.weights import systematic
 from chmc_ns.results.result import Result
 
@@ -32,38 +36,43 @@ def _attach(model: Model, log_evidence: Array, posterior: Any) -> Array:
 
 
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (model, log_evidence, (key, positions, log_weights, size)), change = primals, tangents[0]
-    if _moves(change.walls):
+    (model, log_evidence, posterior), change = primals, tangents[0]
+    moving = {place: dx for place, dx in enumerate(change.data) if not isinstance(dx, SymbolicZero)}
+    if not moving.keys().isdisjoint(model.program.reads("walls")):
         raise ValueError(
             "log Z cannot be differentiated with respect to a value in the prior's constraint, because "
             "the support moves. Use a NumPyro distribution or Prior.from_unit_cube, which can move."
         )
-    draws = positions[systematic(jnp.exp(log_weights), BLOCKS * BLOCK_SIZE)]
-    weights = _stein_weights(model, draws, size)
-    own_density = model.layout.own_coordinates and _moves(change.density)
-    if own_density:
-        prior_draws = jax.vmap(model.draw)(jax.random.split(standard_key(key), 8 * len(draws)))
-
-    def surrogate(model: Model) -> Array:
-        value = weights @ _in_blocks(lambda z: model.log_likelihood(z) + model.log_prior(z), draws)
-        # The user's density need not be normalised, so take out the derivative of its constant.
-        return value - jax.vmap(model.log_prior)(prior_draws).mean() if own_density else value
-
-    leaves, structure = jax.tree.flatten(model)
-    moving = {i: dx for i, dx in enumerate(jax.tree.leaves(change)) if not isinstance(dx, SymbolicZero)}
-    _, slope = jax.jvp(
-        lambda moved: surrogate(jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])),
-        ({i: leaves[i] for i in moving},),
-        (moving,),
-    )
-    return log_evidence, slope * _nan_if_edge_is_hidden(model, prior_draws) if own_density else slope
+    gradient = public(jit_without_sharding_types(partial(_gradient, places=tuple(moving))))(model, *posterior)
+    return log_evidence, sum((jnp.sum(gradient[place] * dx) for place, dx in moving.items()), jnp.zeros_like(log_evidence))
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _moves(tangents: Any) -> bool:
-    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+def _gradient(
+    model: Model, key: Array, positions: Array, log_weights: Array, size: Array, places: tuple[int, ...]
+) -> dict[int, Array]:
+    """With respect to the data at these places."""
+    draws = positions[systematic(jnp.exp(log_weights), BLOCKS * BLOCK_SIZE)]
+    weights = _stein_weights(model, draws, size)
+    own_density = model.layout.own_coordinates and not set(places).isdisjoint(model.program.reads("log_prior"))
+    if own_density:
+        prior_draws = jax.vmap(model.draw)(jax.random.split(standard_key(key), 8 * len(draws)))
+
+    def surrogate(moved: dict[int, Array]) -> Array:
+        changed = model.with_data([moved.get(place, x) for place, x in enumerate(model.data)])
+        value = weights @ _in_blocks(lambda z: changed.log_likelihood(z) + changed.log_prior(z), draws)
+        # The user's density need not be normalised, so take out the derivative of its constant.
+        return value - jax.vmap(changed.log_prior)(prior_draws).mean() if own_density else value
+
+    moved = {place: model.data[place] for place in places}
+    try:
+        gradient = jax.grad(surrogate)(moved)
+    except NO_RULE:
+        gradient = jax.jacfwd(surrogate)(moved)
+    factor = _nan_if_edge_is_hidden(model, prior_draws) if own_density else 1
+    return {place: factor * slope for place, slope in gradient.items()}
 
 
 def _in_blocks(function: Any, draws: Array) -> Array:
@@ -81,7 +90,7 @@ def _stein_weights(model: Model, draws: Array, effective_size: Array) -> Array:
     equal = jnp.full(len(draws), 1 / len(draws), draws.dtype)
     if model.layout.gradients == "none" or model.dim > len(draws) // 64:
         return equal
-    score = _in_blocks(lambda z: model.log_likelihood_and_gradient(z)[1] + jax.grad(model.log_prior)(z), draws)
+    score = _in_blocks(lambda z: model.log_likelihood_and_gradient(z)[1] + model.log_prior_and_gradient(z)[1], draws)
     target = model.target()
     controls = jnp.hstack(
         [

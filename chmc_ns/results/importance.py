@@ -135,7 +135,7 @@ def _weights(
 ) -> tuple[Array, Array]:
     """Shape (BATCH,): log weights (Neal 2001), and a better step size for the next batch."""
     draw_key, key = jax.random.split(key)
-    log_proposal = with_gradient(proposal.log_density_and_gradient)
+    log_proposal = with_gradient(proposal.log_density, proposal.log_density_and_gradient)
 
     def log_ratio(z: Array) -> Array:
         # The integral covers one turn of each angle.

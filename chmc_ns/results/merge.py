@@ -85,6 +85,7 @@ def pool(results: Sequence[Result]) -> Result:
         missed_parameters=jax.tree.map(lambda x: x[jnp.argmax(each.missed_log_evidence)], each.missed_parameters),
         rounds=_join([result.diagnostics.rounds for result in results]),
     )
+    priors_known = all(result.positions_log_prior is not None for result in results)
     statuses = stack(lambda r: r.status)
     return replace(
         results[0],
@@ -99,4 +100,5 @@ def pool(results: Sequence[Result]) -> Result:
         record=record,
         rows=rows,
         **{name: gather(name) for name in ("samples", "positions", "log_likelihood", "log_likelihood_birth")},
+        positions_log_prior=gather("positions_log_prior") if priors_known else None,
     )

@@ -25,6 +25,7 @@ class Fresh(NamedTuple):
     positions: Array  # (draws, dim)
     samples: PyTree  # leaves of shape (draws, ...)
     log_likelihood: Array  # (draws,)
+    log_prior: Array  # (draws,)
     num_evaluations: Array  # ()
     memory: Array  # () correlation between the start and the end of one move
 
@@ -63,7 +64,8 @@ def draw(
     inputs: Any = jax.random.split(key, blocks), seeds
     positions, levels, spent, memory = lax.scan(block, kernel.init(model.dim), inputs)[1]
     positions = positions.reshape(-1, model.dim)
-    return Fresh(positions, jax.vmap(model.parameters)(positions), levels.ravel(), spent.sum(), memory.mean())
+    samples, log_prior = jax.vmap(lambda z: (model.parameters(z), model.log_prior(z)))(positions)
+    return Fresh(positions, samples, levels.ravel(), log_prior, spent.sum(), memory.mean())
 
 
 def with_draws(result: Result, fresh: Fresh) -> Result:
@@ -76,4 +78,5 @@ def with_draws(result: Result, fresh: Fresh) -> Result:
         log_likelihood_birth=jnp.full(total, -jnp.inf, float),
         rows=None,
         positions=fresh.positions,
+        positions_log_prior=fresh.log_prior,
     )

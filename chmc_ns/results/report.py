@@ -33,12 +33,16 @@ STOPPED = {
         "Draws from the prior were not finite, had no finite density, or broke its constraint. "
         "Check the prior's parameters. Outside jit, run names the cause."
     ),
+    Status.NOT_REPEATABLE: (
+        "The likelihood is not repeatable: it gave two values at one point. "
+        "Make it a fixed function of the parameters, for example by giving its random numbers one seed."
+    ),
 }
 FAULTS = {
     Fault.PRECISION: (
-        "Floating point is too coarse for this likelihood or this posterior. Enable float64 with "
+        "Floating point is too coarse for this likelihood, its data or this posterior. Enable float64 with "
         "jax.config.update('jax_enable_x64', True). If it is on, rescale the parameters, and take "
-        "large constants out of the likelihood."
+        "large constants out of the likelihood and the data."
     ),
     Fault.SHORT_CHAINS: (
         "New points remember their seeds. Raise num_trajectories in ConstrainedHMC, or leave the kernel's "
@@ -62,8 +66,12 @@ FAULTS = {
         "one data set. If so, some have missed a mode: raise num_live."
     ),
     Fault.REFINEMENT_DISAGREES: (
-        "Nested sampling and importance sampling disagree by more than their errors allow. Check that refine "
-        "was given the run's likelihood, prior and args. If so, run again with a higher num_live."
+        "Nested sampling and importance sampling disagree by more than their errors allow. "
+        "Run again with a higher num_live."
+    ),
+    Fault.OTHER_MODEL: (
+        "A later stage was given another likelihood, prior or args than the run had, so this is a mix of two models. "
+        "Give it those of the run."
     ),
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.model.keys import checked_key
+from chmc_ns.model.settings import public
 from chmc_ns.model.priors import PyTree
 from chmc_ns.nested.quadrature import Record, random_drop, weigh
 from chmc_ns.nested.weights import effective_size, normalise, systematic
@@ -70,17 +71,20 @@ class Result:
     positions: Array  # (samples, dim) the samples in the sampler's coordinates
     periodic: Array  # (dim,) which of those are angles
     refinement: Refinement | None = None
+    positions_log_prior: Array | None = None  # (samples,) in the sampler's coordinates; None from format 1
 
     @property
     def effective_sample_size(self) -> Array:
         """How many independent draws the weighted samples are worth, by Kish's formula."""
         return effective_size(self.log_weights)
 
+    @public
     def expectation(self, f: Callable[[PyTree], PyTree]) -> PyTree:
         """The posterior mean of `f(params)`, which may be a pytree."""
         require_single(self)
         return _weighted_mean(self.log_weights, jax.vmap(f)(self.samples))
 
+    @public
     def resample(self, key: Array, n: int) -> Draws:
         """`n` draws of equal weight, in random order, with their log-likelihoods."""
         require_single(self)
@@ -90,11 +94,13 @@ class Result:
         )
         return jax.tree.map(lambda x: x[rows], Draws(self.samples, self.log_likelihood))
 
+    @public
     def simulate(self, key: Array, n: int) -> Simulations:
         """log Z and the weights under `n` random draws of the shrinkages, to marginalise over them."""
         require_single(self)
         return _simulate(jax.random.split(checked_key(key), n), self)
 
+    @public
     def modes(self) -> list[Mode]:
         """The separate peaks of the posterior, heaviest first. Not for use under `jit`."""
         require_single(self)
@@ -178,7 +184,7 @@ def trim(result: Result) -> Result:
         index = np.flatnonzero(mask)
         return jax.device_put(jax.tree.map(lambda x: np.take(np.asarray(x), index, axis=0), tree))
 
-    per_sample = "samples", "log_weights", "log_likelihood", "log_likelihood_birth", "positions"
+    per_sample = "samples", "log_weights", "log_likelihood", "log_likelihood_birth", "positions", "positions_log_prior"
     return replace(
         result,
         record=select(real, result.record),

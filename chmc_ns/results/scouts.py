@@ -21,6 +21,7 @@ from chmc_ns.nested.state import Config
 LIVE_PER_SCOUT = 10
 MAX_DIM = 32  # each scout holds a matrix, and above this few of them reach a narrow mode
 WITNESSES = 16  # draws that vouch for a peak. They overstate its mass r times with probability below r^-WITNESSES.
+WINDOW = 2.0  # radians: a Gaussian this wide, with its copies a turn apart, adds up to at most 1.02
 MIN_SHARE = 0.1  # of Z, in a peak that matters
 SHORTFALL = 5.0  # a peak is missed if the run gave it this many times too little
 
@@ -97,9 +98,11 @@ def _step(target: Target, climbing: Array, scout: Scout, noise: Array) -> tuple[
     offset = scout.factor @ s
     value, gradient = jax.value_and_grad(target.log_density)(scout.position + offset)
     valid = jnp.isfinite(value + gradient.sum()) & target.within_walls(scout.position + offset)
-    log_weight = value + scout.log_det + (s @ s + len(s) * np.log(2 * np.pi)) / 2
+    # The window keeps a scout to one turn of an angle that the data leave free.
+    pull = jnp.where(target.periodic, offset, 0) / WINDOW**2
+    log_weight = value - pull @ offset / 2 + scout.log_det + (s @ s + len(s) * np.log(2 * np.pi)) / 2
 
-    y = slope - gradient @ scout.factor
+    y = slope - (gradient - pull) @ scout.factor
     narrowing = jnp.sqrt(s @ y / (s @ s))
     # Over a tiny step, the change of the gradient may be only rounding.
     curved = valid & (narrowing > 0.1) & (narrowing < np.inf) & (s @ s > 1e-4)

@@ -1,0 +1,112 @@
+"""A later stage must be given the model of the run. That is checked at a few of the run's samples."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.entry.programs import compiled
+from chmc_ns.entry.sameness import traced_gap
+from chmc_ns.model.devices import is_traced
+from chmc_ns.model.model import LogLikelihood, Model
+from chmc_ns.model.names import name_of
+from chmc_ns.model.priors import PyTree
+from chmc_ns.model.tracing import build_model
+from chmc_ns.nested.weights import systematic
+from chmc_ns.results.result import Result, require_single
+
+PROBES = 32  # half by posterior weight, and half from all that were kept, which reach further out
+
+
+class Probes(NamedTuple):
+    """Each field has a leading axis of samples."""
+
+    positions: Array
+    samples: PyTree
+    log_prior: Array | None
+    log_likelihood: Array
+
+
+class Gaps(NamedTuple):
+    """Zero where the model is that of the run."""
+
+    parameters: Array  # () share of the probes whose parameters differ
+    log_prior: Array  # ()
+    log_likelihood: Array  # ()
+
+
+def model_of(
+    result: Result, log_likelihood: LogLikelihood, prior: Any, args: Any, batch_size: int | None, **options: Any
+) -> tuple[Model, Array]:
+    """The model, and whether it differs from the run's. Outside a trace, a difference is an error."""
+    require_single(result)
+    model = build_model(log_likelihood, prior, args, **options)
+    _check_shapes(result, model)
+    gaps = compiled(_gaps, model, batch_size=batch_size)(*lax.stop_gradient((model, _probes(result))))
+    if is_traced(gaps):
+        return model, (gaps.parameters > 0) | (gaps.log_prior > 0) | (gaps.log_likelihood > 0)
+    if gaps.parameters > 0:
+        raise ValueError("The prior is not that of the run: it gives other parameters. Give the run's prior.")
+    if gaps.log_prior > 0:
+        raise ValueError(
+            f"The prior is not that of the run: its log density differs by up to {float(gaps.log_prior):.2g}. "
+            "Give the run's prior, or start a new run."
+        )
+    if gaps.log_likelihood > 0:
+        raise ValueError(
+            f"The likelihood or its args are not those of the run: log L differs by up to "
+            f"{float(gaps.log_likelihood):.2g}. Give the run's own, or start a new run."
+        )
+    return model, jnp.asarray(False)
+
+
+def _check_shapes(result: Result, model: Model) -> None:
+    if result.positions.shape[1] != model.dim:
+        raise ValueError(
+            f"The result has {result.positions.shape[1]} dimensions and this prior {model.dim}. Give the run's prior."
+        )
+    if result.positions.dtype != jnp.result_type(float):
+        wide = result.positions.dtype == np.float64
+        raise ValueError(
+            f"The result is in {result.positions.dtype}. Call jax.config.update('jax_enable_x64', {wide})."
+        )
+
+
+def _probes(result: Result) -> Probes:
+    stored = Probes(result.positions, result.samples, result.positions_log_prior, result.log_likelihood)
+    if is_traced(result):
+        weights = jnp.exp(result.log_weights)
+        rows = jnp.append(systematic(weights, PROBES // 2), systematic(1.0 * (weights > 0), PROBES // 2))
+        return jax.tree.map(lambda x: jnp.asarray(x)[rows], stored)
+    # NumPy, because JAX would compile anew for each length.
+    weights, quantiles = np.exp(np.asarray(result.log_weights, float)), (np.arange(PROBES // 2) + 0.5) / (PROBES // 2)
+    rows = np.concatenate([np.searchsorted(np.cumsum(w), quantiles * w.sum()) for w in (weights, weights > 0)])
+    return jax.tree.map(lambda x: np.asarray(x)[rows], stored)
+
+
+def _gaps(model: Model, stored: Probes, batch_size: int | None) -> Gaps:
+    def evaluate(z: Array) -> Probes:
+        return Probes(z, model.parameters(z), model.log_prior(z), model.log_likelihood(z))
+
+    fresh = lax.map(evaluate, stored.positions, batch_size=min(batch_size or PROBES, PROBES))
+    return Gaps(
+        _share_changed(stored.samples, fresh.samples),
+        jnp.zeros(()) if stored.log_prior is None else traced_gap(stored.log_prior, fresh.log_prior),
+        traced_gap(stored.log_likelihood, fresh.log_likelihood),
+    )
+
+
+def _share_changed(stored: PyTree, fresh: PyTree) -> Array:
+    """A loaded result may hold a dictionary in place of a class, with its leaves in another order."""
+    old, new = ({name_of(path): x for path, x in jax.tree.leaves_with_path(tree)} for tree in (stored, fresh))
+    if {name: x.shape for name, x in old.items()} != {name: x.shape for name, x in new.items()}:
+        return jnp.ones(())
+    changed = jnp.zeros(PROBES, bool)
+    for name in old:
+        before, after = (x.astype(float).reshape(PROBES, -1) for x in (old[name], new[name]))
+        eps = jnp.finfo(old[name].dtype if jnp.issubdtype(old[name].dtype, jnp.floating) else float).eps
+        slack = np.sqrt(eps) * (jnp.abs(before) + before.std(0))
+        changed |= jnp.any(jnp.abs(after - before) > slack, axis=1)
+    return changed.mean()

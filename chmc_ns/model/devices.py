@@ -1,0 +1,87 @@
+"""Arrays on devices. JAX can carry a sharding in an array's type, and then wants one stated for every loop and gather.
+
+Our code leaves that to the compiler. So it runs without those types, and the user's functions run with them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+REPLICATED = PartitionSpec()
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether we are inside jit, or any leaf is being mapped or differentiated."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, jnp.add(0, 0))))
+
+
+def on_device(values: list[Any]) -> list[Array]:
+    """JAX arrays, which do not change if the user's NumPy arrays do."""
+    with jax.ensure_compile_time_eval():
+        return [x if isinstance(x, Array) else jax.device_put(x, may_alias=False) for x in values]
+
+
+def lay_out(tree: Any, mesh: Mesh | None, sharded: bool) -> Any:
+    """Spread the leading axis over the mesh, or give every device all of it."""
+    if mesh is None:
+        return tree
+    # JAX takes one mesh at a time, so that of the caller's context comes first.
+    current = jax.sharding.get_abstract_mesh()
+    chosen = mesh if current.empty else current
+    return lax.with_sharding_constraint(
+        tree, NamedSharding(chosen, PartitionSpec(chosen.axis_names) if sharded else REPLICATED)
+    )
+
+
+def typed_mesh(*trees: Any) -> AbstractMesh | None:
+    """The mesh of the context or of any leaf, if shardings on it are part of the types."""
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(trees) if isinstance(x, Array))
+    return next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes), None)
+
+
+def jit_without_sharding_types(function: Callable[..., Any], donate: tuple[int, ...] = ()) -> Callable[..., Any]:
+    """`jax.jit(function)`, whose results are replicated if its inputs have such types."""
+
+    def untyped(function: Callable[..., Any], *args: Any) -> Any:
+        mesh = typed_mesh(args)
+        if mesh is None:
+            return function(*args)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(function, out_sharding=REPLICATED)(*args)
+
+    inner = functools.partial(untyped, function)
+    inner.__name__ = getattr(function, "func", function).__name__  # type: ignore[attr-defined]
+    program = jax.jit(inner, donate_argnums=donate)
+    # An enclosing vmap over a sharded axis must see the types come off.
+    return lambda *args: untyped(program, *args) if is_traced(args) else program(*args)
+
+
+def with_sharding_types(function: Callable[..., Any], specs: list[PartitionSpec], data: list[Array], *rest: Any) -> Any:
+    """`function(data, *rest)`, where the data have the types that the user's functions were traced with."""
+    if not jax.sharding.get_abstract_mesh().auto_axes:
+        return function(data, *rest)
+    return jax.sharding.explicit_axes(function, in_sharding=(specs, *[REPLICATED] * len(rest)))(data, *rest)
+
+
+def in_any_shard_map(function: Callable[[], Any]) -> Any:
+    """As if an enclosing `shard_map` had been given check_vma=False, for which JAX has no public switch."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return function()
+    from jax._src.config import _check_vma
+
+    if not _check_vma.value:
+        return function()
+    with _check_vma(False):
+        result = function()
+
+    def varying(x: Any) -> Any:
+        missing = tuple(set(axes) - jax.typeof(x).mat.varying) if isinstance(x, Array) else ()
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(varying, result)

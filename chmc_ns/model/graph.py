@@ -1,0 +1,164 @@
+"""Write traced functions out as plain lists of operations, with every number that they read set apart as data."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from chmc_ns.model import fingerprint
+
+Slot = int  # the number of a value
+Input = Slot | Literal
+
+
+class Operation(NamedTuple):
+    equation: JaxprEqn
+    inputs: tuple[Input, ...]
+    outputs: tuple[Slot, ...]
+    fingerprint: Hashable
+
+
+@dataclass(frozen=True)
+class Function:
+    """Operations that lead from some data and the arguments to the outputs."""
+
+    operations: tuple[Operation, ...]
+    arguments: tuple[Slot, ...]
+    outputs: tuple[Input, ...]
+    shapes: Any  # pytree of the outputs' shapes
+
+    def __call__(self, data: dict[Slot, Any], *arguments: Any) -> Any:
+        values = data | dict(zip(self.arguments, jax.tree.leaves(arguments), strict=True))
+        for operation in self.operations:
+            evaluate(operation, values)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), [read(values, x) for x in self.outputs])
+
+    def part(self, index: int) -> "Function":
+        """The function that gives only one entry of the tuple that this one gives."""
+        outputs = jax.tree.unflatten(jax.tree.structure(self.shapes), self.outputs)[index]
+        return replace(self, outputs=tuple(jax.tree.leaves(outputs)), shapes=self.shapes[index]).pruned()
+
+    def pruned(self, given: Iterable[Slot] = ()) -> "Function":
+        """Without the operations that nothing needs, if the `given` values are at hand."""
+        given, needed, kept = set(given), set(slots_among(self.outputs)), []
+        for operation in reversed(self.operations):
+            if operation.equation.effects or needed.intersection(operation.outputs) - given:
+                needed.update(slots_among(operation.inputs))
+                kept.append(operation)
+        return replace(self, operations=tuple(reversed(kept)))
+
+    def reads(self) -> list[Slot]:
+        """The values that are used, in order of first use."""
+        inputs = [x for operation in self.operations for x in operation.inputs]
+        return list(dict.fromkeys(slots_among([*inputs, *self.outputs])))
+
+    def equations(self) -> Iterator[JaxprEqn]:
+        """Every operation, those inside loops and branches too."""
+        pending = [operation.equation for operation in self.operations]
+        while pending:
+            equation = pending.pop()
+            yield equation
+            for inner in jaxprs_in_params(equation.params):
+                pending.extend(inner.eqns)
+
+    def fingerprint(self) -> Hashable:
+        shapes, structure = jax.tree.flatten(self.shapes)
+        steps = tuple((operation.fingerprint, operation.outputs) for operation in self.operations)
+        return steps, self.arguments, tuple(map(_of_input, self.outputs)), structure, tuple(shapes)
+
+
+def slots_among(inputs: Iterable[Input]) -> list[Slot]:
+    return [x for x in inputs if not isinstance(x, Literal)]
+
+
+def read(values: dict[Slot, Any], source: Input) -> Any:
+    return source.val if isinstance(source, Literal) else values[source]
+
+
+def evaluate(operation: Operation, values: dict[Slot, Any]) -> None:
+    primitive, inputs = operation.equation.primitive, [read(values, x) for x in operation.inputs]
+    results = primitive.bind(*inputs, **primitive.get_bind_params(operation.equation.params))
+    values.update(zip(operation.outputs, results if primitive.multiple_results else [results], strict=True))
+
+
+def _of_input(source: Input) -> Hashable:
+    return (source.aval, fingerprint.of_value(source.val)) if isinstance(source, Literal) else source
+
+
+class Graph:
+    """The functions of one model. They share their data, and all that is computed from the data alone."""
+
+    def __init__(self) -> None:
+        self.data: dict[Slot, Any] = {}
+        self.fixed: set[Slot] = set()  # the data, and what depends on nothing else
+        self._slots = count()
+        self._slot_of_array: dict[int, Slot] = {}
+        self._computed: dict[Hashable, Operation] = {}
+
+    def add_data(self, value: Any) -> Slot:
+        slot = next(self._slots)
+        self.data[slot] = value
+        self.fixed.add(slot)
+        return slot
+
+    def trace(self, function: Callable[..., Any], data: Sequence[Slot], *examples: Any, users: bool = True) -> Function:
+        """Trace `function(the values of data, *examples)`. In the user's own code, each real number is data too."""
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)([shape_of(self.data[x]) for x in data], *examples)
+        arguments = tuple(next(self._slots) for _ in jax.tree.leaves(examples))
+        operations: list[Operation] = []
+        outputs = self._write(traced, [*data, *arguments], operations, users)
+        return Function(tuple(operations), arguments, tuple(outputs), jax.tree.map(shape_of, shapes)).pruned()
+
+    def _write(self, traced: Any, inputs: list[Input], operations: list[Operation], users: bool) -> list[Input]:
+        """Append the operations of a jaxpr, with each inner `jit` opened, and return its outputs."""
+        sources: dict[Any, Input] = dict(zip(traced.jaxpr.constvars, map(self._constant, traced.consts), strict=True))
+        sources.update(zip(traced.jaxpr.invars, inputs, strict=True))
+
+        def source(atom: Any, exponent: bool = False) -> Input:
+            if not isinstance(atom, Literal):
+                return sources[atom]
+            if atom.aval.shape:
+                return self._constant(atom.val)
+            # XLA has faster code for whole powers and roots, if it can see them.
+            if not users or not jnp.issubdtype(atom.aval.dtype, jnp.floating) or exponent and 2 * atom.val % 1 == 0:
+                return atom
+            return self.add_data(np.asarray(atom.val, atom.aval.dtype))
+
+        for equation in traced.jaxpr.eqns:
+            name = equation.primitive.name
+            own = [source(atom, name == "pow" and place == 1) for place, atom in enumerate(equation.invars)]
+            if name == "jit":
+                outputs = self._write(equation.params["jaxpr"], own, operations, users=False)
+            else:
+                operations.append(self._operation(equation, own))
+                outputs = list(operations[-1].outputs)
+            sources.update(zip(equation.outvars, outputs, strict=True))
+        return [source(atom) for atom in traced.jaxpr.outvars]
+
+    def _constant(self, value: Any) -> Slot:
+        if id(value) not in self._slot_of_array:
+            self._slot_of_array[id(value)] = self.add_data(value)
+        return self._slot_of_array[id(value)]
+
+    def _operation(self, equation: JaxprEqn, inputs: list[Input]) -> Operation:
+        key = fingerprint.of_operation(equation), *map(_of_input, inputs)
+        fixed = self.fixed.issuperset(slots_among(inputs)) and not equation.effects
+        if fixed and key in self._computed:
+            return self._computed[key]
+        operation = Operation(equation, tuple(inputs), tuple(next(self._slots) for _ in equation.outvars), key)
+        if fixed:
+            self.fixed.update(operation.outputs)
+            self._computed[key] = operation
+        return operation
+
+
+def shape_of(value: Any) -> jax.ShapeDtypeStruct:
+    """With a sharding only if that is part of the type."""
+    kind = jax.typeof(value)
+    sharding = kind.sharding if kind.sharding.mesh.explicit_axes else None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)

@@ -1,0 +1,103 @@
+"""A model's functions without its data. Models that differ only in the values of their data share one program."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from chmc_ns.model.blur import call_blurred
+from chmc_ns.model.derivatives import Gradients, has_batching_rules, trace_gradients
+from chmc_ns.model.devices import typed_mesh, with_sharding_types
+from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
+from chmc_ns.model.graph import Function, Graph, Slot, shape_of
+
+CACHED_MODELS = 8  # whose compiled code is kept
+# These fuse into their neighbours, so to do them again costs less than to keep their results.
+CHEAP = frozenset(
+    ["broadcast_in_dim", "iota", "convert_element_type", "device_put", "copy", "stop_gradient", "reshape", "squeeze"]
+    + ["slice", "add", "sub", "mul", "neg", "max", "min", "select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or"]
+)
+
+
+class Program:
+    """Each function reads `data`, and `derived`: costly results that depend on the data alone."""
+
+    def __init__(self, graph: Graph, plain: dict[str, Function], gradients: Gradients) -> None:
+        self.functions = functions = plain | gradients.functions
+        self.data_slots = data_slots = _data_slots(graph, functions)
+        typed = typed_mesh([graph.data[slot] for slot in data_slots]) is not None
+        self._specs = [jax.typeof(graph.data[slot]).sharding.spec for slot in data_slots] if typed else None
+        self.gradients = gradients.way
+        self.batches = has_batching_rules(graph, gradients, plain["draw"].shapes)
+        self.rules = _derivative_rules(plain)
+        self.gradients_fingerprint = _fingerprint(graph, gradients.functions)
+        self.gradients_have_own_data = data_slots != _data_slots(graph, plain)
+
+        operations = {op.outputs: op for function in functions.values() for op in function.operations}.values()
+        on_data = [op for op in operations if op.outputs and graph.fixed.issuperset(op.outputs)]
+        costly = {slot for op in on_data if op.equation.primitive.name not in CHEAP for slot in op.outputs}
+        self._remainders = {name: function.pruned(given=costly) for name, function in functions.items()}
+        used = (slot for function in self._remainders.values() for slot in function.reads())
+        self._derived_slots = [slot for slot in dict.fromkeys(used) if slot in costly]
+        derivation = Function(tuple(on_data), (), tuple(self._derived_slots), [0] * len(self._derived_slots))
+        self._derive = jax.jit(lambda data: derivation(dict(zip(data_slots, data, strict=True))))
+
+    def derive(self, data: list[Array]) -> list[Array] | None:
+        return self._derive(lax.stop_gradient(data)) if self._derived_slots and self._specs is None else None
+
+    def call(self, name: str, data: list[Array], derived: list[Array] | None, *arguments: Any) -> Any:
+        """Without `derived`, all is computed from the data, so that it can be differentiated with respect to them."""
+        function = self.functions[name] if derived is None else self._remainders[name]
+        given = {} if derived is None else dict(zip(self._derived_slots, derived, strict=True))
+        return self._on(data, arguments, lambda values, arguments: function(values | given, *arguments))
+
+    def blurred(self, name: str, data: list[Array], blur: Array, *arguments: Any) -> Any:
+        """As `call`. If `blur` is true, the data are rounded more coarsely than they already are."""
+        return self._on(data, (blur, arguments), lambda values, rest: call_blurred(self.functions[name], values, *rest))
+
+    def _on(self, data: list[Array], rest: Any, function: Callable[[dict[Slot, Array], Any], Any]) -> Any:
+        def by_slot(data: list[Array], rest: Any) -> Any:
+            return function(dict(zip(self.data_slots, data, strict=True)), rest)
+
+        return by_slot(data, rest) if self._specs is None else with_sharding_types(by_slot, self._specs, data, rest)
+
+    def reads(self, name: str) -> list[int]:
+        """The places in `data` of what a function depends on."""
+        used = set(self.functions[name].reads()) if name in self.functions else set()
+        return [place for place, slot in enumerate(self.data_slots) if slot in used]
+
+
+_programs: OrderedDict[Hashable, Program] = OrderedDict()
+
+
+def program_of(graph: Graph, functions: dict[str, Function]) -> Program:
+    """A program seen lately, if it is the same in every operation and every derivative. Or else a new one."""
+    key = _fingerprint(graph, functions)
+    program, rules = _programs.pop(key, None), _derivative_rules(functions)
+    # The same operations with the very same rules have the same gradients, which are slow to trace.
+    if program is None or program.rules != rules or program.gradients_have_own_data:
+        gradients = trace_gradients(graph, functions)
+        if program is None or program.gradients_fingerprint != _fingerprint(graph, gradients.functions):
+            program = Program(graph, functions, gradients)
+    _programs[key] = program
+    if len(_programs) > CACHED_MODELS:
+        _programs.popitem(last=False)
+    return program
+
+
+def _data_slots(graph: Graph, functions: dict[str, Function]) -> list[Slot]:
+    """In order of first use, which is the same in every process."""
+    used = (slot for function in functions.values() for slot in function.reads())
+    return [slot for slot in dict.fromkeys(used) if slot in graph.data]
+
+
+def _fingerprint(graph: Graph, functions: dict[str, Function]) -> Hashable:
+    data = tuple((slot, shape_of(graph.data[slot])) for slot in _data_slots(graph, functions))
+    return data, typed_mesh(), *((name, function.fingerprint()) for name, function in functions.items())
+
+
+def _derivative_rules(functions: dict[str, Function]) -> list[Hashable]:
+    equations = (equation for function in functions.values() for equation in function.equations())
+    return [Same(equation.params) for equation in equations if equation.primitive.name in CUSTOM_DERIVATIVES]

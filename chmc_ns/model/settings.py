@@ -1,0 +1,39 @@
+"""JAX's settings while our code is traced or run. None is changed globally."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from chmc_ns.model.devices import in_any_shard_map
+
+Inputs, Output = ParamSpec("Inputs"), TypeVar("Output")
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    with ExitStack() as stack:
+        # By default a GPU rounds the factors of a float32 product to 10 bits.
+        if jax.config.jax_default_matmul_precision is None:
+            stack.enter_context(jax.default_matmul_precision("highest"))
+        # Aids to debugging that a healthy run would trip: it meets NaN and infinity, and it broadcasts.
+        stack.enter_context(jax.debug_nans(False))
+        stack.enter_context(jax.debug_infs(False))
+        stack.enter_context(jax.debug_key_reuse(False))
+        stack.enter_context(jax.numpy_rank_promotion("allow"))
+        stack.enter_context(jax.numpy_dtype_promotion("standard"))
+        stack.enter_context(jax.transfer_guard("allow"))
+        yield
+
+
+def public(function: Callable[Inputs, Output]) -> Callable[Inputs, Output]:
+    """Make a function that users call work alike under any of their settings, and inside `shard_map`."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Inputs.args, **kwargs: Inputs.kwargs) -> Output:
+        with own_settings():
+            return in_any_shard_map(lambda: function(*args, **kwargs))
+
+    return wrapped

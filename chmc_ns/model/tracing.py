@@ -1,0 +1,127 @@
+"""From the user's functions to a `Model`. They are traced on every call, since anything that they read may change."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.model.arguments import Arguments, is_number, readings
+from chmc_ns.model.charts import Chart, Kind, as_normals, chart_of
+from chmc_ns.model.devices import on_device
+from chmc_ns.model.graph import Graph
+from chmc_ns.model.keys import THREEFRY
+from chmc_ns.model.model import Layout, LogLikelihood, Model
+from chmc_ns.model.names import name_of
+from chmc_ns.model.priors import Prior, PyTree
+from chmc_ns.model.program import program_of
+
+NEEDS_VALUES = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+CALLS_OUT = ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
+
+
+def build_model(log_likelihood: LogLikelihood, prior: Any, args: Any = (), own_density: bool = False) -> Model:
+    """`own_density` adds the prior's density in the user's own parameters."""
+    if not callable(log_likelihood):
+        raise TypeError(
+            f"log_likelihood is a {type(log_likelihood).__name__}, not a function. "
+            "The order is (key, log_likelihood, prior)."
+        )
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For one argument write args=(data,).")
+    errors = []
+    for arguments in readings((log_likelihood, prior, tuple(args))):
+        try:
+            return _trace(arguments, own_density)
+        except Exception as error:
+            errors.append(error)
+    # An error of another kind is the user's own, and says more.
+    for error in errors:
+        if not isinstance(error, NEEDS_VALUES):
+            raise error
+    raise TypeError(
+        "JAX cannot trace the likelihood or the prior transform. Where it depends on the parameters, write it "
+        "with jax.numpy and jnp.where in place of NumPy and `if`, or wrap it in jax.pure_callback."
+    ) from errors[-1]
+
+
+def _trace(arguments: Arguments, own_density: bool) -> Model:
+    graph = Graph()
+    inputs = [graph.add_data(x) for x in on_device([arguments.leaves[place] for place in arguments.traced])]
+    kinds: list[Kind] = []
+    blocks: list[PyTree] = []  # the shapes of the coordinates, as the chart arranges them
+
+    def chart(values: list[Array]) -> Chart:
+        return chart_of(arguments.rebuild(values)[1])
+
+    def draw(values: list[Array], key: Array) -> Array:
+        own = chart(values)
+        z = own.draw(key)
+        kinds.extend(jax.tree.leaves(own.kinds()))
+        blocks.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), z))
+        if not any(map(jnp.size, jax.tree.leaves(z))):
+            raise ValueError("The prior has no parameters. Give it at least one.")
+        return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(z)], dtype=float)
+
+    def decode(values: list[Array], z: Array) -> tuple[PyTree, Array, Array | None, Array | None]:
+        own, z = chart(values), _split(z, blocks[0])
+        (parameters, log_density), walls, normals = own.decode(z), own.walls(z), own.normals(z)
+        normals = None if normals is None or walls is None else as_normals(normals, walls.size)
+        return parameters, log_density.astype(float), walls, normals
+
+    def log_likelihood(values: list[Array], parameters: PyTree) -> Array:
+        function, _, args = arguments.rebuild(values)
+        return _as_scalar(function(parameters, *args))
+
+    functions = {"draw": graph.trace(draw, inputs, jax.eval_shape(_any_key))}
+    z = functions["draw"].shapes
+    decoded = graph.trace(decode, inputs, z)
+    for index, name in enumerate(["parameters", "log_prior", "walls", "normals"]):
+        if decoded.shapes[index] is not None:
+            functions[name] = decoded.part(index)
+    functions["log_likelihood"] = graph.trace(log_likelihood, inputs, functions["parameters"].shapes)
+    if own_density:
+        functions["own_density"] = graph.trace(
+            lambda values, z: chart(values).own_density(_split(z, blocks[0])).astype(float), inputs, z
+        )
+
+    program = program_of(graph, functions)
+    data = on_device([graph.data[slot] for slot in program.data_slots])
+    used = {equation.primitive.name for equation in program.functions["log_likelihood_and_gradient"].equations()}
+    sizes = [(name_of(path), x.size) for path, x in jax.tree.leaves_with_path(blocks[0])]
+    layout = Layout(
+        names=tuple(name for name, size in sizes for _ in range(size)),
+        kinds=tuple(kind for kind, (_, size) in zip(kinds, sizes, strict=True) for _ in range(size)),
+        own_coordinates=type(arguments.rebuild([arguments.leaves[i] for i in arguments.traced])[1]) is Prior,
+        gradients=program.gradients,
+        batches=program.batches,
+        calls_out=not used.isdisjoint(CALLS_OUT),
+    )
+    return Model(data, program.derive(data), program, layout)
+
+
+def _any_key() -> Array:
+    return jax.random.key(0, impl=THREEFRY)
+
+
+def _split(z: Array, blocks: PyTree) -> PyTree:
+    shapes, structure = jax.tree.flatten(blocks)
+    ends = np.cumsum([x.size for x in shapes]).tolist()
+    parts = [lax.slice(z, (end - x.size,), (end,)).reshape(x.shape) for x, end in zip(shapes, ends, strict=True)]
+    return jax.tree.unflatten(structure, parts)
+
+
+def _as_scalar(value: Any) -> Array:
+    if not is_number(value) or jnp.iscomplexobj(value):
+        raise TypeError(f"log_likelihood returned {value!r:.60}. It must return one real number.")
+    if jnp.shape(value):
+        raise ValueError(
+            f"log_likelihood returned shape {jnp.shape(value)}, but must return a scalar. Sum it over the data: .sum()"
+        )
+    return jnp.asarray(value, float)
