@@ -12,7 +12,8 @@ from common import ARGS, PRIOR, WIDTH, approx, assert_right, exact, log_likeliho
 
 import chmc_ns
 from chmc_ns.entry.programs import compiled
-from chmc_ns.model.model import CACHED_MODELS, build_model
+from chmc_ns.model.program import CACHED_MODELS
+from chmc_ns.model.tracing import build_model
 
 
 def test_a_mesh_shards_the_chains():
@@ -52,16 +53,23 @@ def test_batch_size_bounds_the_likelihoods_that_are_evaluated_at_once():
 
 def test_the_whole_run_lowers_for_cuda_in_float32_with_no_call_to_the_host():
     def fit(key, y):
-        return chmc_ns.run(key, log_likelihood, PRIOR, args=(y, WIDTH)).log_evidence
+        def rotated(params, y):
+            return log_likelihood(params, np.eye(3)[::-1] @ (y + params["a"]), WIDTH)
+
+        return chmc_ns.run(key, rotated, PRIOR, args=(y,)).log_evidence
 
     with jax.enable_x64(False):
-        program = jax.export.export(jax.jit(fit), platforms=["cuda"])(jax.random.key(0), ARGS[0]).mlir_module()
+        program = jax.export.export(jax.jit(jax.value_and_grad(fit, 1)), platforms=["cuda"])(
+            jax.random.key(0), ARGS[0]
+        ).mlir_module()
     assert "stablehlo.while" in program and "callback" not in program and "xf64>" not in program
+    products = [line for line in program.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)  # or a GPU rounds their factors to 10 bits
 
 
 def test_programs_and_data_of_old_closures_are_freed():
     def fresh(shift):
-        data = np.full(100_000, shift)
+        data = np.full(100_000 + int(shift), shift)
         model = build_model(lambda x: jnp.mean(x - data), dist.Normal())
         program = compiled(type(model).log_likelihood, model)
         assert program(model, jnp.zeros(1)) == approx(-shift)

@@ -68,9 +68,12 @@ def test_signatures(name):
 
 def test_codes_that_saved_files_hold():
     statuses = "RUNNING CONVERGED MAX_ITERATIONS STORE_FULL NO_SUPPORT INFINITE_LIKELIHOOD INVALID_PRIOR"
+    statuses += " NOT_REPEATABLE"
     faults = "NOT_CONVERGED SHORT_CHAINS INSERTION_RANKS PRECISION FEW_SURVIVORS RUNS_DISAGREE REFINEMENT_DISAGREES"
-    assert [chmc_ns.Status[name] for name in statuses.split()] == list(range(7))
-    assert [chmc_ns.Fault[name] for name in [*faults.split(), "MISSED_MODE"]] == [2**bit for bit in range(8)]
+    assert [chmc_ns.Status[name] for name in statuses.split()] == list(range(8))
+    assert [chmc_ns.Fault[name] for name in [*faults.split(), "MISSED_MODE", "OTHER_MODEL"]] == [
+        2**bit for bit in range(9)
+    ]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

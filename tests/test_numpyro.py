@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import chmc_ns
-from chmc_ns.model.model import build_model
+from chmc_ns.model.tracing import build_model
 
 KEY, Y = jax.random.key(0), np.array([0.3, 1.9, -0.4, 50.0])
 SEEN = np.array([True, True, True, False])
@@ -48,8 +48,27 @@ def test_plates_hierarchies_moving_supports_factors_scales_masks_and_determinist
 
 def test_new_data_of_the_same_shape_reuse_the_trace():
     first, second = (build_model(*chmc_ns.from_numpyro(everything, 4, y, noise=0.5)) for y in (Y, Y + 1))
-    assert first.likelihood.program is second.likelihood.program
+    assert first.program is second.program
     assert first.log_likelihood(jnp.zeros(first.dim)) != second.log_likelihood(jnp.zeros(first.dim))
+
+
+def like_a_tutorial(group, y, weight, noise):
+    with numpyro.plate("groups", len(np.unique(group))):
+        x = numpyro.sample("x", dist.Normal())
+    seen = ~np.isnan(y)
+    if weight > 0:
+        numpyro.sample("y", dist.Normal(x[group[seen]], noise), obs=y[seen])
+
+
+def test_a_model_may_call_numpy_on_some_arguments_while_others_are_batched_and_differentiated():
+    def at_centre(noise):
+        model = build_model(*chmc_ns.from_numpyro(like_a_tutorial, np.array([0, 1, 1]), y, 1.0, noise))
+        return model.with_data(model.data).log_likelihood(jnp.zeros(2))
+
+    y, noise = np.array([1.0, 2.0, np.nan]), np.array([0.5, 2.0])
+    values, slopes = jax.vmap(jax.value_and_grad(at_centre))(noise)
+    np.testing.assert_allclose(values, stats.norm(0, noise[:, None]).logpdf(y[:2]).sum(1))
+    np.testing.assert_allclose(slopes, 5 / noise**3 - 2 / noise)
 
 
 def scaled_latent():
@@ -73,9 +92,9 @@ def observed_scan():
 
 @pytest.mark.parametrize("model", [scaled_latent, shaped_draw, observed_scan])
 def test_prior_times_likelihood_is_numpyros_joint_density(model):
-    ours = build_model(*chmc_ns.from_numpyro(model))
+    ours = build_model(*chmc_ns.from_numpyro(model), own_density=True)
     z = ours.draw(KEY)
-    joint = ours.log_likelihood(z) + ours.own_density(ours.inputs, z)
+    joint = ours.posterior(0.0, jacobian=False).log_density(z)
     assert joint == approx(log_density(model, (), {}, ours.parameters(z))[0])
 
 

@@ -1,5 +1,9 @@
 """Sharper evidences and more samples."""
 
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,16 +41,47 @@ def test_loaded_and_merged_results_refine_and_refined_ones_save_and_export(tmp_p
 
 
 def test_disagreement_is_flagged_and_both_numbers_are_shown():
+    wrong = replace(finished(), log_evidence=finished().log_evidence - 2)
     with pytest.warns(chmc_ns.UnreliableWarning, match="disagree"):
-        refined = chmc_ns.refine(KEY, finished(), lambda *a: log_likelihood(*a) + 2, PRIOR, args=ARGS)
-    assert not refined.reliable and refined.log_evidence == finished().log_evidence
-    assert float(str(refined).split("and importance sampling ")[-1].split()[0]) == approx(exact() + 2, abs=0.04)
+        refined = refine(wrong)
+    assert not refined.reliable and refined.log_evidence == wrong.log_evidence
+    assert float(str(refined).split("and importance sampling ")[-1].split()[0]) == approx(exact(), abs=0.04)
 
 
 def test_weights_that_cannot_be_trusted_leave_the_nested_estimate():
-    refined = refine(finished(), args=(Y + 1, WIDTH), max_evaluations=50_000)
+    far_tail = jnp.where(finished().samples["a"] < -1, -np.log(np.sum(finished().samples["a"] < -1)), -np.inf)
+    refined = refine(replace(finished(), log_weights=far_tail), max_evaluations=50_000)
     assert not refined.refinement.trusted and refined.log_evidence == finished().log_evidence
     assert "too uneven" in str(refined)
+
+
+OTHER_MODELS = {
+    "likelihood or its args": (log_likelihood, PRIOR, (Y + 0.01, WIDTH)),
+    "prior.*log density differs": (log_likelihood, {**PRIOR, "a": dist.Normal(0.0, 1.1)}, ARGS),
+    "prior.*other parameters": (log_likelihood, {**PRIOR, "a": dist.LogNormal()}, ARGS),
+}
+
+
+@pytest.mark.parametrize("words", OTHER_MODELS)
+@pytest.mark.parametrize(
+    "stage", [partial(chmc_ns.refine, KEY), partial(chmc_ns.sample_posterior, KEY), chmc_ns.polish]
+)
+def test_a_later_stage_refuses_another_model(stage, words):
+    *model, args = OTHER_MODELS[words]
+    with pytest.raises(ValueError, match=words):
+        stage(finished(), *model, args=args)
+
+
+def test_under_a_trace_another_model_is_a_fault():
+    faults = jax.jit(lambda y: refine(finished(), args=(y, WIDTH)).diagnostics.faults)
+    assert faults(Y + 1e-13) == 0 and faults(Y + 0.01) == chmc_ns.Fault.OTHER_MODEL
+
+
+def test_a_result_of_format_1_is_refined_and_checked():
+    old = chmc_ns.load(Path(__file__).parent / "data" / "result_v1.npz")
+    assert_right(refine(old), exact(), largest_error=0.01)
+    with pytest.raises(ValueError, match="likelihood"):
+        refine(old, args=(Y, 2 * WIDTH))
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.8])

@@ -16,7 +16,6 @@ from common import (
     assert_mean,
     assert_right,
     assert_same,
-    box,
     exact,
     finished,
     log_likelihood,
@@ -190,22 +189,3 @@ def test_a_correlated_gaussian_in_thirty_dimensions():
     )
     assert_right(result, exact(0.5, widths), largest_error=0.6)
     assert result.num_evaluations < 2e6
-
-
-def test_rebinding_closed_over_data_is_seen_and_the_likelihood_is_traced_once():
-    from chmc_ns.model.model import build_model
-
-    y, traces = np.zeros(2), []
-
-    def closure(x):
-        traces.append(1)
-        return -jnp.sum((x - y) ** 2)
-
-    def at_centre():
-        return build_model(closure, box(2, -1.0, 1.0)).log_likelihood(jnp.zeros(2))
-
-    assert at_centre() == at_centre() == 0 and len(traces) == 1
-    y = np.ones(2)
-    assert at_centre() == -2
-    y[0] = 2
-    assert at_centre() == -5

@@ -63,3 +63,13 @@ def test_the_bound_on_a_mass_holds_and_is_tight_for_a_gaussian(degrees):
     np.testing.assert_allclose(scouts.log_det, np.linalg.slogdet(scouts.factor)[1], atol=1e-6)
     assert log_mass.max() < np.log(200 / 1e-4) / WITNESSES  # by Markov's inequality
     assert np.median(log_mass) > (-0.01 if degrees > 100 else -2)
+
+
+def test_an_angle_that_the_data_leave_free_counts_one_turn():
+    def density(x):
+        return -(x[0] ** 2) / 2 - 1.5 * np.log(2 * np.pi)
+
+    periodic = np.array([False, True])
+    target = Target.of_density(density, walls=None, normals=None, discrete=np.zeros(2, bool), periodic=periodic)
+    log_mass = explore(KEY, target, jax.random.uniform(KEY, (200, 2), maxval=2 * np.pi))[1]
+    assert log_mass.max() < np.log(200 / 1e-4) / WITNESSES and np.median(log_mass) > -1

@@ -14,9 +14,9 @@ from chmc_ns.entry.checkpoint import Checkpoint
 from chmc_ns.entry.options import MIN_DEPTH, TOLERANCE, configure, plan, real_number
 from chmc_ns.entry.programs import compiled
 from chmc_ns.model.devices import is_traced
-from chmc_ns.model.settings import public
 from chmc_ns.model.keys import checked_key
 from chmc_ns.model.model import LogLikelihood, Model
+from chmc_ns.model.settings import public
 from chmc_ns.model.tracing import build_model
 from chmc_ns.nested import step as rounds
 from chmc_ns.nested.loop import advance
@@ -150,13 +150,17 @@ def _finish(state: State) -> Result:
 def judged(result: Result) -> Result:
     """Warn, outside a trace, if the result is not reliable."""
     if not is_traced(result) and not result.reliable.ndim and not result.reliable:
-        warnings.warn("This result is not reliable. " + " ".join(problems(result)), UnreliableWarning, stacklevel=OUTSIDE)
+        warnings.warn(
+            "This result is not reliable. " + " ".join(problems(result)), UnreliableWarning, stacklevel=OUTSIDE
+        )
     return result
 
 
 def _check_start(state: State) -> None:
     if np.asarray(state.totals.noise) > 0:
-        raise ValueError(f"Two values of log L differed by {float(state.totals.noise):.2g}. {STOPPED[Status.NOT_REPEATABLE]}")
+        raise ValueError(
+            f"Two values of log L differed by {float(state.totals.noise):.2g}. {STOPPED[Status.NOT_REPEATABLE]}"
+        )
     *coordinates, no_density, broken = np.asarray(state.totals.invalid)
     if any(coordinates):
         name = state.model.layout.names[int(np.argmax(coordinates))]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from chmc_ns.entry.programs import compiled
-from chmc_ns.entry.sameness import traced_gap
+from chmc_ns.entry.sameness import gap
 from chmc_ns.model.devices import is_traced
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.model.names import name_of
@@ -93,8 +93,8 @@ def _gaps(model: Model, stored: Probes, batch_size: int | None) -> Gaps:
     fresh = lax.map(evaluate, stored.positions, batch_size=min(batch_size or PROBES, PROBES))
     return Gaps(
         _share_changed(stored.samples, fresh.samples),
-        jnp.zeros(()) if stored.log_prior is None else traced_gap(stored.log_prior, fresh.log_prior),
-        traced_gap(stored.log_likelihood, fresh.log_likelihood),
+        jnp.zeros(()) if stored.log_prior is None else gap(stored.log_prior, fresh.log_prior, jnp),
+        gap(stored.log_likelihood, fresh.log_likelihood, jnp),
     )
 
 

@@ -1,5 +1,8 @@
 """Whether log densities computed now are those that were stored, as far as log Z can tell."""
 
+from types import ModuleType
+from typing import Any
+
 import numpy as np
 
 # By bytes per number. Float32 needs more room, as the terms of a sum can be far larger than the sum.
@@ -10,25 +13,24 @@ LAST_PLACES = 4  # a number cannot be asked to repeat more closely than this man
 SHARE_OF_DEPTH = 1e-3  # a point far below the best has no weight, and this much leaves it about where it ranks
 
 
-def gap(stored: np.ndarray, fresh: np.ndarray) -> float:
+def gap(stored: Any, fresh: Any, xp: ModuleType = np) -> Any:
     """0.0 if two sets of log densities differ only by what cannot move log Z, or else their largest difference.
 
     NaN and -inf both mean ruled out. A point that is finite in only one set gives inf, and so do unlike shapes.
+    Under a trace, `xp` is jax.numpy.
     """
-    stored, fresh = np.asarray(stored), np.asarray(fresh)
-    size = 4 if np.float32 in (stored.dtype, fresh.dtype) else 8
-    old, new = (np.where(np.isnan(x), -np.inf, x.astype(float)) for x in (stored, fresh))
-    finite = np.isfinite(old)
-    if old.shape != new.shape or np.any(finite != np.isfinite(new)) or np.any(old[~finite] != new[~finite]):
+    stored, fresh = xp.asarray(stored), xp.asarray(fresh)
+    if stored.shape != fresh.shape:
         return np.inf
-    if not finite.any():
-        return 0.0
-    old, new = old[finite], new[finite]
+    size = 4 if np.float32 in (stored.dtype, fresh.dtype) else 8
+    old, new = (xp.where(xp.isnan(x), -np.inf, x.astype(float)) for x in (stored, fresh))
+    finite = xp.isfinite(old)
     with np.errstate(over="ignore", invalid="ignore"):
-        difference, depth = np.abs(new - old), old.max() - old
+        difference = xp.where(old == new, 0, xp.abs(new - old))
+        depth = xp.where(finite, xp.max(old, where=finite, initial=-np.inf) - old, np.inf)
         # Early in a run the best point is itself far from the posterior, which shows in how far the next ones lag.
-        lag = np.maximum(depth, np.quantile(depth, 0.25, method="lower"))
-        most = MOST_ROUNDING + LAST_PLACES * np.finfo(f"f{size}").eps * np.abs(old) + SHARE_OF_DEPTH * lag
+        lag = xp.maximum(depth, xp.sort(depth, axis=None)[xp.maximum(finite.sum() - 1, 0) // 4])
+        most = MOST_ROUNDING + LAST_PLACES * np.finfo(f"f{size}").eps * xp.abs(old) + SHARE_OF_DEPTH * lag
         # Rounding of the data acts through the slope of log L, which grows as the root of the depth.
-        allowed = NEGLIGIBLE[size] * np.sqrt(1 + depth) + np.minimum(ROUNDING[size] * np.abs(old), most)
-    return 0.0 if np.all(difference <= allowed) else float(difference.max())
+        allowed = NEGLIGIBLE[size] * xp.sqrt(1 + depth) + xp.minimum(ROUNDING[size] * xp.abs(old), most)
+    return xp.where(xp.all(difference <= xp.where(finite, allowed, 0)), 0.0, difference.max())[()]

@@ -13,8 +13,8 @@ from numpyro import handlers
 
 from chmc_ns.model import sites
 from chmc_ns.model.charts import Chart, Kind
-from chmc_ns.model.settings import own_settings
 from chmc_ns.model.model import LogLikelihood
+from chmc_ns.model.settings import own_settings
 
 Site = dict[str, Any]
 

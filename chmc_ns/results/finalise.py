@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.model.model import Model
 from chmc_ns.model.blur import BLUR_BITS
+from chmc_ns.model.model import Model
 from chmc_ns.nested.quadrature import Evidence, Record, integrate
 from chmc_ns.nested.state import State, Status, add_counts
 from chmc_ns.nested.weights import normalise, systematic
@@ -77,7 +77,9 @@ def _kept(state: State) -> tuple[Array, Array, Array]:
     return rows, positions, jnp.append(blocks.family[order], live.family)
 
 
-def _diagnose(state: State, evidence: Evidence, family_shares: Array, coarse: Array, shift: Array, missed: Sighting) -> Diagnostics:
+def _diagnose(
+    state: State, evidence: Evidence, family_shares: Array, coarse: Array, shift: Array, missed: Sighting
+) -> Diagnostics:
     n, k, totals = state.config.num_live, state.config.num_delete, state.totals
     rounds = state.store.all_rounds()
     ran = rounds.num_survivors > 0

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from chmc_ns.model.derivatives import NO_RULE
+from chmc_ns.model.devices import jit_without_sharding_types
 from chmc_ns.model.keys import standard_key
 from chmc_ns.model.model import Model
 from chmc_ns.model.settings import public
-from chmc_ns.model.derivatives import NO_RULE
-from chmc_ns.model.devices import jit_without_sharding_types
 from chmc_ns.nested.weights import systematic
 from chmc_ns.results.result import Result
 
@@ -44,7 +44,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             "the support moves. Use a NumPyro distribution or Prior.from_unit_cube, which can move."
         )
     gradient = public(jit_without_sharding_types(partial(_gradient, places=tuple(moving))))(model, *posterior)
-    return log_evidence, sum((jnp.sum(gradient[place] * dx) for place, dx in moving.items()), jnp.zeros_like(log_evidence))
+    return log_evidence, sum(
+        (jnp.sum(gradient[place] * dx) for place, dx in moving.items()), jnp.zeros_like(log_evidence)
+    )
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.model.keys import checked_key
-from chmc_ns.model.settings import public
 from chmc_ns.model.priors import PyTree
+from chmc_ns.model.settings import public
 from chmc_ns.nested.quadrature import Record, random_drop, weigh
 from chmc_ns.nested.weights import effective_size, normalise, systematic
 from chmc_ns.results import exports, report
