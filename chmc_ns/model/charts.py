@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from chmc_ns.model import sites
+from chmc_ns.model import overruns, sites
 from chmc_ns.model.names import name_of
 from chmc_ns.model.priors import Periodic, Prior, PyTree, UnitCube
 
@@ -105,6 +105,11 @@ class Cube(Independent):
         self.order = np.argsort(bounded + list(cube.periodic))
         parts = (dist.Uniform, len(bounded)), (Periodic, len(cube.periodic))
         super().__init__([family(jnp.zeros(size), 1.0) for family, size in parts if size])
+
+    def draw(self, key: Array) -> PyTree:
+        # Here, because a model traces `draw` once, and builds and decodes its chart many times.
+        overruns.check(self.transform, len(self.order))
+        return super().draw(key)
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
         parts, log_density = super().decode(z)
