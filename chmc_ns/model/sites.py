@@ -1,9 +1,11 @@
 """One NumPyro distribution in the sampler's coordinates.
 
 A continuous value is unconstrained by `biject_to`. An angle stays as it is, modulo its period.
-An integer k is spread over the cell [k, k + 1).
+An integer k is spread over the cell [k, k + 1). A transformed distribution that does not fill its
+declared support takes the coordinates of its base.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,52 +16,25 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform
 
+from chmc_ns.model import supports
+from chmc_ns.model.densities import log_density
 from chmc_ns.model.priors import Periodic
-from chmc_ns.model.transforms import Ramp, Sinh
+from chmc_ns.model.refusals import fault
+from chmc_ns.model.supports import innermost, is_discrete
+from chmc_ns.model.transforms import Between, Ramp, Sinh
 
 TURN = 2 * np.pi
 
 
-def innermost(distribution: dist.Distribution) -> dist.Distribution:
-    """The distribution under any `expand`, `to_event` and `mask`."""
-    while isinstance(distribution, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution):
-        distribution = distribution.base_dist
-    return distribution
-
-
 def is_periodic(distribution: dist.Distribution) -> bool:
     inner = innermost(distribution)
-    return isinstance(inner, Periodic) or isinstance(inner.support, type(constraints.circular))
-
-
-def is_discrete(distribution: dist.Distribution) -> bool:
-    return bool(distribution.support.is_discrete)
+    return isinstance(inner, Periodic) or (not inner.event_shape and supports.declared(inner) is constraints.circular)
 
 
 def check(name: str, distribution: dist.Distribution) -> None:
     """Refuse a distribution that cannot serve as a prior."""
-    inner = innermost(distribution)
-    kind = type(inner).__name__
-    if isinstance(inner, dist.ImproperUniform | dist.Unit):
-        raise ValueError(
-            f"The prior of {name} is improper, so there is no evidence. "
-            "Use a proper one, such as a wide Normal or Uniform."
-        )
-    if isinstance(distribution, dist.MaskedDistribution):
-        raise ValueError(f"The prior of {name} is masked, which makes it improper. Remove the mask.")
-    if isinstance(inner, dist.Delta):
-        raise ValueError(f"The prior of {name} is a Delta. Pass a fixed value through args instead.")
-    if is_discrete(distribution):
-        if inner.event_shape:
-            raise ValueError(f"The prior of {name} is a {kind}. Write it with scalar discrete priors.")
-    else:
-        try:
-            dist.biject_to(distribution.support)
-        except NotImplementedError:
-            raise ValueError(
-                f"The prior of {name} is a {kind}, whose support has no unconstrained coordinates. "
-                "Write it in other parameters, or as a chmc_ns.Prior."
-            ) from None
+    if reason := fault(distribution):
+        raise ValueError(f"The prior of {name} {reason}")
 
 
 def spread(key: Array, value: Array) -> Array:
@@ -69,43 +44,82 @@ def spread(key: Array, value: Array) -> Array:
 
 def draw(key: Array, distribution: dist.Distribution) -> Array:
     """The coordinates of one draw."""
-    if is_discrete(distribution):
-        value_key, cell_key = jax.random.split(key)
-        return spread(cell_key, distribution.sample(value_key))
-    value = jnp.asarray(distribution.sample(key), float)
     if is_periodic(distribution):
         low, width = _circle(distribution)
-        return (value - low) / width * TURN
-    if innermost(distribution).support is constraints.real:
-        return _transform(distribution).inv(value)
-    # A draw that rounds onto the edge of its support maps to infinity.
-    edge = -np.log(jnp.finfo(value.dtype).tiny)
-    return jnp.nan_to_num(_transform(distribution).inv(value), nan=np.nan, posinf=edge, neginf=-edge)
+        return (jnp.asarray(distribution.sample(key), float) - low) / width * TURN
+    return _draw(key, distribution)
 
 
 def decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
     """The value at coordinates z, and the log density of z."""
-    if is_discrete(distribution):
-        support = innermost(distribution).support
-        high = 1 if support is constraints.boolean else getattr(support, "upper_bound", None)
-        cell = jnp.floor(z).astype(int)
-        value = jnp.clip(cell, getattr(support, "lower_bound", 0), high).astype(int)
-        return value, jnp.where(jnp.all(value == cell), distribution.log_prob(value).sum(), -jnp.inf)
     if is_periodic(distribution):
         low, width = _circle(distribution)
         value = low + width * (z / TURN % 1)
-        return value, distribution.log_prob(value).sum() + jnp.log(width / TURN + 0 * z).sum()
-    transform = _transform(distribution)
-    value = transform(z)
-    if type(innermost(distribution)) is dist.Uniform:
-        # The same density, but cheaper, and exact where the value rounds onto a bound.
-        return value, Ramp().log_abs_det_jacobian(z, None).sum()
-    return value, distribution.log_prob(value).sum() + transform.log_abs_det_jacobian(z, value).sum()
+        return value, log_density(distribution, value).sum() + jnp.log(width / TURN + 0 * z).sum()
+    return _decode(distribution, z)
 
 
 def own_density(distribution: dist.Distribution, z: Array) -> Array:
     """The log density of the value at z."""
-    return distribution.log_prob(decode(distribution, z)[0]).sum()
+    value, density = decode(distribution, z)
+    return density if is_discrete(distribution) else log_density(distribution, value).sum()
+
+
+def _draw(key: Array, distribution: dist.Distribution) -> Array:
+    def own() -> Array:
+        if is_discrete(distribution):
+            value_key, cell_key = jax.random.split(key)
+            return spread(cell_key, distribution.sample(value_key))
+        value = jnp.asarray(distribution.sample(key), float)
+        z = _transform(distribution).inv(value)
+        if supports.bounds(distribution) is supports.LINE:
+            return z
+        # A draw that rounds onto the edge of its support maps to infinity.
+        edge = -np.log(jnp.finfo(value.dtype).tiny)
+        return jnp.nan_to_num(z, nan=np.nan, posinf=edge, neginf=-edge)
+
+    return _own_or_base(distribution, own, lambda base: _draw(key, base))
+
+
+def _decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
+    def own() -> tuple[Array, Array]:
+        if is_discrete(distribution):
+            return _decode_integer(distribution, z)
+        transform = _transform(distribution)
+        value = transform(z)
+        if type(innermost(distribution)) is dist.Uniform:
+            # The same density, but cheaper, and exact where the value rounds onto a bound.
+            return value, Ramp().log_abs_det_jacobian(z, None).sum()
+        return value, log_density(distribution, value).sum() + transform.log_abs_det_jacobian(z, value).sum()
+
+    def pushed(base: dist.Distribution) -> tuple[Array, Array]:
+        value, density = _decode(base, z)
+        return ComposeTransform(innermost(distribution).transforms)(value), density
+
+    return _own_or_base(distribution, own, pushed)
+
+
+def _decode_integer(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
+    low, high = supports.bounds(distribution) or (0, np.inf)
+    cell = jnp.floor(z).astype(int)
+    value = jnp.clip(cell, low, None if supports.surely(np.inf == high) else high).astype(int)
+    return value, jnp.where(jnp.all(value == cell), log_density(distribution, value).sum(), -jnp.inf)
+
+
+def _own_or_base(distribution: dist.Distribution, own: Callable[[], Any], on_base: Callable[[Any], Any]) -> Any:
+    """Work in the distribution's own coordinates, or in those of its base if its own would leave the prior."""
+    inner = innermost(distribution)
+    if not supports.is_transformed(inner):
+        return own()
+    fills = False if is_discrete(inner) else supports.fills_declared(inner)
+    if supports.surely(fills):
+        return own()
+    batch = distribution.shape()[: len(distribution.shape()) - inner.event_dim]
+    base = inner.base_dist.expand(batch + inner.base_dist.batch_shape[len(inner.batch_shape) :])
+    if supports.is_traced(fills) and base.shape() == distribution.shape():
+        # Choosing by value gives a prior the same coordinates inside and outside the user's jit.
+        return jax.lax.cond(fills, own, lambda: on_base(base))
+    return on_base(base)
 
 
 def _transform(distribution: dist.Distribution) -> Any:
@@ -114,9 +128,10 @@ def _transform(distribution: dist.Distribution) -> Any:
         return ComposeTransform([Ramp(), AffineTransform(inner.low, inner.high - inner.low)])
     if type(inner) in (dist.Cauchy, dist.StudentT):
         return ComposeTransform([Sinh(), AffineTransform(inner.loc, inner.scale)])
-    return dist.biject_to(distribution.support)
+    box = None if supports.is_transformed(inner) else supports.corrected_bounds(inner)
+    return dist.biject_to(supports.declared(inner)) if box is None else Between(*box)
 
 
 def _circle(distribution: dist.Distribution) -> tuple[Array, Array]:
-    support = innermost(distribution).support
+    support = supports.declared(distribution)
     return support.lower_bound, support.upper_bound - support.lower_bound
