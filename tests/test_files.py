@@ -17,6 +17,7 @@ import pytest
 from common import WIDTH, Y, approx, assert_mean, assert_right, assert_same, exact, finished, run
 
 import chmc_ns
+from chmc_ns.entry import archive
 
 matplotlib.use("Agg")
 NAMES = ["a", "b[0]", "b[1]"]
@@ -30,7 +31,7 @@ def test_a_result_comes_back_whole_and_numpy_can_read_it(tmp_path):
     chmc_ns.save(tmp_path / "run.npz", finished())
     assert_same(chmc_ns.load(tmp_path / "run.npz"), finished())
     with np.load(tmp_path / "run.npz", allow_pickle=False) as file:
-        assert json.loads(str(file["header"]))["version"] == 1
+        assert json.loads(str(file["header"]))["version"] == archive.VERSION
         np.testing.assert_array_equal(file["samples/b"], finished().samples["b"])
 
 
@@ -65,7 +66,7 @@ def test_bad_files_are_named(tmp_path):
     (tmp_path / "cut").write_bytes(good.read_bytes()[:5000])
     (tmp_path / "text").write_text("log Z = 3")
     np.savez(tmp_path / "foreign.npz", x=np.zeros(3))
-    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": "chmc_ns result", "version": 2}))
+    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": "chmc_ns result", "version": archive.VERSION + 1}))
     for name, words in {
         "cut": "truncated",
         "text": "not a chmc_ns",

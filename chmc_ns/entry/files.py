@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from chmc_ns.entry import archive
+from chmc_ns.model.names import distinct
 from chmc_ns.model.target import Tuning
 from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.store import Round
@@ -21,6 +22,7 @@ from chmc_ns.results.diagnostics import Diagnostics
 from chmc_ns.results.result import Refinement, Result, require_single
 
 _OWN = {kind.__name__: kind for kind in (Result, Diagnostics, Record, Round, Tuning, Refinement)}
+_CHAIN_COLUMNS = "logL", "chain"  # what anesthetic adds to files that have no dead points
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
@@ -34,10 +36,9 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a result that `save` wrote. No model is needed."""
     header, arrays = archive.read(path, "result")
-    try:
+    with archive.blamed_on(path):
         result = _build(header["tree"], arrays)
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged: {error} is missing or wrong. Restore it from a copy.") from error
+        _check(result)
     if result.log_evidence.dtype == np.float64 and jnp.result_type(float) != np.float64:
         warnings.warn(
             f"{path} holds float64, which JAX has switched off. Its fields are NumPy arrays with every digit, "
@@ -53,6 +54,7 @@ def _describe(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if node is None or isinstance(node, str):
         return node
     if jax.tree_util.all_leaves([node]):
+        name = archive.storable(name)
         while name in arrays:
             name += "_"
         arrays[name] = np.asarray(node)
@@ -80,7 +82,7 @@ def _key(entry: Any) -> str | int:
 
 
 def _build(node: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if not isinstance(node, dict):
+    if node is None or isinstance(node, str):
         return node
     kind = node["kind"]
     if kind == "array":
@@ -93,6 +95,47 @@ def _build(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     return children if kind == "dict" else {"list": list, "tuple": tuple}[kind](children.values())
 
 
+def _check(result: Any) -> None:
+    """Raise unless the parts fit together, so that damage shows now and not in some later call."""
+    if not isinstance(result, Result) or not isinstance(result.diagnostics, Diagnostics):
+        raise ValueError("it holds no result")
+    diagnostics, refinement, batch = result.diagnostics, result.refinement, result.log_evidence.shape
+    kinds = (result.record, Record), (diagnostics.rounds, Round), (diagnostics.rounds.tuning, Tuning)
+    if not all(isinstance(*pair) for pair in kinds) or not isinstance(refinement, Refinement | None):
+        raise ValueError("a part of the result is of the wrong kind")
+    if not all(isinstance(x, np.ndarray) and x.dtype.char not in "gG" for x in jax.tree.leaves(result)):
+        raise ValueError("a field is not an array that JAX can hold")
+
+    def require(shape: tuple[int, ...], kinds: str, **parts: Any) -> None:
+        for name, x in parts.items():
+            if not isinstance(x, np.ndarray) or x.shape != (*batch, *shape) or x.dtype.kind not in kinds:
+                raise ValueError(f"{name} is not an array of the right shape and type")
+
+    def named(part: Any, names: str) -> dict[str, Any]:
+        return {name: getattr(part, name) for name in names.split()}
+
+    count, dim = result.positions.shape[len(batch) :]
+    rounds = diagnostics.rounds._asdict()
+    rounds |= rounds.pop("tuning")._asdict()
+    require((), "f", **named(result, "log_evidence log_evidence_error information"))
+    require((), "biu", **named(result, "status reliable"), faults=diagnostics.faults)
+    require((), "iuf", num_evaluations=result.num_evaluations, num_nan=diagnostics.num_nan)
+    require((), "f", **named(diagnostics, "insertion_p_value rank_memory position_memory extra_variance"))
+    require((), "f", missed_log_evidence=diagnostics.missed_log_evidence)
+    require((), "biuf", **(refinement._asdict() if refinement else {}))
+    require(diagnostics.insertion_ranks.shape[-1:], "iuf", insertion_ranks=diagnostics.insertion_ranks)
+    require((count,), "f", **named(result, "log_weights log_likelihood log_likelihood_birth"))
+    require((dim,), "b", periodic=result.periodic)
+    require(result.record.draws.shape[-1:], "iuf", **result.record._asdict())
+    require(diagnostics.rounds.log_volume.shape[-1:], "biuf", **rounds)
+    if result.rows is not None:
+        require((count,), "i", rows=result.rows)
+        if np.any(result.rows >= result.record.draws.shape[-1]):
+            raise ValueError("rows points past the record")
+    if {x.shape[: len(batch) + 1] for x in jax.tree.leaves(result.samples)} != {(*batch, count)}:
+        raise ValueError("the samples do not match their weights")
+
+
 @cache
 def _namedtuple(name: str, names: tuple[str, ...]) -> Any:
     """One class for each, so that results from several files have the same structure."""
@@ -100,13 +143,18 @@ def _namedtuple(name: str, names: tuple[str, ...]) -> Any:
 
 
 def save_polychord(root: str | os.PathLike[str], result: Result) -> None:
-    """Write PolyChord's text files: `root.txt`, `root.paramnames` and `root_dead-birth.txt`."""
+    """Write PolyChord's text files: `root.txt`, `root.paramnames`, `root.properties.ini`, `root_dead-birth.txt`."""
     require_single(result)
     Path(root).parent.mkdir(parents=True, exist_ok=True)
     names, values, weights, level = exports.weighted_samples(result)
-    Path(f"{root}.paramnames").write_text(
-        "".join(f"{exports.plain_name(n)}\t{exports.label(n)}\n" for n in names), "utf-8"
-    )
+    # anesthetic would take these from an earlier run at this root for part of this one.
+    for ending in "_dead-birth.txt", "_phys_live-birth.txt":
+        Path(f"{root}{ending}").unlink(missing_ok=True)
+    plain = distinct(names, exports.plain_name, _CHAIN_COLUMNS if result.rows is None else exports.NESTED_COLUMNS)
+    lines = [f"{short}\t{exports.label(name)}\n" for short, name in zip(plain, names, strict=True)]
+    Path(f"{root}.paramnames").write_text("".join(lines), "utf-8")
+    # Otherwise GetDist takes the rows for a Markov chain: it cuts a burn-in, and reads their order as correlation.
+    Path(f"{root}.properties.ini").write_text("sampler=nested\nburn_removed=T\n", "utf-8")
     # With fewer than 17 digits, rounding makes false ties.
     np.savetxt(f"{root}.txt", np.column_stack([weights / weights.max(), -2 * level, values]), "%.17e")
     if result.rows is not None:

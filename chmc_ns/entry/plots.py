@@ -24,13 +24,27 @@ def plot_corner(result: Result, names: Sequence[str] | None = None) -> Any:
         raise ValueError(f"There is no parameter {unknown[0]!r}. Choose among {', '.join(known[:30])}.")
     # Evenly spaced draws, so that the picture uses no random numbers and leaves out the far tails.
     rows = np.searchsorted(np.cumsum(weights), (np.arange(4 * POINTS) + 0.5) / (4 * POINTS) * weights.sum())
-    samples = anesthetic.Samples(values[rows][:, [known.index(name) for name in names]], columns=list(names))
+    columns = [f"p{i}" for i in range(len(names))]  # anesthetic gives some names a meaning of its own
+    labels = dict(zip(columns, map(_drawable, names), strict=True))
+    samples = anesthetic.Samples(values[rows][:, [known.index(name) for name in names]], columns=columns, labels=labels)
     side = max(1.8 * len(names), 4)
-    figure, axes = anesthetic.make_2d_axes(list(names), upper=False, figsize=(side, side))
+    figure, axes = anesthetic.make_2d_axes(columns, labels=labels, upper=False, figsize=(side, side))
     samples.plot_2d(axes, kind={"diagonal": "hist_1d", "lower": "hist_2d"}, bins=40)
     figure.align_labels()
     figure.tight_layout()
     return figure
+
+
+def _drawable(name: str) -> str:
+    """The name as a label. Matplotlib reads TeX between dollar signs, and fails on any that is not valid."""
+    name = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in name)
+    try:
+        for line in name.splitlines():
+            if extra("matplotlib.cbook", "plot").is_math_text(line):
+                extra("matplotlib.mathtext", "plot").MathTextParser("path").parse(line)
+    except ValueError:
+        return name.replace("$", r"\$")
+    return name
 
 
 def plot_run(result: Result) -> Any:

@@ -1,5 +1,6 @@
 """Readable names for the entries of a pytree of parameters."""
 
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -12,12 +13,26 @@ def name_of(path: tuple[Any, ...]) -> str:
     return name if name and not name[0].isdigit() else "x" + name
 
 
+def distinct(names: Sequence[str], clean: Callable[[str], str] = str, reserved: Collection[str] = ()) -> list[str]:
+    """The names cleaned, with underscores added to any that is then reserved or taken."""
+    chosen = [clean(name) for name in names]
+    taken, wanted = set(reserved), set(chosen)
+    # A name that needs no cleaning has the first claim to its spelling.
+    for i in sorted(range(len(names)), key=lambda i: chosen[i] != names[i]):
+        if chosen[i] in taken:
+            while chosen[i] in taken or chosen[i] in wanted:
+                chosen[i] += "_"
+        taken.add(chosen[i])
+    return chosen
+
+
 def columns(samples: Any) -> dict[str, np.ndarray]:
     """One column, named like `weight[0,1]`, for each scalar parameter. Axis 0 runs over samples."""
-    table = {}
+    names, table = [], []
     for path, leaf in jax.tree.leaves_with_path(samples):
         values = np.asarray(leaf)
         for index in np.ndindex(values.shape[1:]):
             suffix = f"[{','.join(map(str, index))}]" if index else ""
-            table[name_of(path) + suffix] = values[:, *index]
-    return table
+            names.append(name_of(path) + suffix)
+            table.append(values[:, *index])
+    return dict(zip(distinct(names), table, strict=True))

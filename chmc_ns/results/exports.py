@@ -1,6 +1,7 @@
 """A result in the containers of anesthetic, GetDist and ArviZ."""
 
 import importlib
+import re
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,13 +9,28 @@ import jax
 import numpy as np
 from jax import Array
 
-from chmc_ns.model.names import columns, name_of
+from chmc_ns.model.names import columns, distinct, name_of
 from chmc_ns.model.priors import PyTree
 
 if TYPE_CHECKING:
     from chmc_ns.results.result import Result
 
 LOG_ZERO = -1e30  # PolyChord's mark for "drawn from the whole prior"
+NESTED_COLUMNS = "logL", "logL_birth", "nlive"  # anesthetic adds these to a nested run, over any of the same name
+
+_GREEK = (
+    "alpha beta gamma delta epsilon varepsilon zeta eta theta vartheta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega ell"
+)
+_TEX_PIECE = re.compile(rf"\\(?:{_GREEK.replace(' ', '|')})(?![A-Za-z])|.")
+# In a label GetDist reads `#` as the start of a comment and `!` as a backslash, even when they are escaped.
+_TEX = {sign: "\\" + sign for sign in "_%${}"} | {
+    "\\": r"\backslash{}",
+    "#": r"\sharp{}",
+    "^": r"\wedge{}",
+    "~": r"\sim{}",
+    **dict.fromkeys('!"`', r"\_"),
+}
 
 
 class DeadPoints(NamedTuple):
@@ -81,18 +97,20 @@ def to_anesthetic(result: "Result") -> Any:
     anesthetic = extra("anesthetic", "anesthetic")
     if result.rows is None:
         names, values, weights, level = weighted_samples(result)
-        return anesthetic.Samples(values, columns=names, weights=weights, logL=level)
+        return anesthetic.Samples(values, columns=distinct(names, reserved=["logL"]), weights=weights, logL=level)
     dead = dead_points(result)
-    return anesthetic.NestedSamples(dead.values, columns=dead.names, logL=dead.log_likelihood, logL_birth=dead.birth)
+    names = distinct(dead.names, reserved=NESTED_COLUMNS)
+    return anesthetic.NestedSamples(dead.values, columns=names, logL=dead.log_likelihood, logL_birth=dead.birth)
 
 
 def plain_name(name: str) -> str:
-    """GetDist and PolyChord reserve spaces, `*` and `?`."""
-    return name.translate(str.maketrans(" \t*?", "____"))
+    """GetDist and PolyChord reserve white space, `*` and `?`."""
+    return "".join(letter if letter.isprintable() and letter not in " *?" else "_" for letter in name)
 
 
 def label(name: str) -> str:
-    return r"\mathrm{" + plain_name(name).replace("_", r"\_") + "}"
+    """TeX that shows the name as it is written, but for Greek letters like `\\alpha`."""
+    return r"\mathrm{" + _TEX_PIECE.sub(lambda piece: _TEX.get(piece[0], piece[0]), plain_name(name)) + "}"
 
 
 def to_getdist(result: "Result") -> Any:
@@ -101,16 +119,28 @@ def to_getdist(result: "Result") -> Any:
         samples=values,
         weights=weights,
         loglikes=-level,
-        names=list(map(plain_name, names)),
+        names=distinct(names, plain_name),
         labels=list(map(label, names)),
         sampler="nested",
     )
 
 
+def _arviz_variables(samples: PyTree) -> dict[str, np.ndarray]:
+    """Each leaf as one chain. A variable named like an axis would be lost, and a slash separates groups."""
+    leaves = jax.tree.leaves_with_path(samples)
+    given, chains = [name_of(path) for path, _ in leaves], [np.asarray(x)[None] for _, x in leaves]
+    axes = {"chain", "draw"}
+    while True:  # a variable that is renamed renames its axes
+        names = distinct(given, lambda name: re.sub("[/\0]", "_", name), axes)
+        axes |= {f"{name}_dim_{i}" for name, x in zip(names, chains, strict=True) for i in range(x.ndim - 2)}
+        if axes.isdisjoint(names):
+            return dict(zip(names, chains, strict=True))
+
+
 def to_arviz(result: "Result", samples: PyTree, log_likelihood: Array) -> Any:
     arviz = extra("arviz", "arviz")
     groups = {
-        "posterior": {name_of(path): np.asarray(x)[None] for path, x in jax.tree.leaves_with_path(samples)},
+        "posterior": _arviz_variables(samples),
         "sample_stats": {"total_log_likelihood": np.asarray(log_likelihood)[None]},
     }
     data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
