@@ -4,18 +4,23 @@ import errno
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from common import ARGS, PRIOR, WIDTH, Y, assert_right, assert_same, exact, finished, log_likelihood, python, run
 
 import chmc_ns
-from chmc_ns.entry import archive
+from chmc_ns.entry import archive, identity
+from chmc_ns.entry.progress import Progress
+from chmc_ns.entry.sameness import gap
 
 cut_off = pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
 
@@ -44,13 +49,12 @@ def test_a_job_that_is_killed_again_and_again_ends_with_the_same_bits(tmp_path):
     with python("long_job.py", broken, cache) as job:
         job.communicate()
     assert_same(chmc_ns.load(broken / "result"), chmc_ns.load(whole / "result"))
+    assert sorted(os.listdir(broken)) == ["checkpoint", "result"]
     # The persistent cache served eight starts with one program for a new run and one for a resumed run.
     assert 1 <= len(list(cache.glob("*stretch*"))) <= 2
 
 
 def test_ctrl_c_saves_first(tmp_path, monkeypatch):
-    from chmc_ns.entry.progress import Progress
-
     seen = []
 
     def interrupt(self, state):
@@ -67,6 +71,77 @@ def test_ctrl_c_saves_first(tmp_path, monkeypatch):
     assert_same(run(checkpoint=tmp_path / "run"), finished())
 
 
+@pytest.mark.parametrize("name", ["SIGALRM", "SIGUSR1"])
+def test_a_schedulers_signal_saves_first_and_a_handler_may_let_the_run_go_on(tmp_path, monkeypatch, name):
+    number, shown, saved = getattr(signal, name), [], []
+
+    def send(self, state):
+        shown.append(int(state.iteration))
+        signal.raise_signal(number)
+
+    monkeypatch.setattr(Progress, "show", send)
+    previous = signal.signal(number, lambda *_: saved.append(rounds_in(tmp_path / "run")))
+    try:
+        result = run(checkpoint=tmp_path / "run", checkpoint_seconds=1e6)
+    finally:
+        signal.signal(number, previous)
+    assert saved == shown and len(saved) > 1
+    assert_same(result, finished())
+
+
+def test_two_processes_keep_checkpoints_apart_and_together(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with (
+        python("two_processes.py", port, 0, tmp_path) as first,
+        python("two_processes.py", port, 1, tmp_path) as second,
+    ):
+        try:
+            outputs = [job.communicate(timeout=300)[0].splitlines()[-1] for job in (first, second)]
+        finally:
+            first.kill()
+            second.kill()
+    assert first.returncode == second.returncode == 0 and outputs[0] == outputs[1]
+    assert sorted(os.listdir(tmp_path)) == ["own0", "own1", "shared0"]
+    assert (rounds_in(tmp_path / "own0"), rounds_in(tmp_path / "own1")) == (2, 3)
+
+
+def test_a_gap_is_what_can_move_log_z():
+    levels = np.array([-1e15, -1e6, -40.0, -3.0, -2.5, -2.0, -np.inf, np.nan])
+    assert gap(levels, levels * (1 + 1e-12)) == gap(levels, levels[[0, 1, 2, 3, 4, 5, 7, 6]]) == 0
+    assert gap(levels[1:], levels[1:] + 0.25) == 0.25
+    assert gap(levels, np.nan_to_num(levels, nan=-1)) == gap(levels, levels[:3]) == np.inf
+    single, early, offset = levels.astype(np.float32), -1e15 * np.arange(1, 9), levels[2:6] - 1e12
+    assert gap(single, single * np.float32(1 + 1e-6)) == gap(early, early * (1 + 1e-12)) == 0
+    assert gap(offset, np.nextafter(offset, 0)) == 0 and gap(offset, offset + 1) == 1
+
+
+def test_the_summary_of_args_takes_any_leaf_and_ignores_its_container():
+    data, others = np.array([1.0, np.nan, -2.0, 5.0]), ("g", np.array(["g", "r"]), pd.Series(["a"]), len)
+    plain = identity.summary((data, jax.random.key(5)))
+    for same in pd.Series(data), data.astype(">f8"), data.astype(np.float32), data * (1 + 1e-12):
+        assert identity.same_data(plain, identity.summary((same, jax.random.key(5), dist.Gamma(2.0, 1.0), others)))
+    for other in (data[::-1], jax.random.key(5)), (data, jax.random.key(6)), (data,):
+        assert not identity.same_data(plain, identity.summary(other))
+
+
+def steps(x, scale):
+    return -scale * (1 + jnp.floor(4 * x))
+
+
+@cut_off
+@pytest.mark.parametrize("change", [-1e-12, 1e-12])
+def test_other_rounding_resumes_and_leaves_each_plateau_whole(tmp_path, change):
+    def fit(scale, **options):
+        return chmc_ns.run(jax.random.key(0), steps, dist.Uniform(), args=(scale,), num_live=200, **options)
+
+    fit(2.0, checkpoint=tmp_path / "run", max_iterations=1)
+    resumed, unbroken = fit(2.0 * (1 + change), checkpoint=tmp_path / "run"), fit(2.0)
+    np.testing.assert_allclose(resumed.log_evidence, unbroken.log_evidence, rtol=0, atol=1e-9)
+    assert_right(resumed, np.log(np.exp(-2.0 * np.arange(1, 5)).mean()))
+
+
 @cut_off
 def test_a_run_that_hit_its_limit_goes_on_with_a_higher_one(tmp_path):
     assert not run(checkpoint=tmp_path / "run", max_iterations=4).reliable
@@ -79,12 +154,12 @@ def test_a_run_that_hit_its_limit_goes_on_with_a_higher_one(tmp_path):
     ("change", "words"),
     [
         ({"key": jax.random.key(1)}, "key differs"),
-        ({"args": (Y + 1e-9, WIDTH)}, "args differ"),
+        ({"args": (Y + 1e-2, WIDTH)}, "args differ; .*log L at the stored points has moved by up to"),
         ({"num_live": 800}, "num_live was 1000 and is now 800"),
         ({"tolerance": 0.1}, "tolerance was 0.01"),
         ({"kernel": chmc_ns.ConstrainedHMC(num_steps=5)}, "kernel was"),
         ({"prior": {**PRIOR, "a": dist.Normal(0.1, 1.0)}}, "the prior differs"),
-        ({"log_likelihood": lambda *a: log_likelihood(*a) + 1e-3}, "the likelihood or its data differ"),
+        ({"log_likelihood": lambda *a: log_likelihood(*a) + 1e-3}, "the likelihood or its data differ .* up to 0.001"),
     ],
 )
 def test_a_checkpoint_of_another_run_is_refused_and_untouched(tmp_path, change, words):

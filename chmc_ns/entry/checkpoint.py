@@ -1,9 +1,9 @@
 """Save a run's state as it goes, and resume only the very same run."""
 
+import errno
 import os
 import time
 import warnings
-import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,30 +12,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from chmc_ns.entry import archive
-from chmc_ns.entry.programs import compiled
+from chmc_ns.entry import archive, identity
+from chmc_ns.entry.team import Team
 from chmc_ns.model.keys import THREEFRY
 from chmc_ns.model.model import Model
-from chmc_ns.nested.state import Config, Limits, State
+from chmc_ns.nested.state import Limits, State
 from chmc_ns.nested.store import empty_store
 
 PROBES = 64  # points at which the model is compared: half from the first live points, half from the latest
 WRITE_SHARE = 0.1  # of the time, at most, goes to writing
+MOST_ROOM = 8  # times what the run needs: a store at most doubles when full, so a header that asks more is damaged
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], seconds: float, key: Array, args: Any) -> None:
-        self.path, self.seconds = Path(path), seconds
-        numbers = [
-            np.asarray(leaf) for leaf in jax.tree.leaves(args) if isinstance(leaf, Array | np.ndarray | float | int)
-        ]
-        self.identity = {
-            "key": np.asarray(jax.random.key_data(key)).tolist(),
-            "args": [zlib.crc32(np.asarray(jnp.asarray(x)).tobytes()) for x in numbers],
-        }
+    """Of the processes that share a mesh, only the leader touches the file. The others need not even see it."""
+
+    def __init__(self, path: str | os.PathLike[str], seconds: float, key: Array, args: Any, mesh: Mesh | None) -> None:
+        self.path, self.seconds, self.team = Path(path), seconds, Team(mesh)
+        self.key, self.data = np.asarray(jax.random.key_data(key)).tolist(), identity.summary(args)
         self.next_save = 0.0
         self.early_probes: np.ndarray | None = None
+
+    def exists(self) -> bool:
+        return bool(self.team.most(self.team.leads and os.path.exists(self.path))[0])
 
     def due(self) -> bool:
         return time.monotonic() >= self.next_save
@@ -45,48 +46,58 @@ class Checkpoint:
         position = np.asarray(state.live.position)
         latest = position[np.linspace(0, len(position) - 1, PROBES // 2).astype(int)]
         self.early_probes = latest if self.early_probes is None else self.early_probes
-        probes = np.concatenate([self.early_probes, latest])
-        arrays = {name: np.asarray(leaf) for name, leaf in _named(_plain(state)).items()}
-        done = int(state.iteration)  # the store fills from the front, and the rest is empty
-        arrays |= {name: x[:done] for name, x in arrays.items() if name.startswith("store") and x.ndim}
-        arrays |= {"probes": probes, **_probe_values(state.model, state.config, probes)}
-        header = {"run": self._describe(state), "capacity": state.store.capacity, "slots": state.store.slots}
+        code = 0
         try:
-            if jax.process_index() == 0:
-                archive.write(self.path, "checkpoint", header, arrays)
+            if self.team.leads:
+                self._write(state, np.concatenate([self.early_probes, latest]))
         except OSError as error:
+            code = error.errno or errno.EIO
+        # The others wait here, so that none ends the job during the write, or goes on alone after a failed one.
+        if code := self.team.most(code)[0]:
+            problem = f"Cannot write the checkpoint {self.path}: {os.strerror(code)}."
             if first:
-                raise OSError(error.errno, f"Cannot write the checkpoint {self.path}: {error.strerror}") from error
-            warnings.warn(
-                f"Cannot write the checkpoint {self.path}: {error}. The last good one is kept, and the run goes on.",
-                stacklevel=4,
-            )
+                raise OSError(code, f"{problem} Give a path that can be written.")
+            warnings.warn(f"{problem} The last good one is kept, and the run goes on.", stacklevel=4)
         now = time.monotonic()
         self.next_save = now + max(self.seconds, 0 if first else (now - began) / WRITE_SHARE)
 
+    def _write(self, state: State, probes: np.ndarray) -> None:
+        arrays = {name: np.asarray(leaf) for name, leaf in _named(_plain(state)).items()}
+        done = int(state.iteration)  # the store fills from the front, and the rest is empty
+        arrays |= {name: x[:done] for name, x in arrays.items() if _is_table(name, x)}
+        arrays |= {"probes": probes, "args": self.data, **identity.probe_values(state.model, state.config, probes)}
+        header = {"run": self._describe(state), "capacity": state.store.capacity, "slots": state.store.slots}
+        archive.write(self.path, "checkpoint", header, arrays)
+
     def resume(self, like: State, model: Model, limits: Limits) -> State:
         """The saved state. `like` has the shapes of a new one."""
-        header, arrays = archive.read(self.path, "checkpoint")
-        like = replace(like, model=model, limits=limits)
-        saved, now = header["run"], self._describe(like)
-        differences = [
-            f"{name} differs" if name in self.identity else f"{name} was {saved.get(name)} and is now {value}"
-            for name, value in now.items()
-            if saved.get(name) != value
-        ] or _model_differences(arrays, _probe_values(model, like.config, arrays["probes"]))
-        if differences:
-            raise ValueError(
-                f"The checkpoint {self.path} is from another run: {'; '.join(differences)}. "
-                "It is untouched. Undo the change to resume it, or give another path to start afresh."
-            )
+        header, arrays = self._read()
+        like = replace(like, key=jax.random.key(0, impl=THREEFRY), model=model, limits=limits)
+        now = self._describe(like)
+        with archive.blamed_on(self.path):
+            saved = {name: header["run"][name] for name in now}
+        self._refuse(
+            [
+                "key differs" if name == "key" else f"{name} was {saved[name]} and is now {value}"
+                for name, value in now.items()
+                if saved[name] != value
+            ]
+        )
+        with archive.blamed_on(self.path):
+            _check_sizes(header, arrays, like)
+        fresh = identity.probe_values(model, like.config, arrays["probes"])
+        same_data = identity.same_data(arrays.get("args", self.data), self.data)  # the first release has no summary
+        self._refuse(["args differ"] * (not same_data) + identity.model_differences(arrays, fresh))
+        if self.team.most(not np.array_equal(arrays["probe_likelihood"], fresh["probe_likelihood"], equal_nan=True))[0]:
+            arrays |= _with_levels(arrays, self.team.largest(_levels(like, arrays["live/position"])))
         self.early_probes = arrays["probes"][: PROBES // 2]
         self.next_save = time.monotonic() + self.seconds
 
         empty = empty_store(header["capacity"], header["slots"], like.config.num_delete, model.dim)
-        plain = _plain(replace(like, key=jax.random.key(0, impl=THREEFRY), store=empty))
+        plain = _plain(replace(like, store=empty))
         leaves = [
             np.concatenate([arrays[name], np.asarray(leaf)[len(arrays[name]) :]])
-            if name.startswith("store") and leaf.ndim
+            if _is_table(name, leaf)
             else arrays[name]
             for name, leaf in _named(plain).items()
         ]
@@ -94,12 +105,33 @@ class Checkpoint:
         key = jax.random.wrap_key_data(state.key, impl=THREEFRY)
         return replace(state, key=key, model=model, limits=jax.tree.map(jnp.asarray, limits))
 
+    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        if self.team.alone:
+            return archive.read(self.path, "checkpoint")
+        content, code = b"", 0
+        try:
+            content = self.path.read_bytes() if self.team.leads else b""
+        except OSError as error:
+            code = error.errno or errno.EIO
+        if code := self.team.most(code)[0]:
+            raise OSError(code, f"Cannot read the checkpoint {self.path}: {os.strerror(code)}. Check the path.")
+        return archive.read(self.path, "checkpoint", self.team.share(content))
+
+    def _refuse(self, differences: list[str]) -> None:
+        """Raise in every process, if any has found a difference."""
+        if self.team.most(len(differences))[0]:
+            raise ValueError(
+                f"The checkpoint {self.path} is from another run: "
+                f"{'; '.join(differences) or 'another process of the mesh found a difference'}. "
+                "It is untouched. Undo the change to resume it, or give another path to start afresh."
+            )
+
     def _describe(self, state: State) -> dict[str, Any]:
         """What must not change. `max_iterations` may, so that a run can be continued."""
         config, dtype = state.config, state.log_volume.dtype
         named = type(config.kernel).__repr__ is not object.__repr__
         return {
-            **self.identity,
+            "key": self.key,
             "precision": str(dtype),
             "the prior's parameters": list(dict.fromkeys(state.model.layout.names)),
             "the prior's dimension": state.model.dim,
@@ -120,26 +152,54 @@ def _named(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in jax.tree.leaves_with_path(tree)}
 
 
-def _probe_values(model: Model, config: Config, probes: np.ndarray) -> dict[str, np.ndarray]:
-    return jax.device_get(compiled(_probe, model, config=replace(config, mesh=None))(jax.device_get(model), probes))
+def _is_table(name: str, leaf: Any) -> bool:
+    """Whether the leaf has a row for each round or slot."""
+    return name.startswith("store") and leaf.ndim > 0
 
 
-def _probe(model: Model, probes: Array, config: Config) -> dict[str, Array]:
-    target = config.target(model, -jnp.inf)
+def _check_sizes(header: dict[str, Any], arrays: dict[str, np.ndarray], like: State) -> None:
+    """Raise unless the file has the arrays of this run, and asks for a store that the run could have had."""
+    done, real = int(arrays["iteration"].item()), like.log_volume.dtype
+    for name, least, usual in ("capacity", max(done, 1), like.store.capacity), ("slots", 1, like.store.slots):
+        if type(header[name]) is not int or not least <= header[name] <= MOST_ROOM * max(usual, done):
+            raise ValueError(f"{name} is {header[name]!r} after {done} rounds")
+    expected: dict[str, Any] = _named(_plain(like)) | {
+        "probes": np.empty((PROBES, like.model.dim), real),
+        "probe_likelihood": np.empty(PROBES, real),
+        "probe_prior": jax.ShapeDtypeStruct((PROBES, arrays["probe_prior"].shape[-1]), real),
+    }
+    if "args" in arrays:
+        expected["args"] = np.empty((arrays["args"].size // 3, 3))
+    for name, leaf in expected.items():
+        found, shape = arrays[name], leaf.shape
+        if _is_table(name, leaf):
+            shape = (min(done, header["slots"]) if name.startswith("store/blocks") else done, *shape[1:])
+        # A Python number in the first state of a user's kernel takes its type from the rounds that follow.
+        free = name.startswith("kernel_state") and leaf.weak_type
+        if found.shape != shape or (found.dtype != leaf.dtype and not free):
+            raise ValueError(f"{name} is {found.dtype}{list(found.shape)}, not {leaf.dtype}{list(shape)}")
 
-    def values(z: Array) -> dict[str, Array]:
-        prior = model.log_prior(z), model.parameters(z), target.walls and target.walls(z)
-        flat = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(prior)]
-        return {"probe_prior": jnp.concatenate(flat), "probe_likelihood": model.log_likelihood(z)}
 
-    return target.map(values, probes)
+def _levels(like: State, positions: np.ndarray) -> np.ndarray:
+    """log L at each position, in batches of the size that is already compiled."""
+    rows = np.arange(len(positions) + -len(positions) % PROBES).reshape(-1, PROBES) % len(positions)
+    batches = [identity.probe_values(like.model, like.config, positions[row])["probe_likelihood"] for row in rows]
+    return np.concatenate(batches)[: len(positions)]
 
 
-def _model_differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray]) -> list[str]:
-    def same(name: str) -> bool:
-        slack = np.finfo(now[name].dtype).eps ** 0.75  # another processor may round otherwise
-        return saved[name].shape == now[name].shape and np.allclose(saved[name], now[name], slack, slack, True)
+def _with_levels(arrays: dict[str, np.ndarray], fresh: np.ndarray) -> dict[str, np.ndarray]:
+    """The live likelihoods and the threshold as this process rounds them, each point on the side that it was.
 
-    if not same("probe_prior"):
-        return ["the prior differs"]
-    return [] if same("probe_likelihood") else ["the likelihood or its data differ"]
+    With the stored ones, new points on a plateau would not tie with the old, and one that has died could come back.
+    """
+    stored, old = arrays["live/log_likelihood"], arrays["threshold"]
+    known, above = np.isfinite(stored) & np.isfinite(fresh), stored > old
+    fresh = np.where(known, fresh, stored)
+    # No point need be left at the threshold to show how it has moved, so allow it the largest move of any.
+    moved = np.abs(fresh[known] - stored[known]).max(initial=0)
+    below_the_rest = np.nextafter(fresh[above].min(initial=np.inf), -np.inf)
+    threshold = np.maximum(old, np.minimum(old + 2 * moved, below_the_rest))
+    # A step of at least the smallest normal number, since XLA takes a smaller one for zero.
+    floor = np.maximum(np.nextafter(threshold, np.inf), threshold + np.finfo(stored.dtype).tiny)
+    levels = np.sort(np.where(above, np.maximum(fresh, floor), threshold))
+    return {"live/log_likelihood": levels.astype(stored.dtype), "threshold": np.asarray(threshold, stored.dtype)}

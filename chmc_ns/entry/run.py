@@ -82,9 +82,10 @@ def run(
 
     file = None
     if checkpoint is not None:
-        file = Checkpoint(checkpoint, float(real_number("checkpoint_seconds", checkpoint_seconds, True)), key, args)
+        seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, True))
+        file = Checkpoint(checkpoint, seconds, key, args, config.mesh)
     begin = compiled(start, model, **shape)
-    if file is not None and file.path.exists():
+    if file is not None and file.exists():
         state = file.resume(jax.eval_shape(begin, key, model, limits), model, limits)
     else:
         state = begin(key, model, limits)

@@ -1,0 +1,86 @@
+"""What tells a checkpoint's model from another: its values at stored points, and a summary of its data."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmc_ns.entry.programs import compiled
+from chmc_ns.entry.sameness import gap
+from chmc_ns.model.charts import is_distribution
+from chmc_ns.model.model import Model
+from chmc_ns.nested.state import Config
+
+# Relative, by bytes per number: far above rounding. What a smaller change does to log L is measured directly.
+PARAMETER_SLACK = {4: 1e-5, 8: 1e-7}
+DATA_SLACK = 1e-4  # relative, and loose: the summary is only for changes that no stored point feels
+DATA_FLOOR = 1e-6  # absolute: a number that should be zero, like the mean of centred data, is all rounding
+
+
+def summary(args: Any) -> np.ndarray:
+    """Shape (arrays, 3): the size, mean magnitude and a weighted mean of each array of numbers in args.
+
+    Unlike a checksum, it survives rounding. Distributions are left to the stored points, as is the prior:
+    the order of their leaves differs between processes.
+    """
+    rows = []
+    for leaf in jax.tree.leaves(args, is_leaf=is_distribution):
+        if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+            continue
+        if not (isinstance(leaf, float | int | complex) or hasattr(leaf, "__array__")):
+            continue
+        values = np.asarray(leaf).ravel()
+        if values.dtype.kind in "biufc" and values.size:
+            values = np.nan_to_num(values.real.astype(float) + values.imag, posinf=0, neginf=0) / values.size
+            weights = np.cos(np.arange(values.size))  # no two alike, so that the order counts
+            rows.append([values.size, np.abs(values).sum(), values @ weights])
+    return np.array(rows, float).reshape(-1, 3)
+
+
+def same_data(saved: np.ndarray, now: np.ndarray) -> bool:
+    if saved.shape != now.shape or np.any(saved[:, 0] != now[:, 0]):
+        return False
+    return bool(np.all(np.abs(saved - now)[:, 1:] <= DATA_FLOOR + DATA_SLACK * now[:, 1:2]))
+
+
+def probe_values(model: Model, config: Config, probes: np.ndarray) -> dict[str, np.ndarray]:
+    return jax.device_get(compiled(_probe, model, config=replace(config, mesh=None))(jax.device_get(model), probes))
+
+
+def _probe(model: Model, probes: Array, config: Config) -> dict[str, Array]:
+    target = config.target(model, -jnp.inf)
+
+    def values(z: Array) -> dict[str, Array]:
+        prior = model.log_prior(z), model.parameters(z), target.walls and target.walls(z)
+        flat = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(prior)]
+        return {"probe_prior": jnp.concatenate(flat), "probe_likelihood": model.log_likelihood(z)}
+
+    return target.map(values, probes)
+
+
+def model_differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray]) -> list[str]:
+    """In words, how two sets of `probe_values` differ by more than log Z can bear."""
+    old, new = saved["probe_prior"], now["probe_prior"]
+    if old.shape != new.shape:
+        return ["the prior differs in its parameters or constraints"]
+    if size := gap(old[:, 0], new[:, 0]):
+        return [f"the prior differs ({_in_words('its log density', size)})"]
+    old, new = old[:, 1:], new[:, 1:]
+    slack, scale = PARAMETER_SLACK[new.itemsize], np.median(np.abs(np.nan_to_num(new, posinf=0, neginf=0)), axis=0)
+    if (far := ~np.isclose(old, new, slack, slack * scale, equal_nan=True)).any():
+        size = np.nan_to_num(np.abs(old[far] - new[far]), nan=np.inf, posinf=np.inf).max()
+        return [f"the prior differs ({_in_words('a parameter or a constraint', size)})"]
+    if size := gap(saved["probe_likelihood"], now["probe_likelihood"]):
+        return [f"the likelihood or its data differ ({_in_words('log L', size)})"]
+    return []
+
+
+def _in_words(what: str, size: float) -> str:
+    if np.isinf(size):
+        return f"{what} at a stored point is finite in only one of the two"
+    return f"{what} at the stored points has moved by up to {size:.3g}"

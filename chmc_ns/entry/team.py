@@ -1,0 +1,45 @@
+"""The processes that share one run, and how they come to one decision."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+class Team:
+    """Without a mesh that reaches other processes, this one is a team by itself.
+
+    Every member must make the same calls in the same order, as each call waits for all of them.
+    """
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        members = {jax.process_index()} if mesh is None else {device.process_index for device in mesh.devices.flat}
+        self.mesh, self.alone, self.leads = mesh, len(members) == 1, jax.process_index() == min(members)
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """The largest of each entry over the members."""
+        if self.mesh is None or self.alone:
+            return values
+        # Over the mesh, not over the whole job, whose other processes may be at other work.
+        rows = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+        table = jax.make_array_from_callback((self.mesh.size, *values.shape), rows, lambda _: values[None])
+        return np.asarray(_column_maxima(self.mesh)(table))
+
+    def most(self, *numbers: int) -> list[int]:
+        """The largest of each number over the members. For a flag, whether any has set it."""
+        return self.largest(np.array(numbers, np.int32)).tolist()
+
+    def share(self, content: bytes) -> bytes:
+        """The leader's bytes, in every member."""
+        own = np.frombuffer(content if self.leads else b"", np.uint8)
+        high, low = self.most(*divmod(own.size, 2**31))  # without float64, integers have 32 bits
+        size = high * 2**31 + low
+        return self.largest(own if self.leads else np.zeros(size, np.uint8)).tobytes() if size else b""
+
+
+@cache
+def _column_maxima(mesh: Mesh) -> Any:
+    return jax.jit(lambda table: jnp.max(table, 0), out_shardings=NamedSharding(mesh, PartitionSpec()))
