@@ -95,7 +95,7 @@ def refine(
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
     model, other = model_of(result, log_likelihood, prior, args, batch_size)
-    result = extended(result, np.asarray(PROBES), {Fault.OTHER_MODEL: other})
+    result = extended(result, jnp.asarray(PROBES), {Fault.OTHER_MODEL: other})
     if max_evaluations is None:
         budget = jnp.maximum(3.0 * result.num_evaluations, MIN_BUDGET)
     else:
@@ -132,7 +132,7 @@ def sample_posterior(
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
     model, other = model_of(result, log_likelihood, prior, args, batch_size)
-    result = extended(result, np.asarray(PROBES), {Fault.OTHER_MODEL: other})
+    result = extended(result, jnp.asarray(PROBES), {Fault.OTHER_MODEL: other})
     size = whole_number("effective_sample_size", effective_sample_size, 1)
     inputs = condense(result.positions, result.log_weights), result.log_evidence, model
     program = compiled(posterior_draws.draw, model, size=size, batch_size=batch_size)

@@ -15,6 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from chmc_ns.entry import archive, identity
+from chmc_ns.entry.migrations import migrated
 from chmc_ns.entry.team import Team
 from chmc_ns.model.keys import THREEFRY
 from chmc_ns.model.model import Model
@@ -84,6 +85,7 @@ class Checkpoint:
             ]
         )
         with archive.blamed_on(self.path):
+            arrays = migrated(header["version"], arrays)
             _check_sizes(header, arrays, like)
         fresh = identity.probe_values(model, like.config, arrays["probes"])
         same_data = identity.same_data(arrays.get("args", self.data), self.data)  # the first release has no summary

@@ -128,6 +128,8 @@ def _check(result: Any) -> None:
     require((dim,), "b", periodic=result.periodic)
     require(result.record.draws.shape[-1:], "iuf", **result.record._asdict())
     require(diagnostics.rounds.log_volume.shape[-1:], "biuf", **rounds)
+    if result.positions_log_prior is not None:
+        require((count,), "f", positions_log_prior=result.positions_log_prior)
     if result.rows is not None:
         require((count,), "i", rows=result.rows)
         if np.any(result.rows >= result.record.draws.shape[-1]):

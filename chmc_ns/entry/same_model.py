@@ -77,9 +77,9 @@ def _check_shapes(result: Result, model: Model) -> None:
 def _probes(result: Result) -> Probes:
     stored = Probes(result.positions, result.samples, result.positions_log_prior, result.log_likelihood)
     if is_traced(result):
-        weights = jnp.exp(result.log_weights)
-        rows = jnp.append(systematic(weights, PROBES // 2), systematic(1.0 * (weights > 0), PROBES // 2))
-        return jax.tree.map(lambda x: jnp.asarray(x)[rows], stored)
+        shares = jnp.exp(result.log_weights)
+        chosen = jnp.append(systematic(shares, PROBES // 2), systematic(1.0 * (shares > 0), PROBES // 2))
+        return jax.tree.map(lambda x: jnp.asarray(x)[chosen], stored)
     # NumPy, because JAX would compile anew for each length.
     weights, quantiles = np.exp(np.asarray(result.log_weights, float)), (np.arange(PROBES // 2) + 0.5) / (PROBES // 2)
     rows = np.concatenate([np.searchsorted(np.cumsum(w), quantiles * w.sum()) for w in (weights, weights > 0)])

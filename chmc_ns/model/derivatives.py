@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from chmc_ns.model.graph import Function, Graph, Slot, shape_of
+from chmc_ns.model.graph import Function, Graph, Slot
 
 NO_RULE = (ValueError, TypeError, NotImplementedError)  # how JAX says that it cannot
 
@@ -35,7 +35,7 @@ def has_batching_rules(graph: Graph, gradients: Gradients, z: jax.ShapeDtypeStru
 
     batch = jax.ShapeDtypeStruct((2, *z.shape), z.dtype)
     try:
-        jax.eval_shape(jax.vmap(both, (None, 0)), jax.tree.map(shape_of, graph.data), batch)
+        jax.eval_shape(jax.vmap(both, (None, 0)), graph.shapes, batch)
     except NO_RULE:
         return False
     return True

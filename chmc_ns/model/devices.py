@@ -1,6 +1,6 @@
 """Arrays on devices. JAX can carry a sharding in an array's type, and then wants one stated for every loop and gather.
 
-Our code leaves that to the compiler. So it runs without those types, and the user's functions run with them.
+Our code leaves that to the compiler. So it runs without those types.
 """
 
 import functools
@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 REPLICATED = PartitionSpec()
@@ -23,7 +25,8 @@ def is_traced(*trees: Any) -> bool:
 def on_device(values: list[Any]) -> list[Array]:
     """JAX arrays, which do not change if the user's NumPy arrays do."""
     with jax.ensure_compile_time_eval():
-        return [x if isinstance(x, Array) else jax.device_put(x, may_alias=False) for x in values]
+        copies = [x.copy() if isinstance(x, np.ndarray) else x for x in values]
+        return [x if isinstance(x, Array) else jax.device_put(x) for x in copies]
 
 
 def lay_out(tree: Any, mesh: Mesh | None, sharded: bool) -> Any:
@@ -56,16 +59,30 @@ def jit_without_sharding_types(function: Callable[..., Any], donate: tuple[int, 
 
     inner = functools.partial(untyped, function)
     inner.__name__ = getattr(function, "func", function).__name__  # type: ignore[attr-defined]
-    program = jax.jit(inner, donate_argnums=donate)
+    program = jax.jit(inner, donate_argnums=donate, keep_unused=True)  # an unused input may say which devices
     # An enclosing vmap over a sharded axis must see the types come off.
     return lambda *args: untyped(program, *args) if is_traced(args) else program(*args)
 
 
-def with_sharding_types(function: Callable[..., Any], specs: list[PartitionSpec], data: list[Array], *rest: Any) -> Any:
-    """`function(data, *rest)`, where the data have the types that the user's functions were traced with."""
+def bind(equation: Any, inputs: list[Any]) -> list[Array]:
+    """Do one operation of the user's. It may have been traced with sharding types that have since come off."""
+    primitive, settings = equation.primitive, equation.params
+
+    def apply(inputs: list[Any]) -> list[Array]:
+        results = primitive.bind(*inputs, **primitive.get_bind_params(settings))
+        return list(results) if primitive.multiple_results else [results]
+
     if not jax.sharding.get_abstract_mesh().auto_axes:
-        return function(data, *rest)
-    return jax.sharding.explicit_axes(function, in_sharding=(specs, *[REPLICATED] * len(rest)))(data, *rest)
+        return apply(inputs)
+    if primitive.name == "reshard":
+        return inputs
+    kinds = [atom.aval for atom in (*equation.invars, *equation.outvars) if hasattr(atom.aval, "sharding")]
+    if any(jaxprs_in_params(settings)) and any(kind.sharding.mesh.explicit_axes for kind in kinds):
+        specs = [atom.aval.sharding.spec for atom in equation.invars]
+        return jax.sharding.explicit_axes(apply, in_sharding=(specs,))(list(map(jnp.asarray, inputs)))
+    if primitive.name != "sharding_constraint":
+        settings = settings | {name: None for name in ("sharding", "out_sharding") if name in settings}
+    return apply(inputs)
 
 
 def in_any_shard_map(function: Callable[[], Any]) -> Any:

@@ -51,7 +51,7 @@ def of_value(value: Any) -> Hashable:
         hash(value)
     except (TypeError, ValueError):
         return Same(value)
-    return type(value), value
+    return Same(type(value)), value
 
 
 def _of_numbers(value: Any) -> Hashable:

@@ -11,13 +11,14 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from chmc_ns.model import fingerprint
+from chmc_ns.model.devices import bind
 
 Slot = int  # the number of a value
-Input = Slot | Literal
+Input = Slot | np.ndarray  # or a constant scalar
 
 
 class Operation(NamedTuple):
-    equation: JaxprEqn
+    equation: Any  # JAX's own
     inputs: tuple[Input, ...]
     outputs: tuple[Slot, ...]
     fingerprint: Hashable
@@ -73,21 +74,20 @@ class Function:
 
 
 def slots_among(inputs: Iterable[Input]) -> list[Slot]:
-    return [x for x in inputs if not isinstance(x, Literal)]
+    return [x for x in inputs if isinstance(x, Slot)]
 
 
 def read(values: dict[Slot, Any], source: Input) -> Any:
-    return source.val if isinstance(source, Literal) else values[source]
+    return values[source] if isinstance(source, Slot) else source
 
 
 def evaluate(operation: Operation, values: dict[Slot, Any]) -> None:
-    primitive, inputs = operation.equation.primitive, [read(values, x) for x in operation.inputs]
-    results = primitive.bind(*inputs, **primitive.get_bind_params(operation.equation.params))
-    values.update(zip(operation.outputs, results if primitive.multiple_results else [results], strict=True))
+    results = bind(operation.equation, [read(values, x) for x in operation.inputs])
+    values.update(zip(operation.outputs, results, strict=True))
 
 
 def _of_input(source: Input) -> Hashable:
-    return (source.aval, fingerprint.of_value(source.val)) if isinstance(source, Literal) else source
+    return source if isinstance(source, Slot) else (source.dtype, source.tobytes())
 
 
 class Graph:
@@ -95,20 +95,28 @@ class Graph:
 
     def __init__(self) -> None:
         self.data: dict[Slot, Any] = {}
+        self.shapes: dict[Slot, jax.ShapeDtypeStruct] = {}  # of the data
         self.fixed: set[Slot] = set()  # the data, and what depends on nothing else
         self._slots = count()
         self._slot_of_array: dict[int, Slot] = {}
         self._computed: dict[Hashable, Operation] = {}
 
+    def add_argument(self, value: Any) -> Slot:
+        """Data that we hand to the user's functions. Unless a mesh is set, they have no use for its sharding."""
+        slot = self.add_data(value)
+        if jax.sharding.get_abstract_mesh().empty:
+            self.shapes[slot] = self.shapes[slot].update(sharding=None)
+        return slot
+
     def add_data(self, value: Any) -> Slot:
         slot = next(self._slots)
-        self.data[slot] = value
+        self.data[slot], self.shapes[slot] = value, shape_of(value)
         self.fixed.add(slot)
         return slot
 
     def trace(self, function: Callable[..., Any], data: Sequence[Slot], *examples: Any, users: bool = True) -> Function:
         """Trace `function(the values of data, *examples)`. In the user's own code, each real number is data too."""
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)([shape_of(self.data[x]) for x in data], *examples)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)([self.shapes[x] for x in data], *examples)
         arguments = tuple(next(self._slots) for _ in jax.tree.leaves(examples))
         operations: list[Operation] = []
         outputs = self._write(traced, [*data, *arguments], operations, users)
@@ -122,12 +130,13 @@ class Graph:
         def source(atom: Any, exponent: bool = False) -> Input:
             if not isinstance(atom, Literal):
                 return sources[atom]
-            if atom.aval.shape:
+            if np.ndim(atom.val):
                 return self._constant(atom.val)
+            value = np.array(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
             # XLA has faster code for whole powers and roots, if it can see them.
-            if not users or not jnp.issubdtype(atom.aval.dtype, jnp.floating) or exponent and 2 * atom.val % 1 == 0:
-                return atom
-            return self.add_data(np.asarray(atom.val, atom.aval.dtype))
+            if not users or not jnp.issubdtype(value.dtype, jnp.floating) or exponent and 2 * value % 1 == 0:
+                return value
+            return self.add_data(value)
 
         for equation in traced.jaxpr.eqns:
             name = equation.primitive.name

@@ -42,7 +42,7 @@ class Model:
         return len(self.layout.kinds)
 
     def draw(self, key: Array) -> Array:
-        return self._call("draw", key)
+        return self._call("draw", jax.random.key_data(key))
 
     def parameters(self, z: Array) -> PyTree:
         """The user's parameters at z."""

@@ -126,7 +126,7 @@ class Joint(Chart):
 
     def own_density(self, z: dict[str, Array]) -> Array:
         trace = self.trace(lambda site: sites.decode(_prior_of(site), z[site["name"]])[0])
-        return sum((_prior_of(trace[name]).log_prob(trace[name]["value"]).sum() for name in z), jnp.zeros(()))
+        return sum((sites.own_density(_prior_of(trace[name]), z[name]) for name in z), jnp.zeros(()))
 
     def kinds(self) -> dict[str, Kind]:
         trace = self._draw(jax.random.key(0))[1]

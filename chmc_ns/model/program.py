@@ -1,17 +1,16 @@
 """A model's functions without its data. Models that differ only in the values of their data share one program."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
-import jax
 from jax import Array, lax
 
 from chmc_ns.model.blur import call_blurred
 from chmc_ns.model.derivatives import Gradients, has_batching_rules, trace_gradients
-from chmc_ns.model.devices import typed_mesh, with_sharding_types
+from chmc_ns.model.devices import jit_without_sharding_types, typed_mesh
 from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
-from chmc_ns.model.graph import Function, Graph, Slot, shape_of
+from chmc_ns.model.graph import Function, Graph, Slot
 
 CACHED_MODELS = 8  # whose compiled code is kept
 # These fuse into their neighbours, so to do them again costs less than to keep their results.
@@ -27,8 +26,6 @@ class Program:
     def __init__(self, graph: Graph, plain: dict[str, Function], gradients: Gradients) -> None:
         self.functions = functions = plain | gradients.functions
         self.data_slots = data_slots = _data_slots(graph, functions)
-        typed = typed_mesh([graph.data[slot] for slot in data_slots]) is not None
-        self._specs = [jax.typeof(graph.data[slot]).sharding.spec for slot in data_slots] if typed else None
         self.gradients = gradients.way
         self.batches = has_batching_rules(graph, gradients, plain["draw"].shapes)
         self.rules = _derivative_rules(plain)
@@ -42,26 +39,21 @@ class Program:
         used = (slot for function in self._remainders.values() for slot in function.reads())
         self._derived_slots = [slot for slot in dict.fromkeys(used) if slot in costly]
         derivation = Function(tuple(on_data), (), tuple(self._derived_slots), [0] * len(self._derived_slots))
-        self._derive = jax.jit(lambda data: derivation(dict(zip(data_slots, data, strict=True))))
+        self._derive = jit_without_sharding_types(lambda data: derivation(dict(zip(data_slots, data, strict=True))))
 
     def derive(self, data: list[Array]) -> list[Array] | None:
-        return self._derive(lax.stop_gradient(data)) if self._derived_slots and self._specs is None else None
+        return self._derive(lax.stop_gradient(data)) if self._derived_slots else None
 
     def call(self, name: str, data: list[Array], derived: list[Array] | None, *arguments: Any) -> Any:
         """Without `derived`, all is computed from the data, so that it can be differentiated with respect to them."""
-        function = self.functions[name] if derived is None else self._remainders[name]
-        given = {} if derived is None else dict(zip(self._derived_slots, derived, strict=True))
-        return self._on(data, arguments, lambda values, arguments: function(values | given, *arguments))
+        values = dict(zip(self.data_slots, data, strict=True))
+        if derived is None:
+            return self.functions[name](values, *arguments)
+        return self._remainders[name](values | dict(zip(self._derived_slots, derived, strict=True)), *arguments)
 
     def blurred(self, name: str, data: list[Array], blur: Array, *arguments: Any) -> Any:
         """As `call`. If `blur` is true, the data are rounded more coarsely than they already are."""
-        return self._on(data, (blur, arguments), lambda values, rest: call_blurred(self.functions[name], values, *rest))
-
-    def _on(self, data: list[Array], rest: Any, function: Callable[[dict[Slot, Array], Any], Any]) -> Any:
-        def by_slot(data: list[Array], rest: Any) -> Any:
-            return function(dict(zip(self.data_slots, data, strict=True)), rest)
-
-        return by_slot(data, rest) if self._specs is None else with_sharding_types(by_slot, self._specs, data, rest)
+        return call_blurred(self.functions[name], dict(zip(self.data_slots, data, strict=True)), blur, arguments)
 
     def reads(self, name: str) -> list[int]:
         """The places in `data` of what a function depends on."""
@@ -94,7 +86,7 @@ def _data_slots(graph: Graph, functions: dict[str, Function]) -> list[Slot]:
 
 
 def _fingerprint(graph: Graph, functions: dict[str, Function]) -> Hashable:
-    data = tuple((slot, shape_of(graph.data[slot])) for slot in _data_slots(graph, functions))
+    data = tuple((slot, graph.shapes[slot]) for slot in _data_slots(graph, functions))
     return data, typed_mesh(), *((name, function.fingerprint()) for name, function in functions.items())
 
 

@@ -9,14 +9,15 @@ import jax
 
 from chmc_ns.model.devices import in_any_shard_map
 
-Inputs, Output = ParamSpec("Inputs"), TypeVar("Output")
+Inputs = ParamSpec("Inputs")
+Output = TypeVar("Output")
 
 
 @contextmanager
 def own_settings() -> Iterator[None]:
     with ExitStack() as stack:
         # By default a GPU rounds the factors of a float32 product to 10 bits.
-        if jax.config.jax_default_matmul_precision is None:
+        if jax.default_matmul_precision.value is None:
             stack.enter_context(jax.default_matmul_precision("highest"))
         # Aids to debugging that a healthy run would trip: it meets NaN and infinity, and it broadcasts.
         stack.enter_context(jax.debug_nans(False))

@@ -42,9 +42,9 @@ def build_model(log_likelihood: LogLikelihood, prior: Any, args: Any = (), own_d
         except Exception as error:
             errors.append(error)
     # An error of another kind is the user's own, and says more.
-    for error in errors:
-        if not isinstance(error, NEEDS_VALUES):
-            raise error
+    for failure in errors:
+        if not isinstance(failure, NEEDS_VALUES):
+            raise failure
     raise TypeError(
         "JAX cannot trace the likelihood or the prior transform. Where it depends on the parameters, write it "
         "with jax.numpy and jnp.where in place of NumPy and `if`, or wrap it in jax.pure_callback."
@@ -53,16 +53,16 @@ def build_model(log_likelihood: LogLikelihood, prior: Any, args: Any = (), own_d
 
 def _trace(arguments: Arguments, own_density: bool) -> Model:
     graph = Graph()
-    inputs = [graph.add_data(x) for x in on_device([arguments.leaves[place] for place in arguments.traced])]
+    inputs = [graph.add_argument(x) for x in on_device([arguments.leaves[place] for place in arguments.traced])]
     kinds: list[Kind] = []
     blocks: list[PyTree] = []  # the shapes of the coordinates, as the chart arranges them
 
     def chart(values: list[Array]) -> Chart:
         return chart_of(arguments.rebuild(values)[1])
 
-    def draw(values: list[Array], key: Array) -> Array:
+    def draw(values: list[Array], key_data: Array) -> Array:
         own = chart(values)
-        z = own.draw(key)
+        z = own.draw(jax.random.wrap_key_data(key_data, impl=THREEFRY))
         kinds.extend(jax.tree.leaves(own.kinds()))
         blocks.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), z))
         if not any(map(jnp.size, jax.tree.leaves(z))):
@@ -79,7 +79,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         function, _, args = arguments.rebuild(values)
         return _as_scalar(function(parameters, *args))
 
-    functions = {"draw": graph.trace(draw, inputs, jax.eval_shape(_any_key))}
+    functions = {"draw": graph.trace(draw, inputs, jax.ShapeDtypeStruct((2,), jnp.uint32))}
     z = functions["draw"].shapes
     decoded = graph.trace(decode, inputs, z)
     for index, name in enumerate(["parameters", "log_prior", "walls", "normals"]):
@@ -104,10 +104,6 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         calls_out=not used.isdisjoint(CALLS_OUT),
     )
     return Model(data, program.derive(data), program, layout)
-
-
-def _any_key() -> Array:
-    return jax.random.key(0, impl=THREEFRY)
 
 
 def _split(z: Array, blocks: PyTree) -> PyTree:
