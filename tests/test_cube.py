@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 
 import chmc_ns
 from chmc_ns.model import overruns
-from chmc_ns.model.model import build_model
+from chmc_ns.model.tracing import build_model
 
 GRID = np.linspace(0, 1, 5)
 

@@ -11,7 +11,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import chmc_ns
-from chmc_ns.model.model import build_model
+from chmc_ns.model.tracing import build_model
 
 KEY = jax.random.key(0)
 # Seven events under a Gamma(2, 1) rate, and 3 heads in 20 under a Beta(1, 2) bias.
