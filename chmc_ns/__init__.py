@@ -1,20 +1,20 @@
 """Bayesian evidence and posteriors for JAX models: nested sampling with constrained Hamiltonian Monte Carlo."""
 
+from chmc_ns.adapters.numpyro_model import from_numpyro
+from chmc_ns.core.target import Move, Points
 from chmc_ns.entry.afterwards import merge, refine, sample_posterior
 from chmc_ns.entry.constrained import sample_constrained
-from chmc_ns.entry.files import load, save, save_polychord
 from chmc_ns.entry.optimise import maximise_evidence, polish
-from chmc_ns.entry.plots import plot_corner, plot_run
 from chmc_ns.entry.run import UnreliableWarning, finalise, init, run, step
 from chmc_ns.hmc.kernel import ConstrainedHMC
-from chmc_ns.model.numpyro_model import from_numpyro
-from chmc_ns.model.priors import Periodic, Prior
-from chmc_ns.model.target import Move, Points
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import State, Status
-from chmc_ns.results.comparison import compare
+from chmc_ns.outputs.comparison import compare
+from chmc_ns.outputs.plots import plot_corner, plot_run
+from chmc_ns.outputs.result import Result
+from chmc_ns.priors.prior import Periodic, Prior
 from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.result import Result
+from chmc_ns.storage.files import load, save, save_polychord
 
 __all__ = [
     "ConstrainedHMC",

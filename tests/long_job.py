@@ -15,7 +15,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 import common  # noqa: E402
 
 import chmc_ns  # noqa: E402
-from chmc_ns.entry import checkpoint  # noqa: E402
+from chmc_ns.storage import checkpoint  # noqa: E402
 
 folder, sync = Path(sys.argv[1]), os.fsync
 

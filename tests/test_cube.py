@@ -8,8 +8,8 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 import chmc_ns
-from chmc_ns.model import overruns
 from chmc_ns.model.tracing import build_model
+from chmc_ns.priors import overruns
 
 GRID = np.linspace(0, 1, 5)
 

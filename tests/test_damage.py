@@ -13,7 +13,7 @@ import pytest
 from common import assert_same, run
 
 import chmc_ns
-from chmc_ns.entry import archive
+from chmc_ns.storage import archive
 
 DATA = Path(__file__).parent / "data"
 RESULT, CHECKPOINT = DATA / "result_v1.npz", DATA / "checkpoint_v1.npz"

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from common import ARGS, PRIOR, WIDTH, approx, assert_right, exact, log_likelihood, python, run
 
 import chmc_ns
-from chmc_ns.entry.programs import compiled
+from chmc_ns.model.compiling import compiled
 from chmc_ns.model.program import CACHED_MODELS
 from chmc_ns.model.tracing import build_model
 

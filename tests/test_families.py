@@ -13,7 +13,7 @@ from numpyro.distributions import transforms as t
 from scipy import stats
 
 import chmc_ns
-from chmc_ns.model import sites
+from chmc_ns.priors import sites
 
 KEY, DRAWS = jax.random.key(0), 2000
 CHANCE = 1e-5  # of a false alarm in each comparison, of which there are some hundreds

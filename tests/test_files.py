@@ -17,7 +17,7 @@ import pytest
 from common import WIDTH, Y, approx, assert_mean, assert_right, assert_same, exact, finished, run
 
 import chmc_ns
-from chmc_ns.entry import archive
+from chmc_ns.storage import archive
 
 matplotlib.use("Agg")
 NAMES = ["a", "b[0]", "b[1]"]

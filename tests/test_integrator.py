@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from common import approx
 
+from chmc_ns.core.target import Target
 from chmc_ns.hmc.integrator import Particle, Stride, bounce, integrate
-from chmc_ns.model.target import Target
 
 FACTOR = np.array([[1.0, 0, 0], [0.4, 0.8, 0], [-0.2, 0.3, 1.2]])
 

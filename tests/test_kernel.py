@@ -8,12 +8,12 @@ from common import approx
 from scipy import stats
 
 import chmc_ns
+from chmc_ns.core.target import Target
+from chmc_ns.geometry.metric import LAPACK_FROM, correlation_factor
+from chmc_ns.geometry.modes import fit_modes
 from chmc_ns.hmc.chains import advance
 from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.metric import LAPACK_FROM, correlation_factor
-from chmc_ns.hmc.modes import fit_modes
 from chmc_ns.hmc.moves import Space
-from chmc_ns.model.target import Target
 
 LAWS = stats.truncnorm(0.5, 2.0), stats.gamma(1.5), stats.beta(2.0, 1.0)
 SIZE = 20_000

@@ -18,9 +18,9 @@ import pytest
 from common import ARGS, PRIOR, WIDTH, Y, assert_right, assert_same, exact, finished, log_likelihood, python, run
 
 import chmc_ns
-from chmc_ns.entry import archive, identity
 from chmc_ns.entry.progress import Progress
-from chmc_ns.entry.sameness import gap
+from chmc_ns.storage import archive, identity
+from chmc_ns.storage.sameness import gap
 
 cut_off = pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
 

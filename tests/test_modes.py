@@ -8,7 +8,7 @@ from common import approx, assert_right, box
 from jax.scipy.stats import norm
 
 import chmc_ns
-from chmc_ns.model.target import Target
+from chmc_ns.core.target import Target
 
 KEY, PRIOR, LOG_EVIDENCE = jax.random.key(0), box(5, -5.0, 5.0), -5 * np.log(10)
 

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from chmc_ns.core.weights import systematic
 from chmc_ns.nested.quadrature import Record, integrate, random_drop, shrinkage, weigh
 from chmc_ns.nested.state import share_out
-from chmc_ns.nested.weights import systematic
 from chmc_ns.results.diagnostics import drift_variance, insertion_p_value
 from chmc_ns.results.merge import pool_records
 

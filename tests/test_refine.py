@@ -13,7 +13,7 @@ from common import ARGS, PRIOR, WIDTH, Y, approx, assert_right, assert_same, exa
 from scipy import integrate, stats
 
 import chmc_ns
-from chmc_ns.results.importance import Sums
+from chmc_ns.second_stage.importance import Sums
 
 KEY = jax.random.key(7)
 

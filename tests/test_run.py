@@ -26,7 +26,7 @@ from scipy import stats
 
 import chmc_ns
 from chmc_ns import Status
-from chmc_ns.model.target import Tuning
+from chmc_ns.core.target import Tuning
 
 SHRINK = 1 / (1 + WIDTH**2)
 

@@ -9,8 +9,8 @@ from common import approx, assert_right
 from scipy import stats
 
 import chmc_ns
-from chmc_ns.model.target import Target
-from chmc_ns.results.scouts import WITNESSES, explore
+from chmc_ns.core.target import Target
+from chmc_ns.second_stage.scouts import WITNESSES, explore
 
 KEY, DIM = jax.random.key(0), 4
 PRIOR = dist.Normal(np.zeros(DIM), 3.0)

@@ -1,1 +1,1 @@
-"""What users call. Only this layer touches files, clocks and the terminal."""
+"""What users call: options, the host loop and its progress bar."""

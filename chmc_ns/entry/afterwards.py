@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core.devices import is_traced
+from chmc_ns.core.keys import checked_key
+from chmc_ns.core.settings import public
 from chmc_ns.entry.options import optional_size, real_number, whole_number
-from chmc_ns.entry.programs import compiled
 from chmc_ns.entry.run import judged
 from chmc_ns.entry.same_model import PROBES, model_of
-from chmc_ns.model.devices import is_traced
-from chmc_ns.model.keys import checked_key
+from chmc_ns.model.compiling import compiled
 from chmc_ns.model.model import LogLikelihood
-from chmc_ns.model.names import name_of
-from chmc_ns.model.settings import public
-from chmc_ns.results import posterior_draws, refinement
+from chmc_ns.outputs.result import Result, extended, require_single, trim
+from chmc_ns.priors.names import name_of
 from chmc_ns.results.condensed import condense
 from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.importance import BATCH
 from chmc_ns.results.merge import pool
-from chmc_ns.results.result import Result, extended, require_single, trim
+from chmc_ns.second_stage import posterior_draws, refinement
+from chmc_ns.second_stage.importance import BATCH
 
 MIN_BUDGET = 300_000
 

@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from chmc_ns.entry.checkpoint import Checkpoint
-from chmc_ns.entry.programs import compiled
 from chmc_ns.entry.progress import Progress
-from chmc_ns.entry.team import Team
+from chmc_ns.model.compiling import compiled
 from chmc_ns.nested.loop import advance
 from chmc_ns.nested.state import State, Status
 from chmc_ns.nested.store import Store, enlarge
+from chmc_ns.storage.checkpoint import Checkpoint
+from chmc_ns.storage.team import Team
 
 STRETCH_SECONDS = 0.3  # long enough to hide the cost of a call, and short enough to answer Ctrl-C
 # Ctrl-C, and what schedulers send before they end a job. Windows lacks the last two.

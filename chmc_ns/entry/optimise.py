@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from chmc_ns.core.keys import checked_key
+from chmc_ns.core.settings import public
 from chmc_ns.entry.options import whole_number
-from chmc_ns.entry.programs import compiled
 from chmc_ns.entry.same_model import model_of
-from chmc_ns.hmc.metric import fit_metric
-from chmc_ns.model.keys import checked_key
+from chmc_ns.geometry.metric import fit_metric
+from chmc_ns.model.compiling import compiled
 from chmc_ns.model.model import LogLikelihood, Model
-from chmc_ns.model.priors import PyTree
-from chmc_ns.model.settings import public
+from chmc_ns.outputs.result import Result
+from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.condensed import Condensed, condense
-from chmc_ns.results.result import Result
 
 CANDIDATES = 4096  # samples among which the best is sought
 

@@ -9,24 +9,24 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from chmc_ns.core.devices import is_traced
+from chmc_ns.core.keys import checked_key
+from chmc_ns.core.settings import public
 from chmc_ns.entry import host
-from chmc_ns.entry.checkpoint import Checkpoint
 from chmc_ns.entry.options import MIN_DEPTH, TOLERANCE, configure, plan, real_number
-from chmc_ns.entry.programs import compiled
-from chmc_ns.model.devices import is_traced
-from chmc_ns.model.keys import checked_key
+from chmc_ns.model.compiling import compiled
 from chmc_ns.model.model import LogLikelihood, Model
-from chmc_ns.model.settings import public
 from chmc_ns.model.tracing import build_model
 from chmc_ns.nested import step as rounds
 from chmc_ns.nested.loop import advance
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.start import start
 from chmc_ns.nested.state import Config, Limits, State, Status
+from chmc_ns.outputs.report import STOPPED, problems
+from chmc_ns.outputs.result import Result, trim
 from chmc_ns.results import finalise as finishing
 from chmc_ns.results.gradient import differentiable
-from chmc_ns.results.report import STOPPED, problems
-from chmc_ns.results.result import Result, trim
+from chmc_ns.storage.checkpoint import Checkpoint
 
 OUTSIDE = 5  # frames from a warning up to the user's own code
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.geometry.metric import Metric
 from chmc_ns.hmc.chains import Batch
 from chmc_ns.hmc.integrator import SPARE_FROM
-from chmc_ns.hmc.metric import Metric
 from chmc_ns.hmc.moves import Chain
 
 REACH = 1.15, 1.7  # aim for steps this many times the mean depth below the boundary: in low dimensions, and in high

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.model.target import Target
+from chmc_ns.core.target import Target
 
 Linear = Callable[[Array], Array]
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core.keys import fast_key
+from chmc_ns.core.target import Move, Points, Target, Tuning
 from chmc_ns.hmc import adaptation
 from chmc_ns.hmc.adaptation import Memory, Settings, Tally
 from chmc_ns.hmc.chains import advance, evaluations_per_sweep
 from chmc_ns.hmc.integrator import Stride, regular_steps
 from chmc_ns.hmc.moves import Chain, Space
-from chmc_ns.model.keys import fast_key
-from chmc_ns.model.target import Move, Points, Target, Tuning
 
 REFERENCE_POINTS = 32  # that ranks are measured against
 SEARCH_EVERY = 8  # adaptations between searches for modes, while nothing hints at any

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmc_ns.core.target import Target
+from chmc_ns.geometry.metric import Metric
+from chmc_ns.geometry.modes import fit_modes, seam, unroll
 from chmc_ns.hmc.integrator import Particle, Stride, finite, integrate
-from chmc_ns.hmc.metric import Metric
-from chmc_ns.hmc.modes import fit_modes, seam, unroll
-from chmc_ns.model.target import Target
 
 
 class Chain(NamedTuple):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core.keys import fast_key
+from chmc_ns.core.target import Points, Target
 from chmc_ns.hmc.chains import advance
 from chmc_ns.hmc.integrator import regular_steps
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.hmc.moves import Chain, Space
-from chmc_ns.model.keys import fast_key
-from chmc_ns.model.target import Points, Target
 
 
 class Warm(NamedTuple):

@@ -1,1 +1,1 @@
-"""Priors, likelihoods and pytrees as functions of one flat vector."""
+"""The user's functions, traced into one pytree of functions of a flat vector."""

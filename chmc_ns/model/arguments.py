@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from chmc_ns.model.charts import is_distribution
+from chmc_ns.priors.charts import is_distribution
 
 
 @dataclass(frozen=True)

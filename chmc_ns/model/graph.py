@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
+from chmc_ns.core.devices import bind
 from chmc_ns.model import fingerprint
-from chmc_ns.model.devices import bind
 
 Slot = int  # the number of a value
 Input = Slot | np.ndarray  # or a constant scalar

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from chmc_ns.model.charts import Kind
-from chmc_ns.model.priors import PyTree
+from chmc_ns.core.target import Target, with_gradient
 from chmc_ns.model.program import Program
-from chmc_ns.model.target import Target, with_gradient
+from chmc_ns.priors.charts import Kind
+from chmc_ns.priors.prior import PyTree
 
 LogLikelihood = Callable[..., Any]
 

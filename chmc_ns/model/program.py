@@ -6,9 +6,9 @@ from typing import Any
 
 from jax import Array, lax
 
+from chmc_ns.core.devices import jit_without_sharding_types, typed_mesh
 from chmc_ns.model.blur import call_blurred
 from chmc_ns.model.derivatives import Gradients, has_batching_rules, trace_gradients
-from chmc_ns.model.devices import jit_without_sharding_types, typed_mesh
 from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
 from chmc_ns.model.graph import Function, Graph, Slot
 

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core.devices import on_device
+from chmc_ns.core.keys import THREEFRY
 from chmc_ns.model.arguments import Arguments, is_number, readings
-from chmc_ns.model.charts import Chart, Kind, as_normals, chart_of
-from chmc_ns.model.devices import on_device
 from chmc_ns.model.graph import Graph
-from chmc_ns.model.keys import THREEFRY
 from chmc_ns.model.model import Layout, LogLikelihood, Model
-from chmc_ns.model.names import name_of
-from chmc_ns.model.priors import Prior, PyTree
 from chmc_ns.model.program import program_of
+from chmc_ns.priors.charts import Chart, Kind, as_normals, chart_of
+from chmc_ns.priors.names import name_of
+from chmc_ns.priors.prior import Prior, PyTree
 
 NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from jax import Array
 
-from chmc_ns.model.target import Move, Points, Target
+from chmc_ns.core.target import Move, Points, Target
 
 
 class Kernel(Protocol):

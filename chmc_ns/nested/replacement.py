@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.model.target import Move, Points, Tuning
+from chmc_ns.core.target import Move, Points, Tuning
 from chmc_ns.nested.state import State
 
 # Below this dimension relatives do no harm, and a rare mode needs every point that it has.

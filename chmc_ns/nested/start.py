@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from chmc_ns.model.keys import standard_key
+from chmc_ns.core.keys import standard_key
+from chmc_ns.core.target import Target
 from chmc_ns.model.model import Model
-from chmc_ns.model.target import Target
 from chmc_ns.nested.state import (
     MARKER,
     RANK_BINS,

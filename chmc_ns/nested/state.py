@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from chmc_ns.model.devices import lay_out
+from chmc_ns.core.devices import lay_out
+from chmc_ns.core.target import Target
 from chmc_ns.model.model import Model
-from chmc_ns.model.target import Target
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.store import Store
 

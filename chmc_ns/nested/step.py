@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from chmc_ns.model.keys import fast_key
-from chmc_ns.model.target import Move
+from chmc_ns.core.keys import fast_key
+from chmc_ns.core.target import Move
+from chmc_ns.core.weights import systematic
 from chmc_ns.nested.quadrature import Record, log_shells, shrinkage
 from chmc_ns.nested.replacement import run_chains
 from chmc_ns.nested.state import RANK_BINS, SEARCH_SPARSE, Live, State, Totals, add_counts, share_out
 from chmc_ns.nested.store import Block, Round
-from chmc_ns.nested.weights import systematic
 
 
 def step(state: State) -> State:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.model.target import Tuning
+from chmc_ns.core.target import Tuning
 from chmc_ns.nested.quadrature import Record
 
 NEGLIGIBLE = 1e-3  # share of the posterior whose positions may be dropped

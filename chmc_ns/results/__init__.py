@@ -1,1 +1,1 @@
-"""From a finished state to weights, errors and verdicts, and what is built on them."""
+"""From a finished state to weights, errors and a verdict."""

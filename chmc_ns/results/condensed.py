@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.nested.weights import effective_size, systematic
+from chmc_ns.core.weights import effective_size, systematic
 
 DRAWS = 16384
 

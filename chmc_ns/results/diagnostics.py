@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.model.priors import PyTree
 from chmc_ns.nested.store import Round
+from chmc_ns.priors.prior import PyTree
 
 MAX_RANK_MEMORY = 0.27
 MAX_POSITION_MEMORY = 0.4

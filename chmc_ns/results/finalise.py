@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core.weights import normalise, systematic
 from chmc_ns.model.blur import BLUR_BITS
 from chmc_ns.model.model import Model
 from chmc_ns.nested.quadrature import Evidence, Record, integrate
 from chmc_ns.nested.state import State, Status, add_counts
-from chmc_ns.nested.weights import normalise, systematic
+from chmc_ns.outputs.result import Result
 from chmc_ns.results import diagnostics as checks
 from chmc_ns.results.diagnostics import Diagnostics, Fault
-from chmc_ns.results.result import Result
-from chmc_ns.results.scouts import Sighting, find_missed_mode
+from chmc_ns.second_stage.scouts import Sighting, find_missed_mode
 
 PROBES = 128  # pairs of samples that are checked for lost precision, and for the modes that they cover
 BLURRED = 16  # samples at which log L is computed again from coarser data

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from chmc_ns.core.devices import jit_without_sharding_types
+from chmc_ns.core.keys import standard_key
+from chmc_ns.core.settings import public
+from chmc_ns.core.weights import systematic
 from chmc_ns.model.derivatives import NO_RULE
-from chmc_ns.model.devices import jit_without_sharding_types
-from chmc_ns.model.keys import standard_key
 from chmc_ns.model.model import Model
-from chmc_ns.model.settings import public
-from chmc_ns.nested.weights import systematic
-from chmc_ns.results.result import Result
+from chmc_ns.outputs.result import Result
 
 BLOCKS, BLOCK_SIZE = 32, 256  # the score is averaged over this many posterior draws
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaincc
 
+from chmc_ns.core.weights import normalise
 from chmc_ns.nested.quadrature import Record, integrate
-from chmc_ns.nested.weights import normalise
+from chmc_ns.outputs.result import Result
 from chmc_ns.results.diagnostics import MIN_P_VALUE, Fault, flags
-from chmc_ns.results.result import Result
 
 
 def pool_records(records: Sequence[Record]) -> tuple[Record, Array]:

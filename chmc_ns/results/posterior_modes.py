@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.hmc.metric import Metric
-from chmc_ns.hmc.modes import fit_modes, seam, unroll
-from chmc_ns.model.priors import PyTree
+from chmc_ns.geometry.metric import Metric
+from chmc_ns.geometry.modes import fit_modes, seam, unroll
+from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.condensed import Condensed, condense
 
 if TYPE_CHECKING:
-    from chmc_ns.results.result import Result
+    from chmc_ns.outputs.result import Result
 
 DRAWS = 4000  # that are searched for valleys
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from chmc_ns.model.devices import lay_out
+from chmc_ns.core.devices import lay_out
 
 
 class Points(NamedTuple):

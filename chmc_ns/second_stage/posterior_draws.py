@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from chmc_ns.core.target import Points
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.model.model import Model
-from chmc_ns.model.priors import PyTree
-from chmc_ns.model.target import Points
+from chmc_ns.outputs.result import Result, extended
+from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.condensed import Condensed
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
-from chmc_ns.results.result import Result, extended
 
 CHAINS = 250  # at a time
 MEMORY = 0.2  # assumed for each move: twice what the kernel aims for

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import Any
 
-from chmc_ns.model.devices import jit_without_sharding_types
+from chmc_ns.core.devices import jit_without_sharding_types
 from chmc_ns.model.model import Model
 from chmc_ns.model.program import CACHED_MODELS
 

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from chmc_ns.model.names import columns, distinct, name_of
-from chmc_ns.model.priors import PyTree
+from chmc_ns.priors.names import columns, distinct, name_of
+from chmc_ns.priors.prior import PyTree
 
 if TYPE_CHECKING:
-    from chmc_ns.results.result import Result
+    from chmc_ns.outputs.result import Result
 
 LOG_ZERO = -1e30  # PolyChord's mark for "drawn from the whole prior"
 NESTED_COLUMNS = "logL", "logL_birth", "nlive"  # anesthetic adds these to a nested run, over any of the same name

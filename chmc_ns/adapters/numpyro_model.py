@@ -11,10 +11,10 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from chmc_ns.model import sites
-from chmc_ns.model.charts import Chart, Kind
+from chmc_ns.core.settings import own_settings
 from chmc_ns.model.model import LogLikelihood
-from chmc_ns.model.settings import own_settings
+from chmc_ns.priors import sites
+from chmc_ns.priors.charts import Chart, Kind
 
 Site = dict[str, Any]
 

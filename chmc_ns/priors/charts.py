@@ -11,9 +11,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from chmc_ns.model import overruns, sites
-from chmc_ns.model.names import name_of
-from chmc_ns.model.priors import Periodic, Prior, PyTree, UnitCube
+from chmc_ns.priors import overruns, sites
+from chmc_ns.priors.names import name_of
+from chmc_ns.priors.prior import Periodic, Prior, PyTree, UnitCube
 
 
 class Kind(Enum):

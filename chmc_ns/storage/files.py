@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from chmc_ns.entry import archive
-from chmc_ns.model.names import distinct
-from chmc_ns.model.target import Tuning
+from chmc_ns.core.target import Tuning
 from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.store import Round
-from chmc_ns.results import exports
+from chmc_ns.outputs import exports
+from chmc_ns.outputs.result import Refinement, Result, require_single
+from chmc_ns.priors.names import distinct
 from chmc_ns.results.diagnostics import Diagnostics
-from chmc_ns.results.result import Refinement, Result, require_single
+from chmc_ns.storage import archive
 
 _OWN = {kind.__name__: kind for kind in (Result, Diagnostics, Record, Round, Tuning, Refinement)}
 _CHAIN_COLUMNS = "logL", "chain"  # what anesthetic adds to files that have no dead points

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from chmc_ns.model.names import columns
-from chmc_ns.model.priors import PyTree
 from chmc_ns.nested.state import Status
+from chmc_ns.priors.names import columns
+from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.diagnostics import Fault
 
 if TYPE_CHECKING:
-    from chmc_ns.results.result import Refinement, Result
+    from chmc_ns.outputs.result import Refinement, Result
 
 MAX_ROWS = 20
 

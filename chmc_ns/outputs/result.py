@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.model.keys import checked_key
-from chmc_ns.model.priors import PyTree
-from chmc_ns.model.settings import public
+from chmc_ns.core.keys import checked_key
+from chmc_ns.core.settings import public
+from chmc_ns.core.weights import effective_size, normalise, systematic
 from chmc_ns.nested.quadrature import Record, random_drop, weigh
-from chmc_ns.nested.weights import effective_size, normalise, systematic
-from chmc_ns.results import exports, report
+from chmc_ns.outputs import exports, report
+from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.diagnostics import Diagnostics, Fault, flags
 from chmc_ns.results.posterior_modes import Mode, list_modes
 

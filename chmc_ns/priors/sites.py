@@ -16,12 +16,12 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform
 
-from chmc_ns.model import supports
-from chmc_ns.model.densities import log_density
-from chmc_ns.model.priors import Periodic
-from chmc_ns.model.refusals import fault
-from chmc_ns.model.supports import innermost, is_discrete
-from chmc_ns.model.transforms import Between, Ramp, Sinh
+from chmc_ns.priors import supports
+from chmc_ns.priors.densities import log_density
+from chmc_ns.priors.prior import Periodic
+from chmc_ns.priors.refusals import fault
+from chmc_ns.priors.supports import innermost, is_discrete
+from chmc_ns.priors.transforms import Between, Ramp, Sinh
 
 TURN = 2 * np.pi
 

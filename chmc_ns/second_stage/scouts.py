@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.hmc.modes import unroll
-from chmc_ns.model.keys import fast_key
+from chmc_ns.core.keys import fast_key
+from chmc_ns.core.target import Target
+from chmc_ns.geometry.modes import unroll
 from chmc_ns.model.model import Model
-from chmc_ns.model.target import Target
 from chmc_ns.nested.state import Config
 
 LIVE_PER_SCOUT = 10

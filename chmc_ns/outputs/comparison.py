@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from chmc_ns.results.report import with_error
-from chmc_ns.results.result import Result, require_single
+from chmc_ns.outputs.report import with_error
+from chmc_ns.outputs.result import Result, require_single
 
 
 @dataclass(frozen=True, repr=False)

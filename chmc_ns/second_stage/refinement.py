@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from chmc_ns.model.keys import standard_key
+from chmc_ns.core.keys import standard_key
 from chmc_ns.model.model import Model
+from chmc_ns.outputs.result import Refinement, Result, extended
 from chmc_ns.results.condensed import DRAWS, Condensed
 from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.importance import Estimate, normalising_constant
-from chmc_ns.results.proposal import Proposal
-from chmc_ns.results.result import Refinement, Result, extended
+from chmc_ns.second_stage.importance import Estimate, normalising_constant
+from chmc_ns.second_stage.proposal import Proposal
 
 AGREEMENT = 4.0  # combined errors
 

@@ -15,7 +15,7 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ComposeTransform
 
-from chmc_ns.model import supports
+from chmc_ns.priors import supports
 
 
 def log_density(distribution: dist.Distribution, value: Array) -> Array:

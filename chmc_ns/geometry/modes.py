@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.hmc.metric import Metric, correlation_factor, fit_metric, standardise
+from chmc_ns.geometry.metric import Metric, correlation_factor, fit_metric, standardise
 
 STARTS = 8  # of each kind of search for a direction that is far from Gaussian
 BINS = 48

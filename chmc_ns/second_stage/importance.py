@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from chmc_ns.core.target import Target, with_gradient
+from chmc_ns.geometry.modes import unroll
 from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.modes import unroll
 from chmc_ns.hmc.moves import Space, trajectory
-from chmc_ns.model.target import Target, with_gradient
-from chmc_ns.results.proposal import Proposal
+from chmc_ns.second_stage.proposal import Proposal
 
 BATCH = 1024
 TAIL = 256  # largest weights, to which a Pareto tail is fitted

@@ -6,8 +6,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AbsTransform
 
-from chmc_ns.model import supports
-from chmc_ns.model.supports import is_discrete
+from chmc_ns.priors import supports
+from chmc_ns.priors.supports import is_discrete
 
 SWITCH = "Write it as a Bernoulli switch times a continuous parameter."
 DERIVE = "Make the base distribution the prior, and transform its value in the likelihood."

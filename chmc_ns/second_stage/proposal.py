@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from chmc_ns.hmc.metric import Metric, fit_metric
-from chmc_ns.hmc.modes import unroll
+from chmc_ns.core.target import Target
+from chmc_ns.geometry.metric import Metric, fit_metric
+from chmc_ns.geometry.modes import unroll
 from chmc_ns.hmc.moves import Space
-from chmc_ns.model.target import Target
 from chmc_ns.results.condensed import Condensed
 from chmc_ns.results.posterior_modes import find_modes
 

@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from chmc_ns.model.devices import in_any_shard_map
+from chmc_ns.core.devices import in_any_shard_map
 
 Inputs = ParamSpec("Inputs")
 Output = TypeVar("Output")

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from chmc_ns.entry import archive, identity
-from chmc_ns.entry.migrations import migrated
-from chmc_ns.entry.team import Team
-from chmc_ns.model.keys import THREEFRY
+from chmc_ns.core.keys import THREEFRY
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import Limits, State
 from chmc_ns.nested.store import empty_store
+from chmc_ns.storage import archive, identity
+from chmc_ns.storage.migrations import migrated
+from chmc_ns.storage.team import Team
 
 PROBES = 64  # points at which the model is compared: half from the first live points, half from the latest
 WRITE_SHARE = 0.1  # of the time, at most, goes to writing

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.entry.programs import compiled
-from chmc_ns.entry.sameness import gap
-from chmc_ns.model.charts import is_distribution
+from chmc_ns.model.compiling import compiled
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import Config
+from chmc_ns.priors.charts import is_distribution
+from chmc_ns.storage.sameness import gap
 
 # Relative, by bytes per number: far above rounding. What a smaller change does to log L is measured directly.
 PARAMETER_SLACK = {4: 1e-5, 8: 1e-7}

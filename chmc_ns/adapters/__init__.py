@@ -1,0 +1,1 @@
+"""One module for each outside library whose models are taken as they are."""

@@ -1,0 +1,1 @@
+"""What every room speaks of: a target and its points, random keys, weights, and where arrays live."""

@@ -1,0 +1,1 @@
+"""What is built on a finished run: scouts, a sharper log Z, and more samples."""
