@@ -5,7 +5,8 @@ from chmc_ns.core.target import Move, Points
 from chmc_ns.entry.afterwards import merge, refine, sample_posterior
 from chmc_ns.entry.constrained import sample_constrained
 from chmc_ns.entry.optimise import maximise_evidence, polish
-from chmc_ns.entry.run import UnreliableWarning, finalise, init, run, step
+from chmc_ns.entry.publishing import UnreliableWarning
+from chmc_ns.entry.run import finalise, init, run, step
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import State, Status

@@ -11,7 +11,6 @@ import numpyro.distributions as dist
 from common import ARGS, PRIOR, WIDTH, approx, assert_right, exact, log_likelihood, python, run
 
 import chmc_ns
-from chmc_ns.model.compiling import compiled
 from chmc_ns.model.program import CACHED_MODELS
 from chmc_ns.model.tracing import build_model
 
@@ -71,7 +70,7 @@ def test_programs_and_data_of_old_closures_are_freed():
     def fresh(shift):
         data = np.full(100_000 + int(shift), shift)
         model = build_model(lambda x: jnp.mean(x - data), dist.Normal())
-        program = compiled(type(model).log_likelihood, model)
+        program = model.compiled(type(model).log_likelihood)
         assert program(model, jnp.zeros(1)) == approx(-shift)
         return weakref.ref(program), weakref.ref(data)
 

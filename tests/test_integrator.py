@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from common import approx
+from jax.extend.core import jaxprs_in_params
 
+import chmc_ns
 from chmc_ns.core.target import Target
-from chmc_ns.hmc.integrator import Particle, Stride, bounce, integrate
+from chmc_ns.hmc.integrator import BLOCK, Particle, Stride, bounce, leapfrog
 
 FACTOR = np.array([[1.0, 0, 0], [0.4, 0.8, 0], [-0.2, 0.3, 1.2]])
 
@@ -37,10 +40,10 @@ TARGETS = {
 }
 
 
-def leapfrog(target, state, step_size, num_steps, keep_kick, margin=np.inf):
+def fly(target, state, step_size, num_steps, keep_kick, margin=np.inf):
     x, p = state[:3], state[3:]
     start, stride = Particle(x, p, FACTOR.T @ jax.grad(log_density)(x)), Stride(step_size, margin)
-    path = integrate(target, lambda p: FACTOR @ p, lambda g: FACTOR.T @ g, start, stride, num_steps, keep_kick)
+    path = leapfrog(target, lambda p: FACTOR @ p, lambda g: FACTOR.T @ g, start, stride, num_steps, keep_kick)
     return jnp.append(path.end.position, path.end.momentum), path
 
 
@@ -56,14 +59,14 @@ def test_reversible_with_the_stated_jacobian(name, keep_kick, margin):
 
     def there_and_back(state):
         def forward(state):
-            return leapfrog(TARGETS[name], state, 0.25, 9, keep_kick, margin)
+            return fly(TARGETS[name], state, 0.25, 9, keep_kick, margin)
 
         jacobian, path = jax.jacfwd(forward, has_aux=True)(state)
         return forward(forward(state)[0] * flip)[0] * flip, jnp.linalg.slogdet(jacobian)[1], path
 
     states = starts(300)
     back, log_determinant, path = jax.jit(jax.vmap(there_and_back))(states)
-    bounced = path.inside & (path.counts[:, 0] > 0)
+    bounced = path.inside & (path.outside > 0)
     assert bounced.sum() > 100
     np.testing.assert_allclose(back[bounced], states[bounced], atol=1e-9)
     np.testing.assert_allclose(log_determinant[bounced], path.log_jacobian[bounced], atol=1e-8)
@@ -76,7 +79,7 @@ def test_the_spare_step_rescues_an_end_outside_and_is_reversible():
     states = states[jax.vmap(level)(states[:, :3]) > -1]
 
     def go(states, num_steps):
-        return jax.vmap(lambda state: leapfrog(target(), state, 0.6, num_steps, True, 0.3))(states)
+        return jax.vmap(lambda state: fly(target(), state, 0.6, num_steps, True, 0.3))(states)
 
     (without, short), (ends, path) = go(states, 3), go(states, 4)
     np.testing.assert_allclose(ends[short.inside], without[short.inside], atol=1e-12)
@@ -87,9 +90,9 @@ def test_the_spare_step_rescues_an_end_outside_and_is_reversible():
 def test_a_step_that_breaks_two_walls_is_reversible():
     corner = target(lambda x: x[:2])
     start = np.append([0.01, 0.01, 0], FACTOR.T @ [-1, -1, 0])  # head on into the corner
-    assert np.all(leapfrog(corner, start, 0.1, 1, True)[0][:2] < 0)
-    go = jax.jit(lambda state, num_steps: leapfrog(corner, state, 0.1, num_steps, True))
-    num_steps = next(count for count in range(2, 40) if go(start, count)[1].inside)
+    assert np.all(fly(corner, start, 0.1, 1, True)[0][:2] < 0)
+    go = jax.jit(lambda state, num_steps: fly(corner, state, 0.1, num_steps, True))
+    num_steps = next(count for count in range(2, 40, BLOCK) if go(start, count)[1].inside)
     end, _ = go(start, num_steps)
     back, _ = go(end * np.array([1, 1, 1, -1, -1, -1]), num_steps)
     np.testing.assert_allclose(back[:3], start[:3], atol=1e-12)
@@ -101,9 +104,9 @@ def test_order_of_the_energy_error(keep_kick, order):
         return state[3:] @ state[3:] / 2 - log_density(state[:3])
 
     def typical_error(num_steps):
-        ends, particle = jax.vmap(lambda s: leapfrog(target(), s, 2 / num_steps, num_steps, keep_kick))(starts(500))
+        ends, particle = jax.vmap(lambda s: fly(target(), s, 2 / num_steps, num_steps, keep_kick))(starts(500))
         errors = jax.vmap(energy)(ends) - jax.vmap(energy)(starts(500))
-        return np.median(np.abs(errors[particle.inside & (particle.counts[:, 0] > 0)]))
+        return np.median(np.abs(errors[particle.inside & (particle.outside > 0)]))
 
     assert np.log(typical_error(50) / typical_error(400)) / np.log(8) == approx(order, abs=0.2)
 
@@ -122,6 +125,32 @@ def test_one_value_and_gradient_per_step():
         jax.debug.callback(lambda: calls.append(1))
         return level(x)
 
-    jax.block_until_ready(leapfrog(target(level=counted), starts(1)[0], 0.3, 7, True))
+    jax.block_until_ready(fly(target(level=counted), starts(1)[0], 0.3, 7, True))
     jax.effects_barrier()
     assert len(calls) == 7
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+@pytest.mark.parametrize("dim", [2, 20, 100])
+def test_at_default_settings_the_steps_are_a_scan_with_no_loop_or_branch_inside(dim):
+    def fit(key):
+        return chmc_ns.run(key, lambda x: -jnp.sum(jnp.tan(x) ** 2), dist.Normal(np.zeros(dim), 1.0))
+
+    def names(equation):
+        return {inner.primitive.name for inner in equations_within(equation)}
+
+    # A step is the innermost loop that holds both the likelihood and the exchange of speeds.
+    traced = jax.make_jaxpr(fit)(jax.random.key(0)).jaxpr
+    loops = [x for x in equations(traced) if x.primitive.name in ("scan", "while") and {"tan", "erf"} <= names(x)]
+    steps = [x for x in loops if not any(inner is loop for inner in equations_within(x) for loop in loops)]
+    assert steps and all(x.primitive.name == "scan" and not names(x) & {"while", "cond", "scan"} for x in steps)
+
+
+def equations_within(equation):
+    return [inner for body in jaxprs_in_params(equation.params) for inner in equations(body)]

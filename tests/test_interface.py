@@ -1,6 +1,7 @@
 """The public names are kept for good, and imports run one way."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -49,7 +50,10 @@ SIGNATURES = {
     "plot_corner": "result, names=None",
     "plot_run": "result",
 }
-LAYERS = ["model", "hmc", "nested", "results", "entry"]
+# Each room may import those before it.
+ROOMS = ["core", "priors", "model", "adapters", "geometry", "hmc", "nested", "results", "second_stage", "outputs"]
+ROOMS += ["storage", "entry"]
+SOURCE = Path(chmc_ns.__file__).parent
 
 
 def test_public_names():
@@ -76,17 +80,27 @@ def test_codes_that_saved_files_hold():
     ]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - ({"hmc"} if layer == "nested" else set())
-    files = (Path(chmc_ns.__file__).parent / layer).glob("*.py")
-    imports = [
-        node.module
-        for file in files
-        for node in ast.walk(ast.parse(file.read_text("utf-8")))
-        if isinstance(node, ast.ImportFrom)
-    ]
-    assert {module.split(".")[1] for module in imports if module.startswith("chmc_ns")} <= allowed
+def imports(file):
+    """Every module of ours that a file names, wherever it does so."""
+    nodes = list(ast.walk(ast.parse(file.read_text("utf-8"))))
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom):
+            names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    paths = (SOURCE.parent / (name.replace(".", "/") + ".py") for name in names)
+    return {path for path in paths if path.exists()}
+
+
+def test_imports_run_one_way_and_never_in_a_circle():
+    graph = {file: imports(file) for file in SOURCE.glob("*/*.py")}
+    assert {file.parent.name for file in graph} == set(ROOMS)
+    for file, used in graph.items():
+        room = file.parent.name
+        forbidden = {"hmc": {"model", "priors"}, "geometry": {"model", "priors"}, "nested": {"hmc", "geometry"}}
+        assert {path.parent.name for path in used} <= set(ROOMS[: ROOMS.index(room) + 1]) - forbidden.get(
+            room, set()
+        ), file
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_importing_changes_no_jax_setting():

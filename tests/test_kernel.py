@@ -9,11 +9,11 @@ from scipy import stats
 
 import chmc_ns
 from chmc_ns.core.target import Target
-from chmc_ns.geometry.metric import LAPACK_FROM, correlation_factor
-from chmc_ns.geometry.modes import fit_modes
-from chmc_ns.hmc.chains import advance
+from chmc_ns.geometry.cloud import LAPACK_FROM, whiten
+from chmc_ns.geometry.modes import fit_modes, room_for_modes
+from chmc_ns.hmc.chains import Plan, sweeps
 from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.moves import Space
+from chmc_ns.hmc.spaces import fit_space
 
 LAWS = stats.truncnorm(0.5, 2.0), stats.gamma(1.5), stats.beta(2.0, 1.0)
 SIZE = 20_000
@@ -34,9 +34,11 @@ def exact_draws(seed):
 
 def moved(target, start, others, keep_kick=True, margin=0.5):
     def go(start):
-        space = Space.fit(target, others, jnp.ones(len(others), bool))
+        space = fit_space(target, others, jnp.ones(len(others), bool), room=4, search=True)[0]
         chains = jax.vmap(space.chain)(start, jax.vmap(target.level)(start))
-        return advance(jax.random.key(1), space, chains, Stride(0.4, margin), 4, 20, keep_kick).chains.position
+        return sweeps(
+            jax.random.key(1), space, chains, Plan(Stride(0.4, margin), jnp.asarray(4.5), 20, keep_kick)
+        ).chains.position
 
     return np.asarray(jax.jit(go)(start))
 
@@ -66,9 +68,9 @@ def test_a_ball_stays_uniform_and_exchanged_speeds_mix_its_radius(margin):
 
     def depths(margin):  # the share of the volume that lies nearer the centre
         target = Target(lambda x: 0 * x[0], level, jax.value_and_grad(level), -1.0, None, None, none, none)
-        space = Space.fit(target, jnp.asarray(start[:2000]), jnp.ones(2000, bool))
+        space = fit_space(target, jnp.asarray(start[:2000]), jnp.ones(2000, bool), room=1, search=False)[0]
         chains = jax.vmap(space.chain)(start[2000:], jax.vmap(level)(start[2000:]))
-        end = advance(jax.random.key(1), space, chains, Stride(0.3, margin), 5, 2, True).chains
+        end = sweeps(jax.random.key(1), space, chains, Plan(Stride(0.3, margin), 5, 2, True)).chains
         return (-chains.level) ** (dim / 2), (-end.level) ** (dim / 2)
 
     depths = jax.jit(depths)
@@ -118,8 +120,12 @@ def test_sample_constrained_refuses_a_start_outside():
         chmc_ns.sample_constrained(jax.random.key(0), log_density, walls, np.array([0.0, 1.0, 0.5]))
 
 
+def modes_of(points):
+    return fit_modes(jnp.asarray(points), jnp.ones(len(points), bool), room_for_modes(points.shape[1])).metric
+
+
 def test_modes_are_found_in_any_direction_and_not_invented():
-    fit = jax.jit(lambda points: fit_modes(points, jnp.ones(len(points), bool)).num_modes)
+    fit = jax.jit(lambda points: modes_of(points).num_modes)
     rng = np.random.default_rng(0)
     cloud, axes = rng.normal(size=(750, 12)), stats.ortho_group.rvs(12, random_state=rng)
     first = np.eye(12)[0]
@@ -128,13 +134,18 @@ def test_modes_are_found_in_any_direction_and_not_invented():
     assert fit(np.where(np.arange(750)[:, None] < 12, cloud / 2 + 20 * first, cloud) @ axes) == 2
     pancakes = (cloud + 10 * first * (np.arange(750) % 2)[:, None]) * np.where(first, 0.01, 1)
     # A slanted cut can leave stragglers as a small third mode, but the two largest are the pancakes.
-    centres = jax.jit(fit_modes)(jnp.asarray(pancakes @ axes), jnp.ones(750, bool)).centre[:2] @ axes.T
+    shapes = jax.jit(modes_of)(pancakes @ axes).shapes
+    centres = shapes.centre[np.argsort(-shapes.num_points)[:2]] @ axes.T
     np.testing.assert_allclose(np.sort(centres[:, 0]), [0, 0.1], atol=0.005)
     assert fit(cloud + 12 * np.pad(rng.integers(3, size=(750, 2)), ((0, 0), (0, 10)))) == 9
 
 
 def test_a_gap_in_the_tail_of_one_of_many_axes_is_not_a_mode():
-    count = jax.jit(lambda points: fit_modes(points, jnp.ones(300, bool), eager=True).num_modes)
+    none = np.zeros(300, bool)
+    target = Target.of_density(jnp.sum, walls=None, normals=None, discrete=none, periodic=none)
+    count = jax.jit(
+        lambda points: fit_space(target, points, jnp.ones(300, bool), room=2, search=True)[0].metric.num_modes
+    )
     clouds = np.random.default_rng(0).normal(size=(10, 300, 300))
     assert sum(count(cloud) > 1 for cloud in clouds) <= 2
 
@@ -144,7 +155,7 @@ def test_the_metric_sees_a_thin_ridge_in_float32():
     along, across = rng.normal(size=(2, 500))
     with jax.enable_x64(False):
         points = jnp.asarray(np.column_stack([along, along + 1e-5 * across]))
-        factor = jax.jit(fit_modes)(points, jnp.ones(500, bool)).factor[0]
+        factor = jax.jit(modes_of)(points).shapes.factor[0]
     assert factor[1, 1] == approx(1e-5, rel=0.2)
 
 
@@ -153,6 +164,6 @@ def test_the_factor_is_that_of_the_correlation_matrix(dim):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(400, dim)) + rng.normal(size=(400, 1))
     standard = (points - points.mean(0)) / points.std(0)
-    factor, inverse = correlation_factor(jnp.asarray(standard), 400.0)
+    factor, inverse, _ = whiten(jnp.asarray(standard), 400.0)
     np.testing.assert_allclose(factor, np.linalg.cholesky(standard.T @ standard / 400), atol=1e-10)
     np.testing.assert_allclose(inverse @ factor, np.eye(dim), atol=1e-10)

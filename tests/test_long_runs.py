@@ -205,3 +205,4 @@ def test_progress_is_shown_when_asked_for_and_changes_nothing(capsys):
     assert_same(run(progress=True), quiet)
     shown = capsys.readouterr().err
     assert "log Z" in shown and "evaluations" in shown and "of about" in shown
+    assert "compiling" in shown and "of about 1 " not in shown

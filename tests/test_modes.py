@@ -9,6 +9,8 @@ from jax.scipy.stats import norm
 
 import chmc_ns
 from chmc_ns.core.target import Target
+from chmc_ns.hmc.kernel import PlainHMC
+from chmc_ns.model.tracing import build_model
 
 KEY, PRIOR, LOG_EVIDENCE = jax.random.key(0), box(5, -5.0, 5.0), -5 * np.log(10)
 
@@ -27,6 +29,17 @@ UNEQUAL = arguments([2.0, -2.0], [0.3, 0.15], [0.7, 0.3])
 @pytest.fixture(scope="module")
 def result():
     return chmc_ns.run(KEY, mixture, PRIOR, args=UNEQUAL)
+
+
+def test_jumps_are_compiled_only_for_a_run_that_has_modes():
+    def compiled_kernels():
+        programs = build_model(mixture, PRIOR, UNEQUAL).program.compiled
+        return {type(dict(key[1:])["kernel"]) for key in programs if "kernel" in dict(key[1:])}
+
+    chmc_ns.run(KEY, mixture, PRIOR, args=arguments([0.0, 0.0], [0.3, 0.3], [0.5, 0.5]))
+    assert compiled_kernels() == {PlainHMC}
+    chmc_ns.run(KEY, mixture, PRIOR, args=UNEQUAL)
+    assert compiled_kernels() == {PlainHMC, chmc_ns.ConstrainedHMC}
 
 
 def test_each_mode_has_its_evidence_and_its_samples(result):

@@ -9,6 +9,7 @@ from common import ARGS, PRIOR, WIDTH, Y, assert_right, assert_same, exact, fini
 from scipy import stats
 
 import chmc_ns
+from chmc_ns.model.blur import blurred
 from chmc_ns.model.tracing import build_model
 
 KEY, MESH = jax.random.key(0), jax.make_mesh((2,), ("data",))
@@ -46,8 +47,8 @@ def test_blurring_shows_which_data_are_rounded(times, start, matters):
 
     with jax.enable_x64(False):
         model = build_model(log_likelihood, dist.Normal(), (times,))
-        sharp, blurred = (model.blurred_log_likelihood(jnp.asarray(blur), jnp.zeros(1)) for blur in (False, True))
-    assert (abs(blurred - sharp) > 1e-3) == matters
+        sharp, coarse = (version.log_likelihood(jnp.zeros(1)) for version in (model, blurred(model)))
+    assert (abs(coarse - sharp) > 1e-3) == matters
 
 
 def test_a_precision_that_the_user_chose_is_kept():

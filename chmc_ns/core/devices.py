@@ -3,7 +3,6 @@
 Our code leaves that to the compiler. So it runs without those types.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +18,21 @@ REPLICATED = PartitionSpec()
 
 def is_traced(*trees: Any) -> bool:
     """Whether we are inside jit, or any leaf is being mapped or differentiated."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, jnp.add(0, 0))))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, jax.device_put(0))))
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Array) -> Array:
+    """Whether the flag holds in any lane of any enclosing vmap.
+
+    A loop with a batched condition copies its whole state in every pass, and a batched branch runs both ways.
+    """
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return any_lane(flag.any()), False
 
 
 def on_device(values: list[Any]) -> list[Array]:
@@ -47,21 +60,13 @@ def typed_mesh(*trees: Any) -> AbstractMesh | None:
     return next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes), None)
 
 
-def jit_without_sharding_types(function: Callable[..., Any], donate: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit(function)`, whose results are replicated if its inputs have such types."""
-
-    def untyped(function: Callable[..., Any], *args: Any) -> Any:
-        mesh = typed_mesh(args)
-        if mesh is None:
-            return function(*args)
-        with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(function, out_sharding=REPLICATED)(*args)
-
-    inner = functools.partial(untyped, function)
-    inner.__name__ = getattr(function, "func", function).__name__  # type: ignore[attr-defined]
-    program = jax.jit(inner, donate_argnums=donate, keep_unused=True)  # an unused input may say which devices
-    # An enclosing vmap over a sharded axis must see the types come off.
-    return lambda *args: untyped(program, *args) if is_traced(args) else program(*args)
+def without_sharding_types(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` under a trace. Its results are replicated if its inputs have such types."""
+    mesh = typed_mesh(args)
+    if mesh is None:
+        return function(*args)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=REPLICATED)(*args)
 
 
 def bind(equation: Any, inputs: list[Any]) -> list[Array]:

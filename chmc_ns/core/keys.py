@@ -4,9 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 THREEFRY = "threefry2x32"
+ODD_MULTIPLIERS = np.uint32(0x9E3779B9), np.uint32(0x85EBCA6B)  # spread small indices over all 32 bits
 
 
 def checked_key(key: Any) -> Array:
@@ -21,6 +23,7 @@ def checked_key(key: Any) -> Array:
     return key
 
 
+@jax.jit
 def standard_key(key: Array) -> Array:
     """A key of JAX's usual generator, which all of NumPyro's samplers accept, drawn from any key."""
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=THREEFRY)
@@ -29,5 +32,15 @@ def standard_key(key: Array) -> Array:
 def fast_key(key: Array) -> Array:
     """Philox is three times as fast on a CPU. But XLA fails to compile it for several devices."""
     if jax.device_count() > 1:
-        return key
+        return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl=THREEFRY)
     return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="philox4x32")
+
+
+def substream(key: Array, index: Array | int) -> Array:
+    """Like `fold_in`, for a key from `standard_key`, but with next to nothing to compile.
+
+    Threefry and Philox are ciphers: any two keys give independent streams, so new keys need only be distinct.
+    """
+    first, second = jax.random.key_data(key)
+    changed = first * ODD_MULTIPLIERS[0] + (jnp.asarray(index).astype(jnp.uint32) + 1) * ODD_MULTIPLIERS[1]
+    return jax.random.wrap_key_data(jnp.stack([second, changed]), impl=jax.random.key_impl(key))

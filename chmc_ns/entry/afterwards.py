@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
 from chmc_ns.entry.options import optional_size, real_number, whole_number
-from chmc_ns.entry.run import judged
+from chmc_ns.entry.publishing import condensed, published
 from chmc_ns.entry.same_model import PROBES, model_of
-from chmc_ns.model.compiling import compiled
 from chmc_ns.model.model import LogLikelihood
-from chmc_ns.outputs.result import Result, extended, require_single, trim
+from chmc_ns.outputs.result import Result
 from chmc_ns.priors.names import name_of
-from chmc_ns.results.condensed import condense
 from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.findings import extended, require_single, trim
 from chmc_ns.results.merge import pool
 from chmc_ns.second_stage import posterior_draws, refinement
 from chmc_ns.second_stage.importance import BATCH
@@ -48,10 +48,12 @@ def merge(results: Sequence[Result]) -> Result:
                 "Merge only runs of one model, with one prior and one precision."
             )
     if is_traced(results):
-        return pool(results)
+        return published(jax.jit(pool)(results))
     _refuse_repeats(results)
     with jax.enable_x64(True) if results[0].log_evidence.dtype == np.float64 else nullcontext():
-        return judged(trim(pool(results)))
+        with xp.host():
+            pooled = trim(pool(xp.fetch(results)))
+        return published(pooled)
 
 
 def _parameters(result: Result) -> tuple[dict[str, str], int]:
@@ -102,14 +104,14 @@ def refine(
         budget = jnp.asarray(whole_number("max_evaluations", max_evaluations, BATCH), float)
     nested = (result.log_evidence, result.log_evidence_error) if result.refinement is None else result.refinement[:2]
     inputs = (
-        condense(result.positions, result.log_weights),
+        condensed(result),
         nested,
         model,
         real_number("target_error", target_error),
         budget,
     )
-    program = compiled(refinement.estimate, model, batch_size=batch_size)
-    return judged(refinement.refined(result, *program(key, *lax.stop_gradient(inputs))))
+    program = model.compiled(refinement.estimate, batch_size=batch_size)
+    return published(refinement.refined(result, *program(key, *lax.stop_gradient(inputs))))
 
 
 @public
@@ -134,6 +136,6 @@ def sample_posterior(
     model, other = model_of(result, log_likelihood, prior, args, batch_size)
     result = extended(result, jnp.asarray(PROBES), {Fault.OTHER_MODEL: other})
     size = whole_number("effective_sample_size", effective_sample_size, 1)
-    inputs = condense(result.positions, result.log_weights), result.log_evidence, model
-    program = compiled(posterior_draws.draw, model, size=size, batch_size=batch_size)
-    return judged(posterior_draws.with_draws(result, program(key, *lax.stop_gradient(inputs))))
+    inputs = condensed(result), result.log_evidence, model
+    program = model.compiled(posterior_draws.draw, size=size, batch_size=batch_size)
+    return published(posterior_draws.with_draws(result, program(key, *lax.stop_gradient(inputs))))

@@ -7,36 +7,50 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmc_ns.core import xp
+from chmc_ns.core.compiling import Compiled
 from chmc_ns.entry.progress import Progress
-from chmc_ns.model.compiling import compiled
+from chmc_ns.entry.publishing import placed
+from chmc_ns.hmc.kernel import ConstrainedHMC, PlainHMC
+from chmc_ns.model.model import Model
 from chmc_ns.nested.loop import advance
-from chmc_ns.nested.state import State, Status
+from chmc_ns.nested.protocol import Kernel
+from chmc_ns.nested.state import Config, State, Status
 from chmc_ns.nested.store import Store, enlarge
 from chmc_ns.storage.checkpoint import Checkpoint
 from chmc_ns.storage.team import Team
 
+MOST_GROWTH = 8  # of a stretch over the last, since rounds can get dearer
 STRETCH_SECONDS = 0.3  # long enough to hide the cost of a call, and short enough to answer Ctrl-C
 # Ctrl-C, and what schedulers send before they end a job. Windows lacks the last two.
 SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGALRM", "SIGUSR1") if hasattr(signal, name)]
 
 
-def drive(state: State, progress: bool | None, file: Checkpoint | None) -> State:
+def prepare(state: State) -> None:
+    """Start to compile the loop for a state like this one."""
+    _program(state).prepare(state.store, _apart(state), state.model, np.int32(0))
+
+
+def drive(state: State, bar: Progress, file: Checkpoint | None) -> State:
     """Advance the state until it stops. Where the stretches end has no effect on the result."""
-    stretch, team = compiled(_stretch, state.model, donate="store"), Team(state.config.mesh)
+    team = Team(state.config.mesh)
     seconds = min(STRETCH_SECONDS, file.seconds) if file else STRETCH_SECONDS
     length, status = 1, Status.RUNNING
     while status == Status.RUNNING:  # again after a signal, if a handler of the user's own lets the run go on
-        with _deferred_signals(file is not None or not team.alone) as signals, Progress(progress) as bar:
+        with _deferred_signals(file is not None or not team.alone) as signals:
             stop = 0
             while status == Status.RUNNING and not stop:
-                began = time.monotonic()
+                program, began = _program(state), time.monotonic()
+                if not program.used:
+                    bar.say("compiling")
                 until = np.int32(int(state.iteration) + length)
-                state, code = stretch(state.store, replace(state, store=None), until)  # type: ignore[arg-type]
-                status = Status(int(code))
-                length = int(np.clip(length * seconds / (time.monotonic() - began), 1, 8 * length))
+                arrays, code = program(state.store, _apart(state), state.model, until)
+                state, status = replace(arrays, model=state.model), Status(int(code))
+                length = int(np.clip(length * seconds / (time.monotonic() - began), 1, MOST_GROWTH * length))
                 if status == Status.STORE_FULL:
                     state, status = _grow(state), Status.RUNNING
                 bar.show(state)
@@ -52,17 +66,38 @@ def drive(state: State, progress: bool | None, file: Checkpoint | None) -> State
     return state
 
 
-def _stretch(store: Store, state: State, until: Array) -> tuple[State, Array]:
-    """The store comes apart from the rest, so that it alone is updated in place."""
-    state = advance(replace(state, store=store), until)
-    return state, state.status
+def _program(state: State) -> Compiled:
+    """Most runs never need more than the plain kernel, so the rest is compiled only when one does."""
+    kernel = state.config.kernel
+    if type(kernel) is ConstrainedHMC and not state.kernel_state.intricate:
+        kernel = PlainHMC.like(kernel)
+    return state.model.compiled(_stretch, donate=True, kernel=kernel, config=state.config)
+
+
+def _apart(state: State) -> State:
+    """The store is passed by itself, so that it alone is updated in place."""
+    return replace(state.arrays(), store=None)  # type: ignore[arg-type]
+
+
+def _stretch(
+    store: Store, rest: State, model: Model, until: Array, kernel: Kernel, config: Config
+) -> tuple[State, Array]:
+    def go_on(state: State) -> Array:
+        outgrown = isinstance(kernel, PlainHMC) and state.kernel_state.intricate
+        return (state.iteration < until) & ~jnp.asarray(outgrown)
+
+    state, status = advance(replace(rest, store=store, model=model, config=replace(config, kernel=kernel)), go_on)
+    return replace(state.arrays(), config=config), status
 
 
 def _grow(state: State) -> State:
     store = state.store
-    if state.iteration >= store.capacity:
-        return replace(state, store=enlarge(store, 2 * store.capacity, store.slots))
-    return replace(state, store=enlarge(store, store.capacity, store.slots * 3 // 2 + 1))
+    with xp.host():
+        if int(state.iteration) >= store.capacity:
+            store = enlarge(xp.fetch(store), 2 * store.capacity, store.slots)
+        else:
+            store = enlarge(xp.fetch(store), store.capacity, store.slots * 3 // 2 + 1)
+    return placed(replace(state, store=store))
 
 
 @contextmanager

@@ -12,13 +12,13 @@ from jax import Array, lax
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
 from chmc_ns.entry.options import whole_number
+from chmc_ns.entry.publishing import condensed
 from chmc_ns.entry.same_model import model_of
-from chmc_ns.geometry.metric import fit_metric
-from chmc_ns.model.compiling import compiled
+from chmc_ns.geometry.modes import fit_modes
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.outputs.result import Result
 from chmc_ns.priors.prior import PyTree
-from chmc_ns.results.condensed import Condensed, condense
+from chmc_ns.results.condensed import Condensed
 
 CANDIDATES = 4096  # samples among which the best is sought
 
@@ -94,8 +94,8 @@ def polish(
     model, other = model_of(result, log_likelihood, prior, args, None, own_density=True)
     if model.layout.gradients == "none":
         raise ValueError("polish needs a gradient, and JAX cannot differentiate this likelihood. Use the best sample.")
-    climb = compiled(_climb, model, optimiser=optimiser, num_steps=whole_number("num_steps", num_steps, 1))
-    return climb(condense(result.positions, result.log_weights), model, other)
+    climb = model.compiled(_climb, optimiser=optimiser, num_steps=whole_number("num_steps", num_steps, 1))
+    return climb(condensed(result), model, other)
 
 
 def _climb(posterior: Condensed, model: Model, other: Array, optimiser: Any, num_steps: int) -> Peak:
@@ -103,10 +103,10 @@ def _climb(posterior: Condensed, model: Model, other: Array, optimiser: Any, num
     draws = posterior.thinned(CANDIDATES)[0]
     target = replace(model.posterior(0.0, jacobian=False), batch_size=256)
     start = draws[jnp.nanargmax(target.map(target.log_density, draws))]
-    metric = fit_metric(draws, jnp.zeros(len(draws), int), jnp.asarray(1), 1)
+    metric = fit_modes(draws, jnp.ones(len(draws), bool), room=1, search=False).metric
 
     def position(white: Array) -> Array:
-        return start + jnp.where(target.discrete, 0, metric.factor[0] @ white)
+        return start + jnp.where(target.discrete, 0, metric.products(jnp.asarray(0))[0](white))
 
     def loss(white: Array) -> Array:
         value = -target.log_density(position(white))

@@ -2,10 +2,9 @@
 
 import math
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -16,6 +15,11 @@ from chmc_ns.nested.state import Config, Limits
 TOLERANCE = 0.01
 MIN_DEPTH = 15.0
 GROWTH = 32  # outside a trace, a run may go this many times deeper than the first store allows
+
+
+class Room(NamedTuple):
+    capacity: int  # rounds
+    slots: int  # rounds whose positions are kept
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -78,8 +82,8 @@ def configure(
 
 def plan(
     config: Config, dim: int, tolerance: float, min_depth: float, max_iterations: int | None, growing: bool
-) -> tuple[Limits, int, int]:
-    """The limits of a run, the rounds that its store has room for, and how many of them keep positions."""
+) -> tuple[Limits, Room]:
+    """The limits of a run, and the size of its store."""
     tolerance = real_number("tolerance", tolerance)
     min_depth = real_number("min_depth", min_depth, zero_allowed=True)
     depth_per_round = -math.log1p(-config.num_delete / config.num_live)
@@ -98,4 +102,4 @@ def plan(
     slots = rounds(40 + 4 * math.sqrt(dim)) * math.ceil(capacity / usual)
     if growing:
         slots = max(slots, min(rounds(40 + 4 * dim), 2**22 // (config.num_delete * dim)))
-    return Limits(tolerance, min_depth, jnp.asarray(max_iterations, jnp.int32)), capacity, min(slots, capacity)
+    return Limits(tolerance, min_depth, np.asarray(max_iterations, np.int32)), Room(capacity, min(slots, capacity))  # type: ignore[arg-type]

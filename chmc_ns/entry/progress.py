@@ -8,6 +8,8 @@ from tqdm import tqdm
 
 from chmc_ns.nested.state import State
 
+LAYOUT = "{percentage:3.0f}%|{bar}| depth {n:.0f} of about {total:.0f} [{elapsed}<{remaining}]{postfix}"
+
 
 class Progress:
     """Counts depth, -log X, towards an estimate of where the run will stop."""
@@ -15,8 +17,7 @@ class Progress:
     def __init__(self, wanted: bool | None) -> None:
         if wanted is None:
             wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        layout = "{percentage:3.0f}%|{bar}| depth {n:.0f} of about {total:.0f} [{elapsed}<{remaining}]{postfix}"
-        self.bar = tqdm(total=1, bar_format=layout, leave=False, dynamic_ncols=True) if wanted else None
+        self.bar = tqdm(total=1, bar_format="compiling", leave=False, dynamic_ncols=True) if wanted else None
 
     def __enter__(self) -> Self:
         return self
@@ -25,12 +26,18 @@ class Progress:
         if self.bar is not None:
             self.bar.close()
 
+    def say(self, words: str) -> None:
+        """In place of the bar, until the next `show`."""
+        if self.bar is not None:
+            self.bar.bar_format = words
+            self.bar.refresh()
+
     def show(self, state: State) -> None:
         if self.bar is None:
             return
         depth = -float(state.log_volume)
         self.bar.total = max(depth + depth_to_go(state), float(state.limits.min_depth), 1)
-        self.bar.n = depth
+        self.bar.n, self.bar.bar_format = depth, LAYOUT
         self.bar.set_postfix_str(
             f"log Z {float(state.log_evidence):.2f}, {int(state.totals.num_evaluations):.2e} evaluations"
         )

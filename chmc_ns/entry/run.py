@@ -1,38 +1,35 @@
 """`run`, and the state machine that it drives."""
 
 import os
-import warnings
+from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
-from chmc_ns.core.keys import checked_key
+from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
 from chmc_ns.entry import host
-from chmc_ns.entry.options import MIN_DEPTH, TOLERANCE, configure, plan, real_number
-from chmc_ns.model.compiling import compiled
+from chmc_ns.entry.options import MIN_DEPTH, TOLERANCE, Room, configure, plan, real_number
+from chmc_ns.entry.progress import Progress
+from chmc_ns.entry.publishing import fetched, placed, published
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.model.tracing import build_model
 from chmc_ns.nested import step as rounds
 from chmc_ns.nested.loop import advance
 from chmc_ns.nested.protocol import Kernel
-from chmc_ns.nested.start import start
+from chmc_ns.nested.start import blank_state, start
 from chmc_ns.nested.state import Config, Limits, State, Status
-from chmc_ns.outputs.report import STOPPED, problems
-from chmc_ns.outputs.result import Result, trim
+from chmc_ns.outputs.report import STOPPED
+from chmc_ns.outputs.result import Result
 from chmc_ns.results import finalise as finishing
+from chmc_ns.results.findings import Findings, trim
 from chmc_ns.results.gradient import differentiable
+from chmc_ns.second_stage.scouts import prepare_scouts, with_scouts
 from chmc_ns.storage.checkpoint import Checkpoint
-
-OUTSIDE = 5  # frames from a warning up to the user's own code
-
-
-class UnreliableWarning(UserWarning):
-    """A result failed one of its checks."""
 
 
 @public
@@ -76,32 +73,65 @@ def run(
     key, model = checked_key(key), build_model(log_likelihood, prior, args)
     config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh)
     traced = is_traced(key, model, tolerance, min_depth)
-    limits, capacity, slots = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=not traced)
-    shape: dict[str, Any] = dict(config=config, capacity=capacity, slots=slots)
+    limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=not traced)
     if traced:
         if checkpoint is not None:
             raise ValueError(
                 "checkpoint writes files, which cannot be done under jit, vmap or grad. Call run outside them."
             )
-        result = compiled(_whole_run, model, **shape)(key, *lax.stop_gradient((model, limits)))
-        return differentiable(jax.random.fold_in(key, 1), result, model)
+        findings = model.compiled(_whole_run, config=config, room=room)(key, *lax.stop_gradient((model, limits)))
+        return published(differentiable(key, findings, model))
 
     file = None
     if checkpoint is not None:
-        seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, True))
+        seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
         file = Checkpoint(checkpoint, seconds, key, args, config.mesh)
-    begin = compiled(start, model, **shape)
-    if file is not None and file.exists():
-        state = file.resume(jax.eval_shape(begin, key, model, limits), model, limits)
-    else:
-        state = begin(key, model, limits)
-        _check_start(state)
-    return judged(_finish(host.drive(state, progress, file)))
+    with Progress(progress) as bar:
+        state = _blank_on_host(key, model, limits, config, room)
+        if file is not None and file.exists():
+            state = placed(file.resume(state))
+        else:
+            host.prepare(state)
+            state = _start_on_host(state)
+        state.evaluator.prepare()
+        prepare_scouts(state)
+        state = host.drive(state, bar, file)
+    return published(_finish_on_host(state))
 
 
-def _whole_run(key: Array, model: Model, limits: Limits, config: Config, capacity: int, slots: int) -> Result:
-    state = start(key, model, limits, config, capacity, slots)
-    return finishing.finalise(advance(state, capacity))
+def _whole_run(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> Findings:
+    state, _ = advance(_start(key, model, limits, config, room))
+    return _finish(state)
+
+
+def _start(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
+    return config.replicate(start(blank_state(standard_key(key), model, limits, config, *room)))
+
+
+def _finish(state: State) -> Findings:
+    return state.config.replicate(with_scouts(finishing.finalise(state), state))
+
+
+def _blank_on_host(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
+    key = standard_key(key)
+    with xp.host():
+        state = blank_state(key, model, limits, config, *room)
+    return placed(state)
+
+
+def _start_on_host(blank: State) -> State:
+    with xp.host():
+        state = start(fetched(blank))
+    _refuse_flaws(state)
+    return placed(replace(state, store=blank.store))
+
+
+def _finish_on_host(state: State) -> Findings:
+    with xp.host():
+        state = fetched(state)
+        # One spare row and slot, so that the status does not become "full".
+        state = replace(state, store=state.store.filled(int(state.iteration) + 1))
+        return trim(with_scouts(finishing.finalise(state), state))
 
 
 @public
@@ -123,59 +153,47 @@ def init(
     """The state before the first round, for a loop of your own. The options are those of `run`."""
     key, model = checked_key(key), build_model(log_likelihood, prior, args)
     config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh)
-    limits, capacity, slots = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=False)
-    state = compiled(start, model, config=config, capacity=capacity, slots=slots)(key, model, limits)
-    if not is_traced(state):
-        _check_start(state)
-    return state
+    limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=False)
+    if is_traced(key, model, limits):
+        return model.compiled(_start, config=config, room=room)(key, model, limits)
+    return _start_on_host(_blank_on_host(key, model, limits, config, room))
 
 
 @public
 def step(state: State) -> State:
     """Do one round. Once `state.running` is false, the state comes back unchanged."""
-    return compiled(rounds.step, state.model)(state)
+    return state.model.compiled(_step)(state)
+
+
+def _step(state: State) -> State:
+    return rounds.step(state, active=state.running)
 
 
 @public
 def finalise(state: State) -> Result:
     """The result of the rounds so far."""
-    return judged(_finish(state))
+    if is_traced(state):
+        return published(state.model.compiled(_finish)(lax.stop_gradient(state)))
+    return published(_finish_on_host(state))
 
 
-def _finish(state: State) -> Result:
-    result = compiled(finishing.finalise, state.model)(state)
-    del state  # its store can be a gigabyte
-    return result if is_traced(result) or result.reliable.ndim else trim(result)
-
-
-def judged(result: Result) -> Result:
-    """Warn, outside a trace, if the result is not reliable."""
-    if not is_traced(result) and not result.reliable.ndim and not result.reliable:
-        warnings.warn(
-            "This result is not reliable. " + " ".join(problems(result)), UnreliableWarning, stacklevel=OUTSIDE
-        )
-    return result
-
-
-def _check_start(state: State) -> None:
-    if np.asarray(state.totals.noise) > 0:
-        raise ValueError(
-            f"Two values of log L differed by {float(state.totals.noise):.2g}. {STOPPED[Status.NOT_REPEATABLE]}"
-        )
-    *coordinates, no_density, broken = np.asarray(state.totals.invalid)
-    if any(coordinates):
-        name = state.model.layout.names[int(np.argmax(coordinates))]
+def _refuse_flaws(state: State) -> None:
+    flaws = state.flaws
+    if flaws.not_finite.any():
+        name = state.model.layout.names[int(np.argmax(flaws.not_finite))]
         raise ValueError(
             f"Draws of {name} from the prior are not finite. Check that its parameters are valid "
             "and that it is proper: no infinite bound or scale."
         )
-    if broken:
+    if flaws.broken_wall:
         raise ValueError(
             "Draws from the prior break its own constraint. Make sample return only points where "
             "every entry of constraint is >= 0."
         )
-    if no_density:
+    if flaws.no_density:
         raise ValueError(
             "Draws from the prior have no finite log_density. Check that the prior is proper, "
             "and that sample and log_density describe the same distribution."
         )
+    if flaws.noise > 0:
+        raise ValueError(f"Two values of log L differed by {float(flaws.noise):.2g}. {STOPPED[Status.NOT_REPEATABLE]}")

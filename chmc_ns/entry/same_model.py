@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.weights import systematic
-from chmc_ns.model.compiling import compiled
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.model.tracing import build_model
-from chmc_ns.outputs.result import Result, require_single
+from chmc_ns.outputs.result import Result
 from chmc_ns.priors.names import name_of
 from chmc_ns.priors.prior import PyTree
+from chmc_ns.results.findings import require_single
 from chmc_ns.storage.sameness import gap
 
 PROBES = 32  # half by posterior weight, and half from all that were kept, which reach further out
@@ -44,7 +44,7 @@ def model_of(
     require_single(result)
     model = build_model(log_likelihood, prior, args, **options)
     _check_shapes(result, model)
-    gaps = compiled(_gaps, model, batch_size=batch_size)(*lax.stop_gradient((model, _probes(result))))
+    gaps = model.compiled(_gaps, batch_size=batch_size)(*lax.stop_gradient((model, _probes(result))))
     if is_traced(gaps):
         return model, (gaps.parameters > 0) | (gaps.log_prior > 0) | (gaps.log_likelihood > 0)
     if gaps.parameters > 0:

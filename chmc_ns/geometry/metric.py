@@ -1,152 +1,126 @@
-"""The shape of each mode: a centre and a factor L of its covariance, which is the inverse mass matrix."""
+"""The shape of each mode: a centre, and a factor A whose square A A^T is its covariance and the inverse mass matrix."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
-# Above this dimension it pays to skip the matrix products when every factor is diagonal.
-DIAGONAL_SHORTCUT = 64
-# LAPACK's threads spin long after each call, and starve XLA's. It pays only above this dimension.
-LAPACK_FROM = 128
+from chmc_ns.core import xp
+from chmc_ns.geometry.cloud import Cloud
+
+FEW_MODES = 8  # with room for no more, a product with every factor is cheaper than a copy of one for each chain
+COPIES_WIDTH = 2  # spacings of floats: so narrow a cloud may only be copies of a few points
+HANDFUL = 10  # points in a mode, which tell as much of its proportions as the largest mode does
+
+Linear = Callable[[Array], Array]
+
+
+class Shape(NamedTuple):
+    """position = centre + factor @ whitened. In a `Metric`, each field has a leading axis of modes."""
+
+    num_points: Array  # () points that it was fitted to
+    centre: Array  # (dim,)
+    scale: Array  # (dim,) standard deviations
+    factor: Array | None  # (dim, dim) lower triangular; None means diag(scale)
+    inverse: Array | None  # (dim, dim)
+    log_det: Array  # () of the factor
+    dense: Array  # () false if the factor is diagonal
+    resolution: Array  # () the narrowest width, in spacings of floats
 
 
 class Metric(NamedTuple):
-    """In mode k, position = centre[k] + factor[k] @ whitened. Only the first `num_modes` rows are used."""
+    num_modes: Array  # () only so many rows of `shapes` are used
+    shapes: Shape
 
-    num_modes: Array  # ()
-    centre: Array  # (modes, dim)
-    scale: Array  # (modes, dim) standard deviations
-    factor: Array  # (modes, dim, dim) lower triangular
-    inverse: Array  # (modes, dim, dim)
-    log_det: Array  # (modes,) of the factor
-    dense: Array  # (modes,) false where the factor is diagonal
-    resolution: Array  # (modes,) the narrowest width, in spacings of floats
+    @property
+    def room(self) -> int:
+        return len(self.shapes.num_points)
 
-    def push(self, mode: Array, whitened: Array) -> Array:
-        """L v: from a momentum to a velocity."""
-        return self._product("ij,j->i", self.factor, mode, whitened, self.scale[mode] * whitened)
+    def shape(self, mode: Array | int) -> Shape:
+        return jax.tree.map(lambda x: x[mode if self.room > 1 else 0], self.shapes)
 
-    def pull(self, mode: Array, gradient: Array) -> Array:
-        """L^T g: from a gradient to a force on the whitened momentum."""
-        return self._product("ji,j->i", self.factor, mode, gradient, self.scale[mode] * gradient)
+    def first(self) -> "Metric":
+        """With room for the first mode alone, which makes every product cheaper."""
+        return Metric(xp.ones_like(self.num_modes), jax.tree.map(lambda x: x[:1], self.shapes))
 
-    def whiten(self, mode: Array, position: Array) -> Array:
-        offset = position - self.centre[mode]
-        return self._product("ij,j->i", self.inverse, mode, offset, offset / self.scale[mode])
+    def diagonal(self) -> "Metric":
+        return self._replace(shapes=self.shapes._replace(factor=None, inverse=None))
+
+    def products(self, mode: Array) -> tuple[Linear, Linear]:
+        """v -> A v and g -> A^T g. Neither holds a loop or a branch."""
+        own, factors = self.shape(mode), self.shapes.factor
+        if factors is None:
+            return (lambda v: own.scale * v), (lambda g: own.scale * g)
+        if 1 < self.room <= FEW_MODES:
+            return (lambda v: (factors @ v)[mode]), (lambda g: (g @ factors)[mode])
+        if self.room > 1:  # a sum fuses with its neighbours, where a batch of small products would not
+            return (lambda v: xp.sum(own.factor * v, 1)), (lambda g: xp.sum(own.factor * g[:, None], 0))
+        return (lambda v: own.factor @ v), (lambda g: g @ own.factor)
+
+    def locate(self, position: Array) -> tuple[Array, Array]:
+        """The mode whose Gaussian is densest at each position, of shape (..., dim); and the position whitened in it."""
+
+        def compare(mode: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            shape = self.shape(mode)
+            offset = position - shape.centre
+            white = offset / shape.scale if shape.inverse is None else offset @ shape.inverse.T
+            distance = xp.sum(white**2, -1) / 2 + shape.log_det
+            nearest, whitened, least = best
+            nearer = distance < least
+            return (
+                xp.where(nearer, mode, nearest),
+                xp.where(nearer[..., None], white, whitened),
+                xp.fmin(distance, least),
+            )
+
+        nowhere = xp.zeros(position.shape[:-1], int), xp.zeros_like(position), xp.full_like(position[..., 0], np.inf)
+        return xp.fori_loop(0, self.num_modes, compare, nowhere)[:2]
 
     def nearest(self, position: Array) -> Array:
-        """The mode whose Gaussian is densest at this position."""
-
-        def compare(k: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            distance = jnp.sum((self.inverse[k] @ (position - self.centre[k])) ** 2) / 2 + self.log_det[k]
-            return jnp.where(distance < best[1], k, best[0]), jnp.fmin(distance, best[1])
-
-        rivals = jnp.where(self.num_modes > 1, self.num_modes, 0)
-        return lax.fori_loop(0, rivals, compare, (jnp.zeros_like(rivals), jnp.full_like(position[0], np.inf)))[0]
-
-    def _product(self, indices: str, matrices: Array, mode: Array, vector: Array, diagonal: Array) -> Array:
-        # Under vmap this is one matrix product per mode, with no matrix gathered per chain.
-        def dense() -> Array:
-            def other_mode(k: Array, product: Array) -> Array:
-                return jnp.where(mode == k, jnp.einsum(indices, matrices[k], vector), product)
-
-            return lax.fori_loop(1, self.num_modes, other_mode, jnp.einsum(indices, matrices[0], vector))
-
-        if len(vector) <= DIAGONAL_SHORTCUT:
-            return dense()
-        return lax.cond(self.dense.any(), dense, lambda: diagonal)
+        return self.locate(position)[0] if self.room > 1 else xp.zeros(position.shape[:-1], int)
 
 
-def fit_metric(points: Array, labels: Array, num_modes: Array, max_modes: int) -> Metric:
-    """Fit a mode to the points, of shape (points, dim), of each label below `num_modes`. The largest comes first."""
+def shape_of(cloud: Cloud, eps: float) -> Shape:
+    """`eps` is the relative spacing of the floats that the points came in."""
+    dim, count, scale = len(cloud.scale), cloud.num_points, cloud.scale
+    widths = scale / (eps * (xp.abs(cloud.centre) + scale))
+    if cloud.root is None or cloud.root_inverse is None:
+        return Shape(count, cloud.centre, scale, None, None, xp.log(scale).sum(), xp.asarray(False), widths.min())
 
-    order = jnp.argsort(-jnp.sum(labels[:, None] == np.arange(max_modes), axis=0))
-
-    def fit(k: Array, rows: tuple[Array, ...]) -> tuple[Array, ...]:
-        row = _fit_mode(points, labels == order[k], jnp.where(k > 0, rows[1][0], 0))
-        return tuple(table.at[k].set(entry) for table, entry in zip(rows, row, strict=True))
-
-    shapes = jax.eval_shape(_fit_mode, points, labels == 0, points[0])
-    empty = tuple(jnp.zeros((max_modes, *row.shape), row.dtype) for row in shapes)
-    return Metric(num_modes, *lax.fori_loop(0, num_modes, fit, empty))
-
-
-def standardise(points: Array, member: Array) -> tuple[Array, Array, Array]:
-    """The members with zero mean and unit variance (other rows are zero), their mean and their scale."""
-    weight = (member / jnp.maximum(member.sum(), 1)).astype(points.dtype)
-    # Offsets from one member keep their digits when the region is tiny.
-    origin = points[jnp.argmax(member)]
-    offset = jnp.where(member[:, None], points - origin, 0)
-    mean = weight @ offset
-    offset = jnp.where(member[:, None], offset - mean, 0)
-    scale = jnp.sqrt(weight @ offset**2)
-    scale = jnp.where(scale > 0, scale, 1)
-    return offset / scale, origin + mean, scale
+    spare, identity = xp.maximum(count - dim - 2, 0), xp.eye(dim, dtype=scale.dtype)
+    narrowest = xp.min(xp.where(spare > 0, widths * xp.diagonal(cloud.root), widths))
+    dense = _correlations_pay(cloud.root, cloud.root_inverse, count) & (narrowest > COPIES_WIDTH)
+    factor = scale[:, None] * xp.where(dense, cloud.root, identity)
+    inverse = xp.where(dense, cloud.root_inverse, identity) / scale
+    return Shape(count, cloud.centre, scale, factor, inverse, xp.log(xp.diagonal(factor)).sum(), dense, narrowest)
 
 
-def correlation_factor(standard: Array, count: Array) -> tuple[Array, Array]:
-    """The Cholesky factor of the correlation matrix of standardised points, and its inverse.
+def _correlations_pay(root: Array, root_inverse: Array, count: Array) -> Array:
+    """To ignore correlations costs narrow and long directions, and to estimate them costs noise.
 
-    A covariance squares the aspect ratio, so rounding hides a thin ridge. When one shows,
-    the points are whitened and the factorisation is repeated.
+    Take the cheaper: shrinking is worse than both, since it blurs a ridge.
     """
-    dim = standard.shape[1]
-    identity = jnp.eye(dim, dtype=standard.dtype)
-    jitter = 8 * dim * jnp.finfo(standard.dtype).eps
-
-    def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        factor, inverse, white, passes, _ = carry
-        root, inverse = _cholesky(white.T @ white / count + jitter * identity, inverse)
-        blurred = jnp.min(jnp.diag(root)) ** 2 < 30 * jitter
-        white = lax.cond(blurred, lambda: standard @ inverse.T, lambda: white)
-        return factor @ root, inverse, white, passes + 1, blurred & (count > dim)
-
-    start: tuple[Array, ...] = identity, identity, standard, jnp.asarray(0), jnp.asarray(True)
-    factor, inverse, *_ = lax.while_loop(lambda carry: carry[4] & (carry[3] < 3), again, start)
-    return factor, inverse
+    dim = len(root)
+    spare = xp.maximum(count - dim - 2, 0)
+    # The mean of 1 / eigenvalue and the variance of the eigenvalues, each less what noise alone would give.
+    narrow = xp.sum(root_inverse**2) / dim * spare / count - 1
+    long = xp.sum((root.T @ root) ** 2) / dim - 1 - (dim - 1) / count
+    return (spare > 0) & ((narrow + long) * spare > 2 * dim)
 
 
-def _cholesky(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """The lower factor L of the matrix, and L^-1 right."""
-    dim = len(matrix)
-    if dim > LAPACK_FROM:
-        root = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return root, solve_triangular(root, right, lower=True)
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        row = jnp.where(np.arange(2 * dim) >= j, rest[j] / jnp.sqrt(rest[j, j]), 0)
-        return rest - jnp.outer(row[:dim], row), row
-
-    rows = lax.scan(eliminate, jnp.hstack([matrix, right]), jnp.arange(dim))[1]
-    return rows[:, :dim].T, rows[:, dim:]
-
-
-def _fit_mode(points: Array, member: Array, largest: Array) -> tuple[Array, ...]:
-    """`largest` holds the scales of the largest mode, or zeros if this is it."""
-    standard, centre, scale = standardise(points, member)
-    size, dim = points.shape
-    count = jnp.maximum(member.sum(), 1).astype(points.dtype)
-    factor = inverse = jnp.eye(dim, dtype=points.dtype)
-    dense = jnp.asarray(False)
-    widths = scale / (jnp.finfo(scale.dtype).eps * (jnp.abs(centre) + scale))
-    if size > dim + 2:
-        root, root_inverse = correlation_factor(standard, count)
-        # Ignoring correlations costs the mean of 1/eigenvalue (narrow directions) and the variance of the
-        # eigenvalues (long ones). Estimating them costs noise. Take the cheaper: shrinking is worse than both.
-        spare = jnp.maximum(count - dim - 2, 0)
-        narrow = jnp.sum(root_inverse**2) / dim * spare / count - 1
-        long = jnp.sum((root.T @ root) ** 2) / dim - 1 - (dim - 1) / count
-        widths = jnp.where(spare > 0, widths * jnp.diag(root), widths)
-        # A width at the level of rounding may only mean that the points are copies of a few.
-        dense = (spare > 0) & ((narrow + long) * spare > 2 * dim) & (widths.min() > 2)
-        factor, inverse = jnp.where(dense, root, factor), jnp.where(dense, root_inverse, inverse)
-    # A handful of points tell the size of a mode but not its proportions, so borrow those in part.
-    ratio = jnp.log(scale / largest)
-    borrowed = largest * jnp.exp(ratio.mean() + (ratio - ratio.mean()) * count**2 / (count**2 + 100))
-    scale = jnp.where(dense | (largest == 0), scale, borrowed)
-    factor = scale[:, None] * factor
-    return centre, scale, factor, inverse / scale, jnp.log(jnp.diag(factor)).sum(), dense, widths.min()
+def borrow_proportions(shapes: Shape) -> Shape:
+    """A handful of points tell the size of a mode but not its proportions, so take those in part from the largest."""
+    largest = shapes.scale[xp.argmax(shapes.num_points)]
+    ratio = xp.log(shapes.scale / largest)
+    own_proportions = ratio - ratio.mean(1, keepdims=True)
+    borrowed = xp.where(shapes.dense, 0, HANDFUL**2 / (shapes.num_points**2 + HANDFUL**2))
+    change = xp.exp(-borrowed[:, None] * own_proportions)  # its product is 1, so the determinant stays
+    if shapes.factor is None or shapes.inverse is None:
+        return shapes._replace(scale=shapes.scale * change)
+    return shapes._replace(
+        scale=shapes.scale * change,
+        factor=shapes.factor * change[:, :, None],
+        inverse=shapes.inverse / change[:, None, :],
+    )

@@ -1,4 +1,4 @@
-"""Advance a batch of chains by a number of sweeps: a trajectory, then any jumps and hops."""
+"""Move a batch of chains by a number of sweeps. A sweep is a trajectory, then any jump and hops."""
 
 import math
 from functools import partial
@@ -9,97 +9,118 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.moves import Chain, Events, Space, hop, jump, trajectory
+from chmc_ns.core import xp
+from chmc_ns.core.keys import substream
+from chmc_ns.hmc.integrator import BLOCK, Stride, regular_steps
+from chmc_ns.hmc.moves import Chain, Events, Nans, Space, hop, jump, trajectory
 
 JITTER = math.log(3)  # the log step size is uniform over this range, which breaks resonances
+HOP_RANGE = 2  # standard deviations, and cells, that the longest and the shortest kind of hop can cover
+
+
+class Plan(NamedTuple):
+    stride: Stride
+    num_steps: Array | int  # () per trajectory: exactly if it is a Python integer, and else on average
+    num_sweeps: Array | int  # ()
+    keep_kick: bool
 
 
 class Batch(NamedTuple):
-    """Every field has a leading axis of chains."""
+    """All but the last two fields have a leading axis of chains."""
 
     chains: Chain
     halfway: Chain
     events: Events
-    nan_position: Array  # (chains, dim) valid where events.nan > 0
+    nans: Nans
+    num_steps: Array  # () of each chain, spares apart
+    num_evaluations: Array  # () of each chain
 
 
-def start_batch(chains: Chain) -> Batch:
-    zero = jnp.zeros(len(chains.level), jnp.int32)
-    return Batch(chains, chains, Events(*[zero] * len(Events._fields)), chains.position)
+class _Noise(NamedTuple):
+    """For one sweep. Each has a last axis of chains, but for the momenta. All but those are uniform on (0, 1)."""
+
+    momentum: Array  # (chains, dim)
+    jitter: Array
+    trajectory_test: Array
+    jump_choice: Array
+    jump_test: Array
+    hop_direction: Array  # (discrete coordinates, chains), as are the next two
+    hop_range: Array
+    hop_test: Array
 
 
-def evaluations_per_sweep(space: Space, num_steps: Array | int) -> Array:
-    return num_steps + (space.metric.num_modes > 1) + int(space.target.discrete.sum())
-
-
-def advance(
-    key: Array,
-    space: Space,
-    chains: Chain,
-    stride: Stride,
-    num_steps: Array | int,
-    num_sweeps: Array | int,
-    keep_kick: bool,
-) -> Batch:
-    """Each move leaves the target invariant, whatever the space and the settings."""
-    target = space.target
-    size, dim = chains.position.shape
-    axes = np.flatnonzero(target.discrete)
-
-    def note(batch: Batch, chains: Chain, nan: Array, where: Array) -> Batch:
-        return batch._replace(
-            chains=chains,
-            events=batch.events._replace(nan=batch.events.nan + nan),
-            nan_position=jnp.where(nan[:, None] > 0, where, batch.nan_position),
-        )
+def sweeps(key: Array, space: Space, chains: Chain, plan: Plan) -> Batch:
+    """Each move leaves the target invariant, whatever the space and the plan."""
+    target, (size, dim) = space.target, chains.position.shape
+    num_discrete = int(target.discrete.sum())
 
     def sweep(index: Array, batch: Batch) -> Batch:
-        normal, uniform = _noise(key, index, size * dim, size * (4 + 3 * len(axes)))
-        momentum = normal.reshape(size, -1)
-        jitter, test, choice, jump_test, *for_hops = uniform.reshape(-1, size)
+        noise = _draw_noise(key, index, size, dim, num_discrete)
+        batch = _trajectories(space, batch, noise, plan, _steps_in_sweep(plan.num_steps, index))
+        if space.metric.room > 1:
+            batch = xp.when(space.metric.num_modes > 1, partial(_jumps, space, batch, noise), batch)
+        if num_discrete:
+            batch = lax.fori_loop(0, num_discrete, partial(_hops, space, noise), batch)
+        return batch._replace(halfway=xp.choose(index < plan.num_sweeps // 2, batch.chains, batch.halfway))
 
-        move = partial(trajectory, space, num_steps=num_steps, keep_kick=keep_kick)
-        factor = jnp.exp(JITTER * (jitter - 0.5))
-        strides = Stride(factor * stride.step_size, factor * stride.margin)
-        moved, events, where = target.map(move, batch.chains, momentum, strides, test)
-        batch = note(batch, moved, events.nan, where)
-        batch = batch._replace(events=jax.tree.map(jnp.add, batch.events, events._replace(nan=0)))
-
-        def jumps(_: Array, batch: Batch) -> Batch:
-            return note(batch, *target.map(partial(jump, space), batch.chains, choice, jump_test))
-
-        def hops(i: Array, batch: Batch) -> Batch:
-            axis = jnp.asarray(axes)[i]
-            direction, reach, test = jnp.stack(for_hops).reshape(-1, 3, size)[i]
-            # From the next cell up to the whole range, across modes too.
-            centres = space.metric.centre[:, axis] - space.metric.centre[0, axis]
-            used = jnp.arange(len(centres)) < space.metric.num_modes
-            widest = 1 + jnp.max(2 * space.metric.scale[:, axis] + jnp.abs(centres), where=used, initial=0)
-            distance = (4 * direction - 2) * widest**reach
-            return note(batch, *target.map(lambda c, *r: hop(space, c, axis, *r), batch.chains, distance, test))
-
-        # Unlike `lax.cond`, a loop of no passes stays free under vmap.
-        batch = lax.fori_loop(0, (space.metric.num_modes > 1).astype(int), jumps, batch)
-        if len(axes):
-            batch = lax.fori_loop(0, len(axes), hops, batch)
-        early = index < num_sweeps // 2
-        halfway = jax.tree.map(partial(jnp.where, early), batch.chains, batch.halfway)
-        return batch._replace(halfway=halfway)
-
-    return lax.fori_loop(0, num_sweeps, sweep, start_batch(chains))
+    none, zero = jnp.zeros(size, jnp.int32), jnp.asarray(0, int)
+    events = Events(*[none] * len(Events._fields))
+    return lax.fori_loop(
+        0, plan.num_sweeps, sweep, Batch(chains, chains, events, Nans(none, chains.position), zero, zero)
+    )
 
 
-def _noise(key: Array, index: Array, normals: int, uniforms: int) -> tuple[Array, Array]:
-    """Flat, in float32 and from one draw, because random numbers can cost more than the likelihood."""
+def _steps_in_sweep(num_steps: Array | int, index: Array) -> Array | int:
+    """Whole blocks, sometimes one more and sometimes one fewer, so that the average comes out right."""
+    if isinstance(num_steps, int):
+        return num_steps
+    blocks = jnp.maximum(num_steps / BLOCK, 1)
+    return BLOCK * (jnp.floor((index + 1) * blocks + 0.5) - jnp.floor(index * blocks + 0.5)).astype(int)
+
+
+def _trajectories(space: Space, batch: Batch, noise: _Noise, plan: Plan, num_steps: Array | int) -> Batch:
+    factor = jnp.exp(JITTER * (noise.jitter - 0.5))
+    strides = Stride(factor * plan.stride.step_size, factor * plan.stride.margin)
+    move = partial(trajectory, space, num_steps=num_steps, keep_kick=plan.keep_kick)
+    chains, events, nans = space.target.map(move, batch.chains, noise.momentum, strides, noise.trajectory_test)
+    return _after(batch, chains, nans, num_steps)._replace(
+        events=jax.tree.map(jnp.add, batch.events, events),
+        num_steps=batch.num_steps + regular_steps(space.target, num_steps),
+    )
+
+
+def _jumps(space: Space, batch: Batch, noise: _Noise) -> Batch:
+    chains, nans = space.target.map(partial(jump, space), batch.chains, noise.jump_choice, noise.jump_test)
+    return _after(batch, chains, nans, 1)
+
+
+def _hops(space: Space, noise: _Noise, number: Array, batch: Batch) -> Batch:
+    """Their range is log-uniform, from the next cell up to the whole spread, across modes too."""
+    axis, shapes = jnp.asarray(np.flatnonzero(space.target.discrete))[number], space.metric.shapes
+    extent = HOP_RANGE * shapes.scale[:, axis] + jnp.abs(shapes.centre[:, axis] - shapes.centre[0, axis])
+    widest = 1 + jnp.max(extent, where=jnp.arange(len(extent)) < space.metric.num_modes, initial=0)
+    distance = HOP_RANGE * (2 * noise.hop_direction[number] - 1) * widest ** noise.hop_range[number]
+    chains, nans = space.target.map(partial(hop, space, axis), batch.chains, distance, noise.hop_test[number])
+    return _after(batch, chains, nans, 1)
+
+
+def _after(batch: Batch, chains: Chain, nans: Nans, num_evaluations: Array | int) -> Batch:
+    spent = batch.num_evaluations + num_evaluations
+    return batch._replace(chains=chains, nans=batch.nans.joined(nans), num_evaluations=spent)
+
+
+def _draw_noise(key: Array, index: Array, size: int, dim: int, num_discrete: int) -> _Noise:
+    """In float32 and from one draw, because random numbers can cost more than the likelihood."""
+    shapes = {name: (num_discrete, size) if name.startswith("hop") else (size,) for name in _Noise._fields[1:]}
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
 
     def draw() -> tuple[Array, Array]:
-        inner = float(np.nextafter(np.float32(-1), np.float32(0)))
-        signed = jax.random.uniform(jax.random.fold_in(key, index), (normals + uniforms,), jnp.float32, inner, 1)
-        return math.sqrt(2) * lax.erf_inv(signed[:normals]), signed[normals:]
+        above_minus_one = float(np.nextafter(np.float32(-1), np.float32(0)))
+        signed = jax.random.uniform(substream(key, index), (size * dim + ends[-1],), jnp.float32, above_minus_one, 1)
+        return math.sqrt(2) * lax.erf_inv(signed[: size * dim]), signed[size * dim :]
 
     # The first branch is always taken. It keeps XLA from computing the numbers again for each use.
-    normal, signed = lax.cond(
-        index >= 0, draw, lambda: (jnp.zeros(normals, jnp.float32), jnp.zeros(uniforms, jnp.float32))
-    )
-    return normal.astype(float), (signed.astype(float) + 1) / 2
+    normal, signed = lax.cond(index >= 0, draw, lambda: (jnp.zeros(size * dim, "f4"), jnp.zeros(ends[-1], "f4")))
+    parts = jnp.split((signed.astype(float) + 1) / 2, ends[:-1])
+    uniforms = {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
+    return _Noise(momentum=normal.astype(float).reshape(size, dim), **uniforms)

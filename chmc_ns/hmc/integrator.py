@@ -1,10 +1,9 @@
 """Leapfrog steps that bounce off the boundary.
 
-Momenta are whitened: the kinetic energy is |p|^2 / 2 and the velocity is L p.
+Momenta are whitened: the kinetic energy is |p|^2 / 2 and the velocity is A p.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from chmc_ns.core.target import Target
+from chmc_ns.geometry.metric import Linear
 
-Linear = Callable[[Array], Array]
-
+BLOCK = 2  # steps in one scan. A tuned trajectory is a whole number of these, and at a cliff it wants few.
 SPARE_FROM = 4  # in a trajectory of at least so many steps, the last is a spare
 FASTEST = 4.0  # a particle that meets the boundary faster than this is only mirrored
 
@@ -23,7 +22,7 @@ FASTEST = 4.0  # a particle that meets the boundary faster than this is only mir
 class Particle(NamedTuple):
     position: Array  # (dim,)
     momentum: Array  # (dim,)
-    force: Array  # (dim,) L^T times the gradient of the log density
+    force: Array  # (dim,) A^T times the gradient of the log density
 
 
 class Stride(NamedTuple):
@@ -37,8 +36,73 @@ class Path(NamedTuple):
     inside: Array  # () at the end
     first_inside: Array  # () after one step
     log_jacobian: Array  # ()
-    counts: Array  # (3,) steps that landed outside, those of them that did no good, and NaN levels
-    nan_position: Array  # (dim,)
+    outside: Array  # () steps that landed outside
+    wasted: Array  # () of those, the ones with no normal or straight after another
+    nan: Array  # () levels that were NaN
+    nan_position: Array  # (dim,) where one was
+
+
+def leapfrog(
+    target: Target,
+    push: Linear,
+    pull: Linear,
+    start: Particle,
+    stride: Stride,
+    num_steps: Array | int,
+    keep_kick: bool = True,
+) -> Path:
+    """Alternate drifts and kicks, with one value and gradient of the level per step.
+
+    `push` is p -> A p and `pull` is g -> A^T g. An outside point is never moved back to the boundary,
+    and its normal depends on the position alone, so the map is reversible.
+    A traced `num_steps` must be a multiple of BLOCK.
+    """
+    step_size, num_regular = stride.step_size, regular_steps(target, num_steps)
+
+    def step(carry: tuple[Array, Path], _: None) -> tuple[tuple[Array, Path], None]:
+        index, path = carry
+        # The spare step rescues an end outside. The way back takes it too only if the first step was outside.
+        regular = index < num_regular
+        epsilon = jnp.where(regular | ~(path.inside | path.first_inside), step_size, 0)
+
+        position = path.end.position + epsilon * push(path.end.momentum)
+        level, normal = target.level_and_gradient(position)
+        supported = target.within_walls(position)
+        inside = supported & (level > target.threshold)
+        if target.walls is not None:
+            normal = jnp.where(supported, normal, _wall_normal(target, position))
+
+        # Beyond a wall the density has no gradient, so there the bounce always replaces the kick.
+        force = pull(finite(jax.grad(target.log_density)(position)))
+        half_kick = jnp.where(supported if keep_kick else inside, epsilon / 2, 0) * force
+        momentum = path.end.momentum + half_kick
+        shortfall = jnp.where(supported, target.threshold - level, np.inf)
+        bounced, log_jacobian, had_normal = bounce(momentum, pull(normal), shortfall, stride)
+        momentum = jnp.where(inside, momentum, bounced) + half_kick
+
+        outside, nan = regular & ~inside, supported & jnp.isnan(level)
+        longer = Path(
+            end=Particle(position, momentum, force),
+            level=level,
+            inside=inside,
+            first_inside=jnp.where(index == 0, inside, path.first_inside),
+            log_jacobian=path.log_jacobian + jnp.where(inside, 0, log_jacobian),
+            outside=path.outside + outside,
+            wasted=path.wasted + (outside & ~(had_normal & path.inside)),
+            nan=path.nan + nan,
+            nan_position=jnp.where(nan, position, path.nan_position),
+        )
+        return (index + 1, longer), None
+
+    # In the loop the momentum is half a kick ahead of the position.
+    kicked = start._replace(momentum=start.momentum + step_size / 2 * start.force)
+    zero, none, true = jnp.zeros_like(start.position[0]), jnp.int32(0), jnp.asarray(True)
+    carry = none, Path(kicked, zero, true, true, zero, none, none, none, start.position)
+    if isinstance(num_steps, int):
+        _, path = lax.scan(step, carry, length=num_steps)[0]
+    else:
+        _, path = lax.while_loop(lambda c: c[0] < num_steps, lambda c: lax.scan(step, c, length=BLOCK)[0], carry)
+    return path._replace(end=path.end._replace(momentum=path.end.momentum - step_size / 2 * path.end.force))
 
 
 def bounce(momentum: Array, normal: Array, shortfall: Array, stride: Stride) -> tuple[Array, Array, Array]:
@@ -71,63 +135,6 @@ def finite(force: Array) -> Array:
 def regular_steps(target: Target, num_steps: Array | int) -> Array | int:
     """All but the spare."""
     return num_steps - (num_steps >= SPARE_FROM) * target.bounded
-
-
-def integrate(
-    target: Target,
-    push: Linear,
-    pull: Linear,
-    start: Particle,
-    stride: Stride,
-    num_steps: Array | int,
-    keep_kick: bool = True,
-) -> Path:
-    """Alternate drifts and kicks, with one value and gradient of the level per step.
-
-    `push` is p -> L p and `pull` is g -> L^T g. An outside point is never moved back to the boundary,
-    and its normal depends on the position alone, so the map is reversible.
-    """
-    step_size = stride.step_size
-
-    def step(index: Array, path: Path) -> Path:
-        position, momentum, _ = path.end
-        # The spare step rescues an end outside. The way back takes it too only if the first step was outside.
-        regular = index < regular_steps(target, num_steps)
-        epsilon = jnp.where(regular | ~(path.inside | path.first_inside), step_size, 0)
-
-        position = position + epsilon * push(momentum)
-        level, normal = target.level_and_gradient(position)
-        supported = target.within_walls(position)
-        inside = supported & (level > target.threshold)
-        if target.walls is not None:
-            normal = jnp.where(supported, normal, _wall_normal(target, position))
-
-        # Beyond a wall the density has no gradient, so there the bounce always replaces the kick.
-        force = pull(finite(jax.grad(target.log_density)(position)))
-        half_kick = jnp.where(supported if keep_kick else inside, epsilon / 2, 0) * force
-        momentum += half_kick
-        shortfall = jnp.where(supported, target.threshold - level, np.inf)
-        bounced, log_jacobian, had_normal = bounce(momentum, pull(normal), shortfall, stride)
-        momentum = jnp.where(inside, momentum, bounced) + half_kick
-
-        outside, nan = regular & ~inside, supported & jnp.isnan(level)
-        return Path(
-            Particle(position, momentum, force),
-            level,
-            inside,
-            jnp.where(index == 0, inside, path.first_inside),
-            path.log_jacobian + jnp.where(inside, 0, log_jacobian),
-            path.counts + jnp.stack([outside, outside & ~(had_normal & path.inside), nan]),
-            jnp.where(nan, position, path.nan_position),
-        )
-
-    # In the loop the momentum is half a kick ahead of the position.
-    kicked = start._replace(momentum=start.momentum + step_size / 2 * start.force)
-    zero, true = jnp.zeros_like(start.position[0]), jnp.asarray(True)
-    path = Path(kicked, zero, true, true, zero, jnp.zeros(3, jnp.int32), start.position)
-    # A `lax.scan` when the number of steps is fixed, and a `lax.while_loop` when it is tuned.
-    path = lax.fori_loop(0, num_steps, step, path)
-    return path._replace(end=path.end._replace(momentum=path.end.momentum - step_size / 2 * path.end.force))
 
 
 def _wall_normal(target: Target, position: Array) -> Array:

@@ -1,42 +1,49 @@
-"""Constrained HMC as a self-tuning kernel."""
+"""Constrained HMC as a self-tuning kernel: fit the geometry, move the chains, and learn from how they fared."""
 
-from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from dataclasses import KW_ONLY, asdict, dataclass
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.core.keys import fast_key
+from chmc_ns.core import xp
+from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import Move, Points, Target, Tuning
+from chmc_ns.geometry.modes import room_for_modes
 from chmc_ns.hmc import adaptation
-from chmc_ns.hmc.adaptation import Memory, Settings, Tally
-from chmc_ns.hmc.chains import advance, evaluations_per_sweep
-from chmc_ns.hmc.integrator import Stride, regular_steps
-from chmc_ns.hmc.moves import Chain, Space
+from chmc_ns.hmc.adaptation import Settings
+from chmc_ns.hmc.chains import Plan
+from chmc_ns.hmc.integrator import Stride
+from chmc_ns.hmc.moves import Chain, Nans, Space
+from chmc_ns.hmc.spaces import cheapest_sweeps, fit_space
+from chmc_ns.hmc.tally import Memory, Tally, count, empty_tally, memory_of
+from chmc_ns.hmc.watch import Watch
 
-REFERENCE_POINTS = 32  # that ranks are measured against
-SEARCH_EVERY = 8  # adaptations between searches for modes, while nothing hints at any
-CHEAP_SEARCH = 16  # up to this dimension, search in every round
-HINT = SEARCH_EVERY - 2  # a stranded chain turns the count back to here, which earns three searches
+WITNESSES = 64  # other points that ranks are measured against. About half are inside.
+MIN_CHAINS = 100  # seen before each adaptation
 RETRY_MEMORY = 0.35  # chains that remember more than this, beyond noise, move again at once
-MAX_ATTEMPTS = 8
+FROZEN, FROZEN_CHAINS = 0.05, 8  # so do at least so many chains whose acceptance is below this
+MAX_RETRIES = 8
+LONGEST_MOVE, LONGEST_MOVE_PER_DIM = 2000, 50  # evaluations. They are what makes a hopeless run end, flagged.
 
 
 class KernelState(NamedTuple):
     settings: Settings
     tally: Tally
     memory: Memory  # at the last adaptation
-    quiet: Array  # () adaptations since several modes, or a sign of them, were last seen
+    watch: Watch
+    intricate: Array  # () whether any move has needed more than one linear map
 
 
 class _Attempt(NamedTuple):
     state: KernelState
     chains: Chain
-    move: Move
+    nans: Nans  # of each chain, over all attempts
+    num_evaluations: Array  # () of each chain, over all attempts
+    tuning: Tuning
     number: Array  # ()
     again: Array  # ()
 
@@ -67,110 +74,121 @@ class ConstrainedHMC:
                 raise ValueError(f"{name} is {value!r}. Give a positive {wanted}, or None to have it tuned.")
 
     def init(self, dim: int) -> KernelState:
-        zero = jnp.zeros(())
-        return KernelState(
-            self._fix(adaptation.initial_settings(dim), dim),
-            Tally(zero, jnp.zeros(5), zero, jnp.zeros((4, dim + 2))),
-            Memory(zero, zero, zero, zero),
-            jnp.asarray(SEARCH_EVERY, int),
-        )
+        with xp.host():
+            settings = self._bounded(adaptation.initial_settings(dim), dim)
+        zero: Any = np.zeros(())
+        none: Any = np.zeros((), int)
+        memory = Memory(zero, zero, zero, zero)
+        return jax.device_put(KernelState(settings, empty_tally(dim), memory, Watch(none, none), none > 0))
 
     def move(
         self, key: Array, state: KernelState, target: Target, seeds: Points, others: Points, usable: Array
     ) -> tuple[KernelState, Move]:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
-        # A rare mode can escape one search, and would die out if the next were long in coming.
-        due = state.quiet % (2 if dim <= CHEAP_SEARCH else SEARCH_EVERY) == 1
-        search = (state.quiet < SEARCH_EVERY) | due | (state.memory.lasting > 0.25)
-        space = Space.fit(target, others.position, usable, search)
-        state = state._replace(quiet=jnp.where(space.metric.num_modes > 1, 0, state.quiet))
+        search = state.watch.wants_search(state.memory, dim)
+        space, several = fit_space(target, others.position, usable, self._room(dim), search)
+        state = state._replace(watch=state.watch.after_search(several), intricate=state.intricate | several)
 
-        # Seeds and reference points become chains in one call, which compiles the prior once.
-        inside = jnp.cumsum(usable & (others.level > target.threshold))
-        quantiles = (np.arange(REFERENCE_POINTS) + 0.5) / REFERENCE_POINTS
-        picks = jnp.searchsorted(inside[:-1], quantiles * inside[-1], "right", method="compare_all")
-        both = jax.vmap(space.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[picks]]), seeds, others))
-        chains, reference = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
+        # Seeds and witnesses become chains in one call, which compiles the prior once.
+        rows = np.linspace(0, len(usable) - 1, WITNESSES).astype(int)
+        both = jax.vmap(space.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[rows]]), seeds, others))
+        chains, witnesses = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
 
-        zero = jnp.asarray(0, int)
-        nothing = Move(seeds, zero, zero, jnp.full(dim, jnp.nan), Tuning(*jnp.zeros(len(Tuning._fields))))
-        last = lax.while_loop(
-            lambda attempt: attempt.again,
-            partial(self._attempt, fast_key(key), space, reference),
-            _Attempt(state, chains, nothing, zero, jnp.asarray(True)),
+        zero, nans = jnp.asarray(0, int), Nans(jnp.zeros(size, jnp.int32), seeds.position)
+        first = _Attempt(state, chains, nans, zero, Tuning(*jnp.zeros(len(Tuning._fields))), zero, jnp.asarray(True))
+        key = fast_key(key)
+        last = lax.while_loop(lambda a: a.again, lambda a: self._attempt(key, space, witnesses, a), first)
+        return last.state, Move(
+            points=Points(last.chains.position, last.chains.level),
+            num_evaluations=target.lanes(size) * last.num_evaluations,
+            num_nan=last.nans.number.sum(dtype=int),
+            nan_position=last.nans.position[jnp.argmax(last.nans.number)],
+            tuning=last.tuning,
         )
-        return last.state, last.move
 
-    def stride(self, settings: Settings, dim: int) -> Stride:
-        """In a ball, curvature costs a step half of its reach."""
-        return Stride(settings.step_size, adaptation.reach(dim) / 2 if self.keep_kick else np.inf)
-
-    def lengths(self, settings: Settings) -> tuple[Array | int, Array | int]:
-        """Steps per trajectory, and trajectories per move."""
-        return (
-            self.num_steps or jnp.round(settings.num_steps).astype(int),
+    def plan(self, settings: Settings, dim: int) -> Plan:
+        margin = adaptation.reach(dim) / 2  # in a ball, curvature costs a step half of its reach
+        return Plan(
+            Stride(settings.step_size, margin if self.keep_kick else np.inf),
+            settings.num_steps if self.num_steps is None else int(self.num_steps),
             self.num_trajectories or jnp.round(settings.num_trajectories).astype(int),
+            self.keep_kick,
         )
 
-    def _attempt(self, key: Array, space: Space, reference: Chain, attempt: _Attempt) -> _Attempt:
+    def _room(self, dim: int) -> int:
+        return room_for_modes(dim)
+
+    def _attempt(self, key: Array, space: Space, witnesses: Chain, attempt: _Attempt) -> _Attempt:
         """Move the chains once. After a sudden change of shape they may be stuck, and must move again.
 
         A retry is rare and depends on the batch as a whole, so it favours no place.
         """
-        settings, start, before = attempt.state.settings, attempt.chains, attempt.move
-        (size, dim), (num_steps, num_sweeps) = start.position.shape, self.lengths(settings)
-        key = jax.random.fold_in(key, attempt.number)
-        batch = advance(key, space, start, self.stride(settings, dim), num_steps, num_sweeps, self.keep_kick)
-
-        stages = jax.tree.map(lambda *x: jnp.stack(x), start, batch.halfway, batch.chains)
-        first, halfway, end = jax.vmap(partial(adaptation.features, space.metric, reference))(stages)
-        fresh = adaptation.tally(first, halfway, end, batch, regular_steps(space.target, num_steps), num_sweeps)
-        bounce_rate, *_, acceptance = fresh.rates / size
-        frozen = (acceptance < 0.05) & (size >= 8)
-        metric, nan, stranded = space.metric, batch.events.nan, adaptation.stranded(first, end)
-        state, stuck = self._learn(attempt.state, fresh, num_sweeps, metric.num_modes, frozen, stranded)
-
-        memory = jnp.where(frozen, 1, state.memory.position)
-        tuning = acceptance, bounce_rate, settings.step_size, num_steps, num_sweeps, metric.num_modes, memory
-        spent = before.num_evaluations + space.target.lanes(size) * num_sweeps * evaluations_per_sweep(space, num_steps)
-        move = Move(
-            Points(batch.chains.position, batch.chains.level),
-            spent,
-            before.num_nan + nan.sum(),
-            jnp.where(nan.any(), batch.nan_position[jnp.argmax(nan)], before.nan_position),
-            Tuning(*(jnp.asarray(x, float) for x in (*tuning, metric.resolution[0]))),
+        (size, dim), metric = attempt.chains.position.shape, space.metric
+        plan = self.plan(attempt.state.settings, dim)
+        batch = cheapest_sweeps(substream(key, attempt.number), space, attempt.chains, plan)
+        fresh = count(
+            metric, witnesses, witnesses.level > space.target.threshold, attempt.chains, batch, plan.num_sweeps
         )
-        affordable = (attempt.number < MAX_ATTEMPTS) & (spent / size < adaptation.max_evaluations(dim) / 2)
-        again = stuck & affordable & (self.num_trajectories is None)
-        return _Attempt(state, batch.chains, move, attempt.number + 1, again)
+        frozen = (fresh.rates.accepted < FROZEN * size) & (size >= FROZEN_CHAINS)
+        state, stuck = self._learn(attempt.state, fresh, size, dim, plan, metric.num_modes > 1, frozen)
+
+        tuning = Tuning(
+            acceptance=fresh.rates.accepted / size,
+            bounce_rate=fresh.rates.outside / size,
+            step_size=plan.stride.step_size,
+            num_steps=plan.num_steps,
+            num_trajectories=plan.num_sweeps,
+            num_modes=metric.num_modes,
+            position_memory=jnp.where(frozen, 1, state.memory.position),
+            resolution=metric.shape(jnp.argmax(metric.shapes.num_points)).resolution,
+        )
+        spent = attempt.num_evaluations + batch.num_evaluations
+        affordable = (attempt.number < MAX_RETRIES) & (spent < _longest_move(dim) / 2)
+        return _Attempt(
+            state=state,
+            chains=batch.chains,
+            nans=attempt.nans.joined(batch.nans),
+            num_evaluations=spent,
+            tuning=Tuning(*(jnp.asarray(x, float) for x in tuning)),
+            number=attempt.number + 1,
+            again=stuck & affordable & (self.num_trajectories is None),
+        )
 
     def _learn(
-        self,
-        state: KernelState,
-        fresh: Tally,
-        num_sweeps: Array | int,
-        num_modes: Array,
-        frozen: Array,
-        stranded: Array,
+        self, state: KernelState, fresh: Tally, size: int, dim: int, plan: Plan, several_modes: Array, frozen: Array
     ) -> tuple[KernelState, Array]:
         """Adapt, once enough chains have been seen or as soon as they are stuck; and say whether they are."""
-        tally = jax.tree.map(jnp.add, state.tally, fresh)
-        memory = adaptation.memory(tally, num_sweeps)
-        worst = jnp.maximum(memory.rank, memory.position - 2 * adaptation.SLACK)
-        stuck = frozen | (worst > RETRY_MEMORY + 2 / jnp.sqrt(tally.chains))
-        adapted = KernelState(
-            self._fix(adaptation.adapt(state.settings, tally, memory, num_modes), tally.moments.shape[1] - 2),
-            jax.tree.map(jnp.zeros_like, tally),
-            memory,
-            jnp.where(stranded & (state.quiet >= HINT), HINT, state.quiet + 1),
-        )
-        ready = stuck | (tally.chains >= adaptation.MIN_CHAINS)
-        return jax.tree.map(partial(jnp.where, ready), adapted, state._replace(tally=tally)), stuck
+        enough_at_once = size >= MIN_CHAINS
+        tally = fresh if enough_at_once else jax.tree.map(jnp.add, state.tally, fresh)
+        memory = memory_of(tally, plan.num_sweeps)
+        worst, noise = jnp.maximum(memory.rank, memory.position - 2 * adaptation.SLACK), 1 / jnp.sqrt(tally.chains)
+        stuck = frozen | (worst > RETRY_MEMORY + 2 * noise)
+        settings = self._bounded(adaptation.adapt(state.settings, tally, memory, dim, several_modes), dim)
+        adapted = state._replace(settings=settings, memory=memory, watch=state.watch.after_adaptation())
+        if enough_at_once:
+            return adapted, stuck
+        ready = stuck | (tally.chains >= MIN_CHAINS)
+        return xp.choose(ready, adapted._replace(tally=empty_tally(dim)), state._replace(tally=tally)), stuck
 
-    def _fix(self, tuned: Settings, dim: int) -> Settings:
+    def _bounded(self, tuned: Settings, dim: int) -> Settings:
         """Put the user's settings in place of the tuned ones, and bound the length of a move."""
-        step_size = jnp.asarray(self.step_size or tuned.step_size, float)
-        num_steps = jnp.asarray(self.num_steps or tuned.num_steps, float)
-        longest = jnp.maximum(adaptation.max_evaluations(dim) / num_steps, adaptation.SAFE_TRAJECTORIES)
-        return Settings(step_size, num_steps, jnp.minimum(tuned.num_trajectories, longest))
+        step_size = xp.asarray(self.step_size or tuned.step_size, float)
+        num_steps = xp.asarray(self.num_steps or tuned.num_steps, float)
+        most = xp.maximum(_longest_move(dim) / num_steps, adaptation.SAFE_TRAJECTORIES)
+        return Settings(step_size, num_steps, xp.minimum(tuned.num_trajectories, most))
+
+
+class PlainHMC(ConstrainedHMC):
+    """The same kernel with one linear map, which is far less to compile. Its state says when that will not do."""
+
+    @staticmethod
+    def like(kernel: ConstrainedHMC) -> "PlainHMC":
+        return PlainHMC(**asdict(kernel))
+
+    def _room(self, dim: int) -> int:
+        return 1
+
+
+def _longest_move(dim: int) -> int:
+    return LONGEST_MOVE + LONGEST_MOVE_PER_DIM * dim

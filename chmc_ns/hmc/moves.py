@@ -1,7 +1,6 @@
-"""Metropolis moves of one chain: a trajectory, a jump between modes, and a step of an integer."""
+"""Metropolis moves of one chain: a trajectory, a jump between modes, and a hop of an integer."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmc_ns.core import xp
 from chmc_ns.core.target import Target
-from chmc_ns.geometry.metric import Metric
-from chmc_ns.geometry.modes import fit_modes, seam, unroll
-from chmc_ns.hmc.integrator import Particle, Stride, finite, integrate
+from chmc_ns.geometry.circles import unroll
+from chmc_ns.geometry.metric import Linear, Metric
+from chmc_ns.hmc.integrator import Particle, Stride, finite, leapfrog
 
 
 class Chain(NamedTuple):
     position: Array  # (dim,)
     level: Array  # ()
     log_density: Array  # ()
-    force: Array  # (dim,) L^T times the gradient of the log density
+    gradient: Array  # (dim,) of the log density
     mode: Array  # ()
 
 
@@ -31,7 +31,16 @@ class Events(NamedTuple):
     first_outside: Array  # () trajectories whose first step landed outside
     ended_inside: Array  # () trajectories
     accepted: Array  # () trajectories
-    nan: Array  # () evaluations
+
+
+class Nans(NamedTuple):
+    """Levels that were NaN."""
+
+    number: Array  # ()
+    position: Array  # (dim,) of one, if there was any
+
+    def joined(self, more: "Nans") -> "Nans":
+        return Nans(self.number + more.number, jnp.where(more.number[..., None] > 0, more.position, self.position))
 
 
 @dataclass(frozen=True)
@@ -40,89 +49,66 @@ class Space:
 
     target: Target
     metric: Metric
-    seam: Array | None  # (dim,) where periodic coordinates are cut open
-
-    @staticmethod
-    def fit(target: Target, points: Array, usable: Array, search: Array | bool = True) -> "Space":
-        if not target.periodic.any():
-            return Space(target, fit_modes(points, usable, search, eager=True), None)
-        start = seam(points, usable, target.periodic)
-        return Space(target, fit_modes(unroll(points, start, target.periodic), usable, search, eager=True), start)
-
-    def unroll(self, position: Array) -> Array:
-        return position if self.seam is None else unroll(position, self.seam, self.target.periodic)
+    seam: Array | None = None  # (dim,) where periodic coordinates are cut open
 
     def chain(self, position: Array, level: Array) -> Chain:
-        position = self.unroll(position)
+        if self.seam is not None:
+            position = unroll(position, self.seam, self.target.periodic)
         log_density, gradient = jax.value_and_grad(self.target.log_density)(position)
-        mode = self.metric.nearest(position)
-        return Chain(position, level, log_density, self.pull(mode, finite(gradient)), mode)
+        return Chain(position, level, log_density, finite(gradient), self.metric.nearest(position))
 
-    def push(self, mode: Array, momentum: Array) -> Array:
-        return self._continuous(self.metric.push(mode, momentum))
-
-    def pull(self, mode: Array, gradient: Array) -> Array:
-        return self.metric.pull(mode, self._continuous(gradient))
-
-    def _continuous(self, vector: Array) -> Array:
-        """Trajectories hold discrete coordinates still."""
-        return jnp.where(self.target.discrete, 0, vector) if self.target.discrete.any() else vector
+    def products(self, mode: Array) -> tuple[Linear, Linear]:
+        """Those of the metric, but trajectories hold discrete coordinates still."""
+        push, pull = self.metric.products(mode)
+        discrete = self.target.discrete
+        if not discrete.any():
+            return push, pull
+        return (lambda v: jnp.where(discrete, 0, push(v))), (lambda g: pull(jnp.where(discrete, 0, g)))
 
 
-def metropolis(
-    old: Chain, new: Chain, allowed: Array, log_factor: Array | float, uniform: Array
-) -> tuple[Chain, Array]:
-    """Accept with probability min(1, factor * density ratio)."""
+def metropolis(old: Chain, new: Chain, allowed: Array, log_factor: Array | float, test: Array) -> tuple[Chain, Array]:
+    """Accept with probability min(1, factor * density ratio). `test` is uniform on (0, 1)."""
     log_ratio = new.log_density - old.log_density + log_factor
-    accept = allowed & jnp.isfinite(new.log_density) & (uniform < jnp.exp(log_ratio))
-    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), accept
+    accept = allowed & jnp.isfinite(new.log_density) & (test < jnp.exp(log_ratio))
+    return xp.choose(accept, new, old), accept
 
 
 def trajectory(
-    space: Space,
-    chain: Chain,
-    momentum: Array,
-    stride: Stride,
-    uniform: Array,
-    num_steps: Array | int,
-    keep_kick: bool,
-) -> tuple[Chain, Events, Array]:
-    """One constrained HMC transition from a fresh momentum. Also gives where the level was NaN, if it was."""
-    push, pull = partial(space.push, chain.mode), partial(space.pull, chain.mode)
-    start = Particle(chain.position, momentum, chain.force)
-    path = integrate(space.target, push, pull, start, stride, num_steps, keep_kick)
-    new = space.chain(path.end.position, path.level)._replace(force=path.end.force)
+    space: Space, chain: Chain, momentum: Array, stride: Stride, test: Array, num_steps: Array | int, keep_kick: bool
+) -> tuple[Chain, Events, Nans]:
+    """One constrained HMC transition from a fresh momentum."""
+    push, pull = space.products(chain.mode)
+    start = Particle(chain.position, momentum, pull(chain.gradient))
+    path = leapfrog(space.target, push, pull, start, stride, num_steps, keep_kick)
+    new = space.chain(path.end.position, path.level)
     # From another mode the way back would use another metric.
     allowed = path.inside & (new.mode == chain.mode)
     cooling = jnp.sum(momentum**2 - path.end.momentum**2) / 2
-    moved, accepted = metropolis(chain, new, allowed, cooling + path.log_jacobian, uniform)
-    outside, wasted, nan = path.counts
-    first_outside, ended_inside, accepted = (x.astype(nan.dtype) for x in (~path.first_inside, allowed, accepted))
-    return moved, Events(outside, wasted, first_outside, ended_inside, accepted, nan), path.nan_position
+    moved, accepted = metropolis(chain, new, allowed, cooling + path.log_jacobian, test)
+    events = Events(path.outside, path.wasted, ~path.first_inside, allowed, accepted)
+    return moved, events, Nans(path.nan, path.nan_position)
 
 
-def jump(space: Space, chain: Chain, choice: Array, uniform: Array) -> tuple[Chain, Array, Array]:
+def jump(space: Space, chain: Chain, choice: Array, test: Array) -> tuple[Chain, Nans]:
     """Propose the point with the same whitened coordinates in another mode. The map is its own way back."""
     metric = space.metric
     mode = (chain.mode + 1 + (choice * (metric.num_modes - 1)).astype(int)) % metric.num_modes
-    position = metric.centre[mode] + metric.push(mode, metric.whiten(chain.mode, chain.position))
-    new, inside, nan = _visit(space, position)
+    push, _ = metric.products(mode)
+    position = metric.shapes.centre[mode] + push(metric.locate(chain.position)[1])
+    new, inside, nans = _visit(space, position)
     allowed = inside & (new.mode == mode) & jnp.all(new.position == position)
-    return (
-        metropolis(chain, new, allowed, metric.log_det[mode] - metric.log_det[chain.mode], uniform)[0],
-        nan,
-        position,
-    )
+    log_stretch = metric.shapes.log_det[mode] - metric.shapes.log_det[chain.mode]
+    return metropolis(chain, new, allowed, log_stretch, test)[0], nans
 
 
-def hop(space: Space, chain: Chain, axis: Array, distance: Array, uniform: Array) -> tuple[Chain, Array, Array]:
+def hop(space: Space, axis: Array, chain: Chain, distance: Array, test: Array) -> tuple[Chain, Nans]:
     """Propose a symmetric step of one discrete coordinate."""
     position = chain.position + jnp.where(np.arange(len(chain.position)) == axis, distance, 0)
-    new, inside, nan = _visit(space, position)
-    return metropolis(chain, new, inside, 0.0, uniform)[0], nan, position
+    new, inside, nans = _visit(space, position)
+    return metropolis(chain, new, inside, 0.0, test)[0], nans
 
 
-def _visit(space: Space, position: Array) -> tuple[Chain, Array, Array]:
+def _visit(space: Space, position: Array) -> tuple[Chain, Array, Nans]:
     new = space.chain(position, space.target.level(position))
     supported = space.target.within_walls(position) & jnp.isfinite(new.log_density)
-    return new, supported & (new.level > space.target.threshold), supported & jnp.isnan(new.level)
+    return new, supported & (new.level > space.target.threshold), Nans(supported & jnp.isnan(new.level), position)

@@ -1,43 +1,41 @@
 """Round float32 data more coarsely. Their lost digits are gone, but if those mattered then so do the last ones left."""
 
-from typing import Any
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from chmc_ns.model.graph import Function, Operation, Slot, evaluate
+from chmc_ns.core import xp
+from chmc_ns.model.model import Model
 
-BLUR_BITS = 2  # are rounded away
-EXACT_BITS = 8  # a number whose last so many bits are zero was probably not rounded
-
-
-def call_blurred(function: Function, data: dict[Slot, Array], wanted: Array, arguments: Any) -> Any:
-    """The function of the data, which are blurred if that is `wanted`. So are integers as they become floats."""
-    values = {slot: _blur(x, wanted) for slot, x in data.items()}
-    values |= dict(zip(function.arguments, jax.tree.leaves(arguments), strict=True))
-    for operation in function.operations:
-        evaluate(operation, values)
-        if _converts_integers(operation):
-            values[operation.outputs[0]] = _blur(values[operation.outputs[0]], wanted)
-    return Function((), (), function.outputs, function.shapes)(values)
+COARSER = 4  # times: the last two bits are dropped
+EXACT_BELOW = 2**24  # float32 holds every integer up to this
+ROUND_NUMBER = 256  # a float whose bits are a multiple of this was probably not rounded
 
 
-def _converts_integers(operation: Operation) -> bool:
-    equation = operation.equation
-    return equation.primitive.name == "convert_element_type" and equation.invars[0].aval.dtype.kind in "iu"
+def blurred(model: Model) -> Model:
+    """The model with its likelihood's data blurred, and the integers among them that it turns into floats."""
+    reads, converts = model.program.reads("log_likelihood"), model.program.converts("log_likelihood")
+    data = list(model.data)
+    for place in reads:
+        if data[place].dtype == np.float32 and data[place].size:
+            data[place] = _blur_floats(xp.asarray(data[place]))
+        elif data[place].dtype == np.int32 and place in converts:
+            data[place] = _blur_integers(xp.asarray(data[place]))
+    return replace(model, data=data, derived=model.program.derive(data))
 
 
-def _blur(x: Array, wanted: Array) -> Array:
-    """Rounding keeps order, ties and small whole numbers, so a likelihood that tests for those is not upset."""
-    if x.dtype != jnp.float32 or not x.size:
-        return x
-    kind = jnp.finfo(x.dtype)
-    coarse = lax.reduce_precision(x, kind.nexp, kind.nmant - BLUR_BITS)
+def _blur_floats(x: Array) -> Array:
+    """This keeps order, ties and small whole numbers, so a likelihood that tests for those is not upset."""
+    bits = x.view(np.int32)
+    coarse = bits & -COARSER
     if x.size > 1:
         # Values that have all collapsed onto a few floats would move together, so part them.
-        spacing = 2**BLUR_BITS * kind.eps * jnp.abs(x)
-        rounded = lax.reduce_precision(x, kind.nexp, kind.nmant - EXACT_BITS) != x
-        alternate = (jnp.arange(x.size) % 2).reshape(x.shape).astype(x.dtype)
-        coarse += jnp.where(rounded & (jnp.ptp(x) < spacing), alternate * spacing, 0)
-    return jnp.where(wanted, coarse, x)
+        collapsed = (xp.ptp(x) < COARSER * np.finfo(np.float32).eps * xp.abs(x)) & (bits % ROUND_NUMBER != 0)
+        every_other = xp.arange(x.size, dtype=np.int32).reshape(x.shape) % 2
+        coarse = coarse + COARSER * every_other * collapsed
+    return xp.asarray(coarse).view(np.float32)
+
+
+def _blur_integers(x: Array) -> Array:
+    return xp.where(xp.abs(x) > EXACT_BELOW, _blur_floats(x.astype(np.float32)).astype(np.int32), x)

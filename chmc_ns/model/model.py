@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from chmc_ns.core.compiling import Compiled
 from chmc_ns.core.target import Target, with_gradient
 from chmc_ns.model.program import Program
 from chmc_ns.priors.charts import Kind
@@ -60,13 +61,15 @@ class Model:
     def log_likelihood_and_gradient(self, z: Array) -> tuple[Array, Array]:
         return self._call("log_likelihood_and_gradient", z)
 
-    def blurred_log_likelihood(self, blur: Array, z: Array) -> Array:
-        """With float32 data rounded more coarsely if `blur` is true."""
+    def compiled(self, function: Callable[..., Any], **static: Any) -> Compiled:
+        """`function` under jit, with `static` as fixed keywords. It is freed when the model falls out of use.
 
-        def function(model: Model, blur: Array, z: Array) -> Array:
-            return model.program.blurred("log_likelihood", model.data, blur, model.parameters(z))
-
-        return self._batched(function)(self, blur, z)
+        `jax.jit` alone would keep a program for each of thousands of models.
+        """
+        key = function, *static.items()
+        if key not in self.program.compiled:
+            self.program.compiled[key] = Compiled(function, **static)
+        return self.program.compiled[key]
 
     def with_data(self, data: list[Array]) -> "Model":
         """The same functions of other data, with derivatives with respect to those."""

@@ -6,11 +6,11 @@ from typing import Any
 
 from jax import Array, lax
 
-from chmc_ns.core.devices import jit_without_sharding_types, typed_mesh
-from chmc_ns.model.blur import call_blurred
+from chmc_ns.core.compiling import Compiled
+from chmc_ns.core.devices import typed_mesh
 from chmc_ns.model.derivatives import Gradients, has_batching_rules, trace_gradients
 from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
-from chmc_ns.model.graph import Function, Graph, Slot
+from chmc_ns.model.graph import Function, Graph, Slot, slots_among
 
 CACHED_MODELS = 8  # whose compiled code is kept
 # These fuse into their neighbours, so to do them again costs less than to keep their results.
@@ -28,6 +28,7 @@ class Program:
         self.data_slots = data_slots = _data_slots(graph, functions)
         self.gradients = gradients.way
         self.batches = has_batching_rules(graph, gradients, plain["draw"].shapes)
+        self.compiled: dict[Hashable, Compiled] = {}  # our code for this program, which goes when the program does
         self.rules = _derivative_rules(plain)
         self.gradients_fingerprint = _fingerprint(graph, gradients.functions)
         self.gradients_have_own_data = data_slots != _data_slots(graph, plain)
@@ -39,7 +40,7 @@ class Program:
         used = (slot for function in self._remainders.values() for slot in function.reads())
         self._derived_slots = [slot for slot in dict.fromkeys(used) if slot in costly]
         derivation = Function(tuple(on_data), (), tuple(self._derived_slots), [0] * len(self._derived_slots))
-        self._derive = jit_without_sharding_types(lambda data: derivation(dict(zip(data_slots, data, strict=True))))
+        self._derive = Compiled(lambda data: derivation(dict(zip(data_slots, data, strict=True))))
 
     def derive(self, data: list[Array]) -> list[Array] | None:
         return self._derive(lax.stop_gradient(data)) if self._derived_slots else None
@@ -51,13 +52,16 @@ class Program:
             return self.functions[name](values, *arguments)
         return self._remainders[name](values | dict(zip(self._derived_slots, derived, strict=True)), *arguments)
 
-    def blurred(self, name: str, data: list[Array], blur: Array, *arguments: Any) -> Any:
-        """As `call`. If `blur` is true, the data are rounded more coarsely than they already are."""
-        return call_blurred(self.functions[name], dict(zip(self.data_slots, data, strict=True)), blur, arguments)
-
     def reads(self, name: str) -> list[int]:
         """The places in `data` of what a function depends on."""
         used = set(self.functions[name].reads()) if name in self.functions else set()
+        return [place for place, slot in enumerate(self.data_slots) if slot in used]
+
+    def converts(self, name: str) -> list[int]:
+        """The places in `data` of what a function turns into floats."""
+        operations = self.functions[name].operations
+        casts = [op for op in operations if op.equation.primitive.name == "convert_element_type"]
+        used = {slot for op in casts if op.equation.params["new_dtype"].kind == "f" for slot in slots_among(op.inputs)}
         return [place for place, slot in enumerate(self.data_slots) if slot in used]
 
 
@@ -75,7 +79,7 @@ def program_of(graph: Graph, functions: dict[str, Function]) -> Program:
             program = Program(graph, functions, gradients)
     _programs[key] = program
     if len(_programs) > CACHED_MODELS:
-        _programs.popitem(last=False)
+        _programs.popitem(last=False)[1].compiled.clear()
     return program
 
 

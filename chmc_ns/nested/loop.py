@@ -1,28 +1,27 @@
 """The one loop that drives every run."""
 
-from typing import Any
+from collections.abc import Callable
 
-import jax
 from jax import Array, lax
 
-from chmc_ns.nested.state import State
+from chmc_ns.core.devices import any_lane
+from chmc_ns.nested.state import State, Status
 from chmc_ns.nested.step import step
 
 
-@jax.custom_batching.custom_vmap
-def any_lane(flag: Array) -> Array:
-    """Whether the flag holds in any lane of any enclosing vmap.
+def advance(state: State, go_on: Callable[[State], Array] | None = None) -> tuple[State, Array]:
+    """Step until the run stops, and give its status too.
 
-    A loop with a batched condition would copy its whole state, store included, in every pass.
+    `go_on` can pause it sooner. It is for a single run, whose rounds need no masking.
     """
-    return flag
 
+    def going(carry: tuple[State, Array]) -> Array:
+        state, status = carry
+        return any_lane(status == Status.RUNNING) if go_on is None else (status == Status.RUNNING) & go_on(state)
 
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return any_lane(flag.any()), False
+    def one_round(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, status = carry
+        state = step(state, active=go_on is not None or status == Status.RUNNING)
+        return state, state.status
 
-
-def advance(state: State, until: Array | int) -> State:
-    """Step until the run stops, or has done `until` rounds."""
-    return lax.while_loop(lambda state: any_lane(state.running & (state.iteration < until)), step, state)
+    return lax.while_loop(going, one_round, (state, state.status))

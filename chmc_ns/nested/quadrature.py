@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
+
+from chmc_ns.core import xp
 
 
 class Record(NamedTuple):
@@ -28,39 +29,39 @@ class Evidence(NamedTuple):
 def shrinkage(record: Record) -> tuple[Array, Array]:
     """The mean and variance of -log t: sums of 1/m and 1/m^2 as the live count m falls from n to n - draws + 1."""
     real = record.draws > 0
-    n = jnp.where(real, record.num_live, 1)
-    more = jnp.maximum(record.draws - 1, 0)
+    n = xp.where(real, record.num_live, 1).astype(float)
+    more = xp.maximum(record.draws - 1, 0)
     # Terms after the first, by the midpoint rule.
     rest = more / (n - more - 0.5)
-    return jnp.where(real, 1 / n + jnp.log1p(rest), 0), jnp.where(real, 1 / n**2 + rest / (n - 0.5), 0)
+    return xp.where(real, 1 / n + xp.log1p(rest), 0), xp.where(real, 1 / n**2 + rest / (n - 0.5), 0)
 
 
 def log_shells(drop: Array, log_volume: Array | float = 0.0) -> Array:
     """log(X_{i-1} - X_i), given drop = -log t and the log volume before the first row."""
-    return log_volume - (jnp.cumsum(drop) - drop) + jnp.log(-jnp.expm1(-drop))
+    return log_volume - (xp.cumsum(drop) - drop) + xp.log(-xp.expm1(-drop))
 
 
 def weigh(record: Record, drop: Array) -> tuple[Array, Array]:
     """log Z and normalised log weights. The last point takes all the volume that is left."""
-    peak = jnp.nan_to_num(record.log_likelihood[-1], posinf=0, neginf=0)  # an offset of 1e9 must not eat digits
-    shells = log_shells(drop).at[-1].set(drop[-1] - drop.sum())
-    terms = jnp.where(record.draws > 0, shells + (record.log_likelihood - peak), -jnp.inf)
-    total = logsumexp(terms)
-    return peak + total, jnp.where(jnp.isfinite(total), terms - total, shells)
+    peak = xp.nan_to_num(record.log_likelihood[-1], posinf=0, neginf=0)  # an offset of 1e9 must not eat digits
+    shells = xp.put(log_shells(drop), -1, drop[-1] - drop.sum())
+    terms = xp.where(record.draws > 0, shells + (record.log_likelihood - peak), -np.inf)
+    total = xp.logsumexp(terms)
+    return peak + total, xp.where(xp.isfinite(total), terms - total, shells)
 
 
 def integrate(record: Record) -> Evidence:
     drop, variance = shrinkage(record)
     log_evidence, log_weights = weigh(record, drop)
-    weights = jnp.exp(log_weights)
-    remaining = jnp.cumsum(weights[::-1])[::-1] - weights
+    weights = xp.exp(log_weights)
+    remaining = xp.cumsum(weights[::-1])[::-1] - weights
     # d log Z / d log t_i: every later shell scales with t_i, and shell i loses L_i X_i.
-    slope = jnp.where(drop > 0, remaining - weights / jnp.expm1(drop), 0)[:-1]
-    information = jnp.sum(jnp.where(weights > 0, weights * (record.log_likelihood - log_evidence), 0))
-    return Evidence(log_evidence, jnp.sum(slope**2 * variance[:-1]), information, log_weights, remaining)
+    slope = xp.where(drop > 0, remaining - weights / xp.expm1(drop), 0)[:-1]
+    information = xp.sum(xp.where(weights > 0, weights * (record.log_likelihood - log_evidence), 0))
+    return Evidence(log_evidence, xp.sum(slope**2 * variance[:-1]), information, log_weights, remaining)
 
 
 def random_drop(key: Array, record: Record) -> Array:
     """One draw of -log t: exact for a single point, and with the right mean and variance for several."""
     mean, variance = shrinkage(record)
-    return jnp.maximum(mean + jnp.sqrt(variance) * (jax.random.exponential(key, mean.shape, mean.dtype) - 1), 0)
+    return xp.maximum(mean + xp.sqrt(variance) * (jax.random.exponential(key, mean.shape, mean.dtype) - 1), 0)

@@ -1,20 +1,37 @@
 """New live points, from chains that start at survivors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Move, Points, Tuning
-from chmc_ns.nested.state import State
+from chmc_ns.nested.removal import Removal
+from chmc_ns.nested.state import RELATIVES_FROM, Live, State
 
-# Below this dimension relatives do no harm, and a rare mode needs every point that it has.
-RELATIVES_FROM = 16
 # From this dimension points to fit to are scarce, and smaller groups leave more of them.
 FOUR_GROUPS_FROM = 128
+ENOUGH_PER_DIM = 4  # points that give a fair metric without those on the threshold
+
+
+class Seeds(NamedTuple):
+    rows: Array  # (num_delete,) among the live points
+    quantiles: Array  # (num_delete,) of their likelihoods among the survivors
+
+
+def choose_seeds(live: Live, removal: Removal, offset: Array) -> Seeds:
+    """Evenly spaced in rank, from a uniform offset. At the default, each survivor seeds one chain."""
+    k = len(removal.dead.draws)
+    quantiles = (jnp.arange(k) + offset) / k
+    # The counts are whole numbers, so these sums are exact. The survivors are the last rows.
+    cumulative = jnp.cumsum(live.draws)
+    first = len(cumulative) - removal.num_survivors
+    below = cumulative[first] - live.draws[first]
+    rows = jnp.searchsorted(cumulative, below + quantiles * (cumulative[-1] - below), side="right")
+    return Seeds(jnp.minimum(rows, len(cumulative) - 1), quantiles)
 
 
 def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tuple[Any, Move]:
@@ -22,34 +39,37 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
     config, k, dim = state.config, len(seeds), state.model.dim
     points = Points(state.live.position, state.live.log_likelihood)
     target = config.target(state.model, threshold)
-    groups = min(k, 2 if dim < FOUR_GROUPS_FROM else 4)
-    lanes = np.arange(k + -k % groups).reshape(-1, groups).T % k
+    # The groups take seeds in turn. If they do not come out even, the first seeds fill up the last places.
+    num_groups = min(k, 2 if dim < FOUR_GROUPS_FROM else 4)
+    groups = jnp.resize(seeds, (-(-k // num_groups), num_groups))
 
-    def move(kernel_state: Any, group: tuple[Array, Array]) -> tuple[Any, Move]:
-        index, own = group
-        usable = ~_near(own, state.live.parent, relatives=dim >= RELATIVES_FROM)
+    def move(kernel_state: Any, group: Array) -> tuple[Any, Any]:
+        own = groups[:, group]
+        usable = _unrelated(own, state.live, dim >= RELATIVES_FROM)
         # A plateau that dies can be far larger than the region above it, and says little of its shape.
-        usable &= (points.level != threshold) | (jnp.sum(usable & (points.level > threshold)) < 4 * (dim + 2))
+        scarce = jnp.sum(usable & (points.level > threshold)) < ENOUGH_PER_DIM * (dim + 2)
+        usable &= (points.level != threshold) | scarce
         starts = jax.tree.map(lambda x: x[own], points)
-        kernel_state, move = config.kernel.move(
-            jax.random.fold_in(key, index), kernel_state, target, starts, points, usable
-        )
+        kernel_state, move = config.kernel.move(substream(key, group), kernel_state, target, starts, points, usable)
         chex.assert_trees_all_equal_shapes(move.points, starts, custom_message="A kernel returns one point per seed.")
-        return kernel_state, move._replace(tuning=Tuning(*(jnp.asarray(x, float) for x in move.tuning)))
+        return kernel_state, (move, jnp.array(move.tuning, float))  # one array compiles less
 
-    kernel_state, moves = lax.scan(move, state.kernel_state, (jnp.arange(groups), seeds[lanes]))
-    return kernel_state, Move(
-        jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:k], moves.points),
-        jnp.sum(moves.num_evaluations),
-        jnp.sum(moves.num_nan),
-        jnp.asarray(moves.nan_position)[jnp.argmax(moves.num_nan)],
-        Tuning(*jnp.stack(moves.tuning).mean(1)),
+    kernel_state, (moves, tunings) = lax.scan(move, state.kernel_state, jnp.arange(num_groups))
+    together = Move(
+        points=jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:k], moves.points),
+        num_evaluations=jnp.sum(moves.num_evaluations),
+        num_nan=jnp.sum(moves.num_nan),
+        nan_position=jnp.asarray(moves.nan_position)[jnp.argmax(moves.num_nan)],
+        tuning=Tuning._make(jnp.mean(tunings, axis=0)),
     )
+    return config.replicate((kernel_state, together))
 
 
-def _near(own: Array, parent: Array, relatives: bool) -> Array:
-    """Shape (num_live,): the seeds, and their parents and children, which are correlated with them."""
-    seed = jnp.zeros(len(parent) + 1, bool).at[own].set(True)
-    if not relatives:
-        return seed[:-1]
-    return seed.at[parent[own]].set(True)[:-1] | seed[parent]
+def _unrelated(own: Array, live: Live, tracks_parents: bool) -> Array:
+    """Shape (num_live,): all but these seeds, and their parents and children, which are correlated with them."""
+    num_live = len(live.parent)
+    is_seed = jnp.zeros(num_live + 1, bool).at[own].set(True)  # the last place stands for a dead parent
+    if not tracks_parents:
+        return ~is_seed[:num_live]
+    is_seed_or_parent = is_seed.at[live.parent[own]].set(True)
+    return ~(is_seed_or_parent[:num_live] | is_seed[live.parent])

@@ -1,19 +1,20 @@
 """The first live points: draws from the prior, and more of them where nearly all are ruled out."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from chmc_ns.core.keys import standard_key
-from chmc_ns.core.target import Target
+from chmc_ns.core import xp
+from chmc_ns.model.evaluator import Evaluator, Values, real
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import (
     MARKER,
     RANK_BINS,
     SEARCH_SPARSE,
     Config,
+    Flaws,
     Limits,
     Live,
     State,
@@ -22,103 +23,144 @@ from chmc_ns.nested.state import (
 )
 from chmc_ns.nested.store import empty_store
 
+PRIOR_STREAM = -1  # of the run's key. Each round takes the stream of its own number.
 SEARCH_RULED_OUT = 2000  # batches of draws, at most, when the floor has zero likelihood
-REPEATED = 16  # of the best first points are evaluated twice more, if the likelihood calls code outside JAX
 HARMLESS_NOISE = 1e-4  # nats: less than the spread of the last live points of a usual run
+# Shares of draws that may lack a finite density. Rounding puts a few on the edge of a support in the user's own
+# coordinates, and in ours half of those of a Gamma(0.001, 0.001).
+EDGE_DRAWS_OWN, EDGE_DRAWS_OURS = 0.002, 0.99
 
 
 class _Search(NamedTuple):
     position: Array  # (num_live, dim)
     log_likelihood: Array  # (num_live,)
     batches: Array  # ()
-    totals: Totals
+    first_draws: Array  # (num_live, dim)
+    first_values: Values
+    num_nan: Array  # ()
+    nan_position: Array  # (dim,)
 
 
-def start(key: Array, model: Model, limits: Limits, config: Config, capacity: int, slots: int) -> State:
+def blank_state(key: Array, model: Model, limits: Limits, config: Config, capacity: int, slots: int) -> State:
+    """A state of the right shapes, before any point is drawn."""
     size, dim = config.num_live, model.dim
-    target = config.target(model, -jnp.inf)
-    key, prior_key = jax.random.split(standard_key(key))
-
-    def draw(search: _Search) -> _Search:
-        keys = jax.random.split(jax.random.fold_in(prior_key, search.batches), size)
-        position = jax.vmap(model.draw)(keys)
-        level = target.map(model.log_likelihood, position)
-        nan, first = jnp.isnan(level), search.batches == 0
-        level = jnp.where(nan, -jnp.inf, level)
-
-        # The first batch fills the slots. After it, draws above the floor take the places of points on it.
-        floor = search.log_likelihood.min()
-        free, found = first | (search.log_likelihood == floor), first | (level > floor)
-        place = jnp.cumsum(free)
-        take = free & (place <= jnp.minimum(found.sum(), place[-1] - ~first))
-        source = jnp.flatnonzero(found, size=size)[place - 1]
-        totals = search.totals._replace(
-            num_nan=search.totals.num_nan + nan.sum(),
-            nan_position=jnp.where(nan.any(), position[jnp.argmax(nan)], search.totals.nan_position),
-            invalid=jnp.where(first, _invalid(model, position), search.totals.invalid),
-        )
-        return _Search(
-            jnp.where(take[:, None], position[source], search.position),
-            jnp.where(take, level[source], search.log_likelihood),
-            search.batches + 1,
-            totals,
-        )
-
-    def too_few(search: _Search) -> Array:
-        floor = search.log_likelihood.min()
-        budget = jnp.where(floor < MARKER, SEARCH_RULED_OUT, SEARCH_SPARSE)
-        sparse = jnp.sum(search.log_likelihood > floor) < config.enough_survivors
-        return sparse & (search.batches < budget) & (floor < jnp.inf) & ~search.totals.invalid.any()
-
-    zero, lowest = jnp.asarray(0, int), jnp.asarray(-jnp.inf, float)
-    none = jnp.zeros(())
-    totals = Totals(zero, zero, jnp.zeros(dim), jnp.zeros(RANK_BINS), none, zero, jnp.zeros(dim + 2, bool), none)
-    search = lax.while_loop(too_few, draw, _Search(jnp.zeros((size, dim)), jnp.full(size, lowest), zero, totals))
-
-    order = jnp.argsort(search.log_likelihood)
-    level = search.log_likelihood[order]
-    noise, repeats = _noise(target, search.position[order[-REPEATED:]]) if model.layout.calls_out else (none, 0)
-    count = 1 + share_out((search.batches - 1) * size, level == level[0])
-    state = State(
+    none, zero, lowest, false = xp.zeros((), int), xp.zeros(()), xp.full((), -np.inf, float), xp.zeros((), bool)
+    nowhere = xp.full(size, -np.inf, float)
+    live = Live(
+        position=xp.zeros((size, dim)),
+        log_likelihood=nowhere,
+        birth=nowhere,
+        draws=xp.ones(size),
+        family=xp.arange(size, dtype=np.int32),
+        parent=xp.full(size, size, np.int32),
+    )
+    return State(
         key=key,
-        iteration=zero,
+        iteration=none,
         log_evidence=lowest,
-        log_volume=jnp.zeros(()),
+        log_volume=zero,
         threshold=lowest,
-        newborn=jnp.zeros(()),
-        live=Live(
-            search.position[order],
-            level,
-            jnp.full(size, lowest),
-            count.astype(float),
-            jnp.arange(size, dtype=jnp.int32),
-            jnp.full(size, size, jnp.int32),
-        ),
+        newborn=zero,
+        live=live,
+        scouts=xp.zeros((config.num_scouts, dim)),
         kernel_state=config.kernel.init(dim),
-        totals=search.totals._replace(
-            num_evaluations=search.batches * target.lanes(size) + repeats, num_draws=search.batches * size, noise=noise
-        ),
+        totals=Totals(none, none, xp.zeros(dim), xp.zeros(RANK_BINS), zero, none),
+        flaws=Flaws(xp.zeros(dim, bool), false, false, zero),
         store=empty_store(capacity, slots, config.num_delete, dim),
         limits=limits,
         model=model,
         config=config,
     )
-    return config.replicate(state)
 
 
-def _noise(target: Target, position: Array) -> tuple[Array, int]:
-    """The largest difference between two evaluations, or zero if they agree; and the evaluations spent."""
-    first, second = lax.map(lambda batch: target.map(target.level, batch), jnp.stack([position, position]))
-    first, second = (jnp.where(jnp.isnan(level), -jnp.inf, level) for level in (first, second))
-    rounding = jnp.finfo(first.dtype).eps ** 0.75 * jnp.minimum(jnp.abs(first), jnp.abs(second))
-    difference = jnp.abs(first - second)
-    return jnp.max(difference, where=difference > HARMLESS_NOISE + rounding, initial=0), 2 * target.lanes(len(position))
+def start(blank: State) -> State:
+    """The state before the first round."""
+    config, size, evaluator = blank.config, blank.config.num_live, blank.evaluator
+    search = _search(blank)
+    flaws = _flaws(blank.model, search)
+    spent = search.batches * evaluator.cost(size)
+    if blank.model.layout.calls_out:
+        flaws = flaws._replace(noise=_noise(evaluator, search))
+        spent += evaluator.cost(evaluator.per_call)
+
+    order = xp.argsort(search.log_likelihood)
+    level = search.log_likelihood[order]
+    # Draws that found no place landed on the floor, and the points on it stand for them.
+    draws = 1 + share_out((search.batches - 1) * size, level == level[0])
+    return replace(
+        blank,
+        live=blank.live._replace(position=search.position[order], log_likelihood=level, draws=draws.astype(float)),
+        scouts=search.first_draws[: config.num_scouts],
+        totals=blank.totals._replace(
+            num_evaluations=spent,
+            num_nan=search.num_nan,
+            nan_position=search.nan_position,
+            num_draws=search.batches * size,
+        ),
+        flaws=flaws,
+    )
 
 
-def _invalid(model: Model, position: Array) -> Array:
-    """Shape (dim + 2,): which coordinates are not finite; whether densities are not; whether walls are broken."""
-    no_density = ~jnp.isfinite(jax.vmap(model.log_prior)(position))
-    broken = ~jax.vmap(model.target().within_walls)(position)
-    # Rounding puts a few draws on the edge of a support, and half of those of a Gamma(0.001, 0.001).
-    allowed = 0.002 if model.layout.own_coordinates else 0.99
-    return jnp.append(~jnp.isfinite(position).all(0), jnp.stack([no_density.mean() > allowed, broken.any()]))
+def _search(blank: State) -> _Search:
+    """Draw one batch, and more for as long as too few points lie above the lowest likelihood."""
+    config, size, evaluator = blank.config, blank.config.num_live, blank.evaluator
+
+    def draw(search: _Search) -> _Search:
+        position = evaluator.draw(blank.key, PRIOR_STREAM - search.batches, size)
+        values = evaluator.values(position)
+        nan = xp.isnan(values.log_likelihood)
+        level = xp.where(nan, -np.inf, values.log_likelihood)
+        search = search._replace(
+            batches=search.batches + 1,
+            num_nan=search.num_nan + nan.sum(),
+            nan_position=xp.where(nan.any(), position[xp.argmax(nan)], search.nan_position),
+        )
+        first = search._replace(position=position, log_likelihood=level, first_draws=position, first_values=values)
+        return xp.choose(search.batches == 1, first, _above_the_floor(search, position, level))
+
+    def too_few(search: _Search) -> Array:
+        floor = search.log_likelihood.min()
+        budget = xp.where(floor < MARKER, SEARCH_RULED_OUT, SEARCH_SPARSE)
+        sparse = xp.sum(search.log_likelihood > floor) < config.enough_survivors
+        sound = (search.batches == 0) | ~_flaws(blank.model, search).in_prior
+        return sparse & (search.batches < budget) & (floor < np.inf) & sound
+
+    live, totals = blank.live, blank.totals
+    values = Values(live.birth, live.log_likelihood, xp.ones(size, bool))
+    none = totals.num_draws
+    nothing = _Search(live.position, live.log_likelihood, none, live.position, values, none, totals.nan_position)
+    return xp.while_loop(too_few, draw, nothing)
+
+
+def _above_the_floor(search: _Search, position: Array, level: Array) -> _Search:
+    """Draws above the floor take the places of points on it. One of those stays, to stand for the floor."""
+    floor = search.log_likelihood.min()
+    on_floor, found = search.log_likelihood == floor, level > floor
+    turn = xp.cumsum(on_floor) - 1
+    replaced = on_floor & (turn < xp.minimum(found.sum(), on_floor.sum() - 1))
+    source = xp.argsort(~found, stable=True)[turn]
+    return search._replace(
+        position=xp.where(replaced[:, None], position[source], search.position),
+        log_likelihood=xp.where(replaced, level[source], search.log_likelihood),
+    )
+
+
+def _flaws(model: Model, search: _Search) -> Flaws:
+    allowed = EDGE_DRAWS_OWN if model.layout.own_coordinates else EDGE_DRAWS_OURS
+    return Flaws(
+        not_finite=~xp.isfinite(search.first_draws).all(0),
+        no_density=xp.mean(~xp.isfinite(search.first_values.log_prior)) > allowed,
+        broken_wall=~search.first_values.within_walls.all(),
+        noise=xp.zeros(()),
+    )
+
+
+def _noise(evaluator: Evaluator, search: _Search) -> Array:
+    """The largest change in log L when the first draws are evaluated again, or zero if that is only rounding."""
+    size = evaluator.per_call
+    first = search.first_values.log_likelihood[:size]
+    second = evaluator.values(search.first_draws[:size]).log_likelihood
+    first, second = (xp.where(xp.isnan(level), -np.inf, level) for level in (first, second))
+    rounding = np.finfo(real()).eps ** 0.75 * xp.minimum(xp.abs(first), xp.abs(second))
+    change = xp.abs(first - second)
+    return xp.where(change > HARMLESS_NOISE + rounding, change, 0).max()

@@ -5,12 +5,14 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from chmc_ns.core import xp
 from chmc_ns.core.devices import lay_out
 from chmc_ns.core.target import Target
+from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.model import Model
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.store import Store
@@ -19,6 +21,11 @@ RANK_BINS = 20  # of the histogram of insertion ranks
 # How many draws, per live point, a plateau gets before the run accepts that little or nothing lies above it.
 SEARCH_EMPTY, SEARCH_SPARSE = 16, 100
 MARKER = -1e8  # a likelihood that is constant and below this means "ruled out"
+BLURRED = 16  # spacings of floats: live likelihoods that differ by no more differ only by rounding
+FEW_SURVIVORS = 4  # times fewer than usual
+LIVE_PER_SCOUT, MIN_SCOUTS = 10, 4
+# Below this dimension the seeds' relatives do no harm in a metric, and a rare mode needs every point that it has.
+RELATIVES_FROM = 16
 
 
 class Status(IntEnum):
@@ -47,7 +54,11 @@ class Config:
     @property
     def enough_survivors(self) -> int:
         """With fewer than this above a plateau, the run looks for more."""
-        return max((self.num_live - self.num_delete) // 4, 1)
+        return max((self.num_live - self.num_delete) // FEW_SURVIVORS, 1)
+
+    @property
+    def num_scouts(self) -> int:
+        return max(self.num_live // LIVE_PER_SCOUT, MIN_SCOUTS)
 
     def replicate(self, tree: Any) -> Any:
         """Only the chains are sharded. Every device and process holds all the rest."""
@@ -71,7 +82,7 @@ class Live(NamedTuple):
     birth: Array  # (num_live,) the threshold that each was drawn above
     draws: Array  # (num_live,) how many each stands for
     family: Array  # (num_live,) the prior draw that each descends from
-    parent: Array  # (num_live,) the row of the seed that each came from, or num_live if that is not alive
+    parent: Array  # (num_live,) the row of the seed that each came from, or num_live if that is not alive or tracked
 
 
 class Totals(NamedTuple):
@@ -81,8 +92,19 @@ class Totals(NamedTuple):
     insertion_ranks: Array  # (RANK_BINS,)
     insertion_spread: Array  # () sum over those ranks of the new points per survivor in their round
     num_draws: Array  # () from the prior
-    invalid: Array  # (dim + 2,) first draws that were not finite, had no density, or broke a wall
+
+
+class Flaws(NamedTuple):
+    """What the first draws showed to be wrong with the model."""
+
+    not_finite: Array  # (dim,) coordinates
+    no_density: Array  # ()
+    broken_wall: Array  # ()
     noise: Array  # () how far log L differed when it was asked twice, if that is more than rounding
+
+    @property
+    def in_prior(self) -> Array:
+        return self.not_finite.any(-1) | self.no_density | self.broken_wall
 
 
 @jax.tree_util.register_dataclass
@@ -90,19 +112,29 @@ class Totals(NamedTuple):
 class State:
     """Everything that a run needs in order to go on. A pytree."""
 
-    key: Array  # ()
+    key: Array  # () the same throughout: each round takes a stream of its own
     iteration: Array  # () rounds done
     log_evidence: Array  # () of the dead points
     log_volume: Array  # () log X
     threshold: Array  # () log L*
     newborn: Array  # () live points that were drawn above this very threshold
     live: Live
+    scouts: Array  # (scouts, dim) where they will start, after the run
     kernel_state: Any
     totals: Totals
+    flaws: Flaws
     store: Store
     limits: Limits
     model: Model
     config: Config = field(metadata={"static": True})
+
+    @property
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.model, self.config.batch_size, self.config.mesh, self.config.num_live)
+
+    def arrays(self) -> "State":
+        """Without the model, which never changes."""
+        return replace(self, model=None)  # type: ignore[arg-type]
 
     @property
     def log_remaining(self) -> Array:
@@ -113,28 +145,28 @@ class State:
     def draws_from_cut(self) -> Array:
         """How many draws lie at or above the likelihood at which the next round would cut."""
         levels = self.live.log_likelihood
-        return jnp.sum(self.live.draws, -1, where=levels >= levels[..., self.config.num_delete - 1, None])
+        return xp.where(levels >= levels[..., self.config.num_delete - 1, None], self.live.draws, 0).sum(-1)
 
     @property
     def status(self) -> Array:
         levels, limits = self.live.log_likelihood, self.limits
         cut, top = levels[..., self.config.num_delete - 1], levels[..., -1]
-        spent = self.log_remaining - self.log_evidence < jnp.log(limits.tolerance)
+        spent = self.log_remaining - self.log_evidence < xp.log(limits.tolerance)
         flat = (cut == top) & (spent | (self.draws_from_cut >= SEARCH_EMPTY * self.config.num_live))
         # Depth shows nothing more once the live likelihoods differ only by rounding.
-        blurred = top - cut <= 16 * jnp.finfo(top.dtype).eps * jnp.maximum(jnp.abs(top), 1)
+        blurred = top - cut <= BLURRED * xp.finfo(top.dtype).eps * xp.maximum(xp.abs(top), 1)
         reasons = {
-            Status.INVALID_PRIOR: self.totals.invalid.any(-1),
-            Status.NOT_REPEATABLE: self.totals.noise > 0,
-            Status.INFINITE_LIKELIHOOD: top == jnp.inf,
+            Status.INVALID_PRIOR: self.flaws.in_prior,
+            Status.NOT_REPEATABLE: self.flaws.noise > 0,
+            Status.INFINITE_LIKELIHOOD: top == np.inf,
             Status.NO_SUPPORT: (self.iteration == 0) & (levels[..., 0] == top) & (top < MARKER),
             Status.CONVERGED: flat | spent & (blurred | (-self.log_volume >= limits.min_depth)),
             Status.MAX_ITERATIONS: self.iteration >= limits.max_iterations,
             Status.STORE_FULL: (self.iteration >= self.store.capacity) | ~self.store.has_slot(self.log_evidence),
         }
-        status = jnp.full(top.shape, Status.RUNNING.value, jnp.int32)
+        status = xp.full(top.shape, Status.RUNNING.value, np.int32)
         for reason, holds in reversed(reasons.items()):
-            status = jnp.where(holds, reason.value, status)
+            status = xp.where(holds, reason.value, status)
         return status
 
     @property
@@ -147,16 +179,17 @@ class State:
         Tied points leave together (Fowlie, Handley and Su, arXiv:2010.13884). Those that the last round
         had no room to remove must not count the points that were born above them.
         """
-        above = jnp.cumsum(self.live.draws[::-1])[::-1]
-        return above - jnp.where(self.live.log_likelihood <= self.threshold, self.newborn, 0)
+        cumulative = xp.cumsum(self.live.draws)
+        above = cumulative[-1] - cumulative + self.live.draws
+        return above - xp.where(self.live.log_likelihood <= self.threshold, self.newborn, 0)
 
 
 def share_out(total: Array, among: Array) -> Array:
-    """A whole number, split as evenly as whole numbers allow over the true entries of a mask."""
-    each, extra = jnp.divmod(total, jnp.maximum(among.sum(), 1))
-    return jnp.where(among, each + (jnp.cumsum(among) <= extra), 0)
+    """A whole number, split as evenly as whole numbers allow over the true entries of a mask, which come first."""
+    each, extra = xp.divmod(total, xp.maximum(among.sum(), 1))
+    return xp.where(among, each + (xp.arange(len(among)) < extra), 0)
 
 
 def add_counts(total: Array, more: Array | int) -> Array:
     """Without float64 integers have 32 bits: stop at the largest rather than wrap round."""
-    return total + jnp.minimum(more, jnp.iinfo(total.dtype).max - total).astype(total.dtype)
+    return total + xp.minimum(more, xp.iinfo(total.dtype).max - total).astype(total.dtype)

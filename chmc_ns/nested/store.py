@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from chmc_ns.core import xp
 from chmc_ns.core.target import Tuning
 from chmc_ns.nested.quadrature import Record
 
@@ -47,57 +47,68 @@ class Store(NamedTuple):
         return self.blocks.iteration.shape[-1]
 
     def all_rounds(self) -> Round:
-        log_volume, num_survivors, rank_memory, searching, *tuning = self.rounds.T
-        return Round(log_volume, num_survivors, rank_memory, searching, Tuning(*tuning))
+        return jax.tree.unflatten(_ROUND, list(self.rounds.T))
 
     def has_slot(self, log_evidence: Array) -> Array:
         """Whether the lightest block can go, with all that has gone still negligible."""
-        lost = jnp.logaddexp(self.log_dropped, self.blocks.log_weight.min(-1))
-        return (lost == -jnp.inf) | (lost - log_evidence < np.log(NEGLIGIBLE))
+        lost = xp.logaddexp(self.log_dropped, self.blocks.log_weight.min(-1))
+        return (lost == -np.inf) | (lost - log_evidence < np.log(NEGLIGIBLE))
 
-    def add(self, iteration: Array, dead: Record, report: Round, block: Block, active: Array) -> "Store":
-        """Write one round in place. If not `active`, the indices are out of range and nothing changes."""
-        slot = jnp.argmin(jnp.where(self.blocks.iteration < 0, -jnp.inf, jnp.nan_to_num(self.blocks.log_weight)))
-        row = jnp.where(active, iteration, self.capacity)
+    def add(self, iteration: Array, dead: Record, report: Round, block: Block, active: Array | bool) -> "Store":
+        """Write one round in place, with its positions in an empty slot or else over the lightest."""
+        slot = xp.where(iteration < self.slots, iteration, xp.argmin(self.blocks.log_weight))
+        dropped = xp.logaddexp(self.log_dropped, self.blocks.log_weight[slot])
         return Store(
-            _write(self.record, row, dead),
-            _write(self.rounds, row, jnp.stack(jax.tree.leaves(report))),
-            _write(self.blocks, jnp.where(active, slot, self.slots), block),
-            jnp.logaddexp(self.log_dropped, jnp.where(active, self.blocks.log_weight[slot], -jnp.inf)),
+            _write(self.record, iteration, dead, active),
+            _write(self.rounds, iteration, xp.stack(jax.tree.leaves(report)), active),
+            _write(self.blocks, slot, block, active),
+            xp.choose(active, dropped, self.log_dropped),
         )
 
+    def filled(self, iteration: int) -> "Store":
+        """Without the room that so many rounds cannot have used."""
+        return jax.tree.map(lambda x: x[:iteration] if x.ndim else x, self)
 
-_FIELDS = Round._fields[:-1] + Tuning._fields
+
+_ROUND: Any = jax.tree.structure(
+    Round._make([np.nan] * (len(Round._fields) - 1) + [Tuning()])
+)  # the columns of `Store.rounds`
 
 
-def _write(table: Any, index: Array, row: Any) -> Any:
-    return jax.tree.map(lambda old, new: old.at[index].set(new.astype(old.dtype), mode="drop"), table, row)
+def _write(table: Any, index: Array, row: Any, active: Array | bool) -> Any:
+    def write(old: Array, new: Array) -> Array:
+        new = new.astype(old.dtype)
+        return lax.dynamic_update_index_in_dim(
+            old, new if active is True else xp.where(active, new, old[index]), index, 0
+        )
+
+    return jax.tree.map(write, table, row)
 
 
 def empty_store(capacity: int, slots: int, num_delete: int, dim: int) -> Store:
     shape = (capacity, num_delete)
     return Store(
         Record(
-            jnp.full(shape, -jnp.inf, float),
-            jnp.full(shape, -jnp.inf, float),
-            jnp.zeros(shape),
-            jnp.zeros(shape),
+            xp.full(shape, -np.inf, float),
+            xp.full(shape, -np.inf, float),
+            xp.zeros(shape),
+            xp.zeros(shape),
         ),
-        jnp.zeros((capacity, len(_FIELDS))),
+        xp.zeros((capacity, _ROUND.num_leaves)),
         Block(
-            jnp.zeros((slots, num_delete, dim)),
-            jnp.zeros((slots, num_delete), jnp.int32),
-            jnp.full(slots, -1, jnp.int32),
-            jnp.full(slots, -jnp.inf, float),
+            xp.zeros((slots, num_delete, dim)),
+            xp.zeros((slots, num_delete), np.int32),
+            xp.full(slots, -1, np.int32),
+            xp.full(slots, -np.inf, float),
         ),
-        jnp.asarray(-jnp.inf, float),
+        xp.asarray(-np.inf, float),
     )
 
 
 def enlarge(store: Store, capacity: int, slots: int) -> Store:
     """The same contents with more room."""
     return jax.tree.map(
-        lambda old, new: jnp.concatenate([old, new]) if old.ndim else old,
+        lambda old, new: xp.concatenate([old, new]) if old.ndim else old,
         store,
         empty_store(capacity - store.capacity, slots - store.slots, *store.blocks.position.shape[1:]),
     )

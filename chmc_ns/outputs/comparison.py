@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import softmax
 
 from chmc_ns.outputs.report import with_error
-from chmc_ns.outputs.result import Result, require_single
+from chmc_ns.outputs.result import Result
+from chmc_ns.results.findings import require_single
 
 
 @dataclass(frozen=True, repr=False)

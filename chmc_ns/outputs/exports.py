@@ -3,7 +3,7 @@
 import importlib
 import re
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,9 +11,7 @@ from jax import Array
 
 from chmc_ns.priors.names import columns, distinct, name_of
 from chmc_ns.priors.prior import PyTree
-
-if TYPE_CHECKING:
-    from chmc_ns.outputs.result import Result
+from chmc_ns.results.findings import Findings
 
 LOG_ZERO = -1e30  # PolyChord's mark for "drawn from the whole prior"
 NESTED_COLUMNS = "logL", "logL_birth", "nlive"  # anesthetic adds these to a nested run, over any of the same name
@@ -51,7 +49,7 @@ def extra(module: str, name: str) -> ModuleType:
         ) from error
 
 
-def weighted_samples(result: "Result") -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
+def weighted_samples(result: Findings) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
     """Names, values, weights and log-likelihoods of the samples that have any weight."""
     table, weights = columns(result.samples), np.exp(np.asarray(result.log_weights, float))
     kept = weights > 0
@@ -59,7 +57,7 @@ def weighted_samples(result: "Result") -> tuple[list[str], np.ndarray, np.ndarra
     return list(table), values, weights[kept], np.asarray(result.log_likelihood, float)[kept]
 
 
-def dead_points(result: "Result") -> DeadPoints:
+def dead_points(result: Findings) -> DeadPoints:
     assert result.rows is not None
     table, rows = columns(result.samples), np.asarray(result.rows)
     count = np.asarray(result.record.draws).astype(int)
@@ -93,7 +91,7 @@ def _strictly_increasing(values: np.ndarray) -> np.ndarray:
     return np.where(ranks < 0, np.iinfo(np.int64).min - ranks, ranks).view(np.float64)
 
 
-def to_anesthetic(result: "Result") -> Any:
+def to_anesthetic(result: Findings) -> Any:
     anesthetic = extra("anesthetic", "anesthetic")
     if result.rows is None:
         names, values, weights, level = weighted_samples(result)
@@ -113,7 +111,7 @@ def label(name: str) -> str:
     return r"\mathrm{" + _TEX_PIECE.sub(lambda piece: _TEX.get(piece[0], piece[0]), plain_name(name)) + "}"
 
 
-def to_getdist(result: "Result") -> Any:
+def to_getdist(result: Findings) -> Any:
     names, values, weights, level = weighted_samples(result)
     return extra("getdist", "getdist").MCSamples(
         samples=values,
@@ -137,7 +135,7 @@ def _arviz_variables(samples: PyTree) -> dict[str, np.ndarray]:
             return dict(zip(names, chains, strict=True))
 
 
-def to_arviz(result: "Result", samples: PyTree, log_likelihood: Array) -> Any:
+def to_arviz(result: Findings, samples: PyTree, log_likelihood: Array) -> Any:
     arviz = extra("arviz", "arviz")
     groups = {
         "posterior": _arviz_variables(samples),

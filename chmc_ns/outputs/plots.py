@@ -7,7 +7,8 @@ import numpy as np
 
 from chmc_ns.nested.quadrature import integrate, shrinkage
 from chmc_ns.outputs.exports import extra, weighted_samples
-from chmc_ns.outputs.result import Result, require_single
+from chmc_ns.outputs.result import Result
+from chmc_ns.results.findings import require_single
 
 MAX_PARAMETERS = 6  # in a corner plot, unless they are named
 POINTS = 5000  # in a scatter plot or a curve

@@ -1,7 +1,5 @@
 """A result in words."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import numpy as np
 
@@ -9,9 +7,7 @@ from chmc_ns.nested.state import Status
 from chmc_ns.priors.names import columns
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.diagnostics import Fault
-
-if TYPE_CHECKING:
-    from chmc_ns.outputs.result import Refinement, Result
+from chmc_ns.results.findings import Findings, Refinement
 
 MAX_ROWS = 20
 
@@ -76,7 +72,7 @@ FAULTS = {
 }
 
 
-def problems(result: "Result") -> list[str]:
+def problems(result: Findings) -> list[str]:
     """Why a single result is not reliable, and what to change."""
     status = Status(int(result.status))
     found = [text for fault, text in FAULTS.items() if int(result.diagnostics.faults) & fault]
@@ -89,7 +85,7 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{digits}{style}} ± {error:.{digits}f}"
 
 
-def describe(result: "Result") -> str:
+def describe(result: Findings) -> str:
     if not isinstance(result.log_evidence, np.ndarray | np.generic | jax.Array) or any(
         isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)
     ):
@@ -113,7 +109,7 @@ def describe(result: "Result") -> str:
     return "\n".join([*lines, *_notes(result), "", *_table(columns(result.samples), weights)])
 
 
-def _notes(result: "Result") -> list[str]:
+def _notes(result: Findings) -> list[str]:
     diagnostics, notes = result.diagnostics, []
     if result.refinement is not None:
         notes += _refinement(result.refinement)
@@ -140,7 +136,7 @@ def _place(parameters: PyTree) -> str:
     return ", ".join(shown + ["..."] * (len(point) > MAX_ROWS))
 
 
-def _refinement(refinement: "Refinement") -> list[str]:
+def _refinement(refinement: Refinement) -> list[str]:
     nested = with_error(float(refinement.nested_log_evidence), float(refinement.nested_error))
     refined = with_error(float(refinement.log_evidence), float(refinement.error))
     notes = [f"Nested sampling gave {nested}, and importance sampling {refined}."]

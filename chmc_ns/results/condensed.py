@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmc_ns.core import xp
 from chmc_ns.core.weights import effective_size, systematic
 
 DRAWS = 16384
@@ -21,19 +20,9 @@ class Condensed(NamedTuple):
         """Evenly spaced positions, and a mask that leaves out repeats of one sample."""
         index = np.linspace(0, DRAWS - 1, size).astype(int)
         rows = self.rows[index]
-        return self.positions[index], jnp.append(True, rows[1:] != rows[:-1])
+        return self.positions[index], xp.append(True, rows[1:] != rows[:-1])
 
 
 def condense(positions: Array, log_weights: Array) -> Condensed:
-    if isinstance(positions, jax.core.Tracer) or isinstance(log_weights, jax.core.Tracer):
-        rows, size = _choose(log_weights)
-        return jax.lax.stop_gradient(Condensed(jnp.asarray(positions)[rows], rows, size))
-    spare = 2 ** max(len(log_weights).bit_length(), 16) - len(log_weights)
-    with jax.ensure_compile_time_eval():
-        rows, size = _choose(np.pad(log_weights, (0, spare), constant_values=-np.inf))
-    return Condensed(jax.device_put(np.asarray(positions)[np.asarray(rows)]), rows, size)
-
-
-@jax.jit
-def _choose(log_weights: Array) -> tuple[Array, Array]:
-    return systematic(jnp.exp(log_weights), DRAWS), jnp.minimum(effective_size(log_weights), DRAWS)
+    rows = systematic(xp.exp(log_weights), DRAWS)
+    return Condensed(positions[rows], rows, xp.minimum(effective_size(log_weights), DRAWS))

@@ -4,7 +4,6 @@ The derivative is taken at fixed unconstrained coordinates, so a support that mo
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,20 +12,24 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from chmc_ns.core.devices import jit_without_sharding_types
 from chmc_ns.core.keys import standard_key
 from chmc_ns.core.settings import public
-from chmc_ns.core.weights import systematic
+from chmc_ns.core.weights import effective_size, systematic
 from chmc_ns.model.derivatives import NO_RULE
 from chmc_ns.model.model import Model
-from chmc_ns.outputs.result import Result
+from chmc_ns.results.findings import Findings
 
 BLOCKS, BLOCK_SIZE = 32, 256  # the score is averaged over this many posterior draws
+PRIOR_DRAWS = 65536  # for the derivative of a prior's constant. They cost no likelihoods.
+DRAWS_PER_DIM = 64  # with fewer, fitting the control variates adds more noise than it takes out
+RIDGE = 1e-4  # keeps that fit solvable when controls repeat one another
+CHI_SQUARE_ROOM = 3  # times its degrees of freedom, and a few more: beyond this, Stein's identities do not hold
+STRETCH = 0.2  # of a draw's distance from the mean: enough to carry some over any edge of the prior
 
 
-def differentiable(key: Array, result: Result, model: Model) -> Result:
+def differentiable(key: Array, result: Findings, model: Model) -> Findings:
     """The same result, with a log Z that has a derivative with respect to the model's arrays."""
-    posterior = key, result.positions, result.log_weights, result.effective_sample_size
+    posterior = key, result.positions, result.log_weights, effective_size(result.log_weights)
     return replace(result, log_evidence=_attach(model, result.log_evidence, posterior))
 
 
@@ -43,7 +46,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             "log Z cannot be differentiated with respect to a value in the prior's constraint, because "
             "the support moves. Use a NumPyro distribution or Prior.from_unit_cube, which can move."
         )
-    gradient = public(jit_without_sharding_types(partial(_gradient, places=tuple(moving))))(model, *posterior)
+    gradient = public(model.compiled(_gradient, places=tuple(moving)).__call__)(model, *posterior)
     return log_evidence, sum(
         (jnp.sum(gradient[place] * dx) for place, dx in moving.items()), jnp.zeros_like(log_evidence)
     )
@@ -60,7 +63,7 @@ def _gradient(
     weights = _stein_weights(model, draws, size)
     own_density = model.layout.own_coordinates and not set(places).isdisjoint(model.program.reads("log_prior"))
     if own_density:
-        prior_draws = jax.vmap(model.draw)(jax.random.split(standard_key(key), 8 * len(draws)))
+        prior_draws = jax.vmap(model.draw)(jax.random.split(jax.random.fold_in(standard_key(key), 1), PRIOR_DRAWS))
 
     def surrogate(moved: dict[int, Array]) -> Array:
         changed = model.with_data([moved.get(place, x) for place, x in enumerate(model.data)])
@@ -83,14 +86,14 @@ def _in_blocks(function: Any, draws: Array) -> Array:
     return values.reshape(len(draws), *values.shape[2:])
 
 
-def _stein_weights(model: Model, draws: Array, effective_size: Array) -> Array:
+def _stein_weights(model: Model, draws: Array, worth: Array) -> Array:
     """Weights under which E[s] = 0 and E[z s] = -1 hold exactly, for the posterior's own score s.
 
     They cancel the noise in every part of the derivative that is linear or quadratic in z, which is
     all of it for a Gaussian. At a cliff or a wall those identities fail, and the weights stay equal.
     """
     equal = jnp.full(len(draws), 1 / len(draws), draws.dtype)
-    if model.layout.gradients == "none" or model.dim > len(draws) // 64:
+    if model.layout.gradients == "none" or model.dim > len(draws) // DRAWS_PER_DIM:
         return equal
     score = _in_blocks(lambda z: model.log_likelihood_and_gradient(z)[1] + model.log_prior_and_gradient(z)[1], draws)
     target = model.target()
@@ -104,13 +107,13 @@ def _stein_weights(model: Model, draws: Array, effective_size: Array) -> Array:
     controls = jnp.where(spread > 0, controls / spread, 0)
     mean, size = controls.mean(0), controls.shape[1]
     centred = controls - mean
-    slope = jnp.linalg.solve(centred.T @ centred / len(draws) + 1e-4 * np.eye(size), mean)
-    holds = jnp.minimum(effective_size, len(draws)) * (mean @ slope) < 3 * size + 20  # chi-square, with room
+    slope = jnp.linalg.solve(centred.T @ centred / len(draws) + RIDGE * np.eye(size), mean)
+    holds = jnp.minimum(worth, len(draws)) * (mean @ slope) < CHI_SQUARE_ROOM * (size + 7)
     return jnp.where(holds, equal * (1 - centred @ slope), equal)
 
 
 def _nan_if_edge_is_hidden(model: Model, prior_draws: Array) -> Array:
     """A density that drops to -inf where no wall is declared may have an edge that moves."""
-    stretched = prior_draws + 0.2 * (prior_draws - prior_draws.mean(0))
+    stretched = prior_draws + STRETCH * (prior_draws - prior_draws.mean(0))
     hidden = jax.vmap(lambda z: model.target().within_walls(z) & ~jnp.isfinite(model.log_prior(z)))(stretched)
     return jnp.where(hidden.any(), jnp.nan, 1)

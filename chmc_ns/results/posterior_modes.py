@@ -1,19 +1,19 @@
 """The separate peaks of a finished run's posterior."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmc_ns.core import xp
+from chmc_ns.core.weights import effective_size
+from chmc_ns.geometry.circles import find_seam, unroll
 from chmc_ns.geometry.metric import Metric
-from chmc_ns.geometry.modes import fit_modes, seam, unroll
+from chmc_ns.geometry.modes import fit_modes, room_for_modes
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.condensed import Condensed, condense
-
-if TYPE_CHECKING:
-    from chmc_ns.outputs.result import Result
+from chmc_ns.results.findings import Findings
 
 DRAWS = 4000  # that are searched for valleys
 
@@ -31,26 +31,26 @@ class Mode(NamedTuple):
 def find_modes(posterior: Condensed, periodic: Array | np.ndarray) -> tuple[Metric, Array]:
     """The shape of each mode, and where periodic coordinates are cut open."""
     points, usable = posterior.thinned(DRAWS)  # repeats would look like a peak
-    start = seam(points, usable, periodic)
-    return fit_modes(unroll(points, start, periodic), usable), start
+    seam = find_seam(points, usable, periodic)
+    return fit_modes(unroll(points, seam, periodic), usable, room_for_modes(len(seam))).metric, seam
 
 
-def list_modes(result: "Result") -> list[Mode]:
-    metric, start = jax.jit(find_modes)(condense(result.positions, result.log_weights), result.periodic)
-    labels = np.asarray(jax.vmap(metric.nearest)(unroll(result.positions, start, result.periodic)))
-    log_weights = np.asarray(result.log_weights)
-    size = float(result.effective_sample_size)
+@xp.host()
+def list_modes(result: Findings) -> list[Mode]:
+    result = xp.fetch(result)
+    metric, seam = find_modes(condense(result.positions, result.log_weights), result.periodic)
+    labels, log_weights = metric.nearest(unroll(result.positions, seam, result.periodic)), result.log_weights
     modes = []
     for label in np.unique(labels[log_weights > -np.inf]):
         rows = np.flatnonzero((labels == label) & (log_weights > -np.inf))
         log_share = np.logaddexp.reduce(log_weights[rows])
         # Counting noise in the share, doubled because jumps mix the modes only in part in each round.
-        variance = 2 * max(np.expm1(-log_share), 0) / size
+        variance = 2 * max(np.expm1(-log_share), 0) / effective_size(log_weights)
         mode = Mode(
             result.log_evidence + log_share,
-            jnp.sqrt(result.log_evidence_error**2 + variance),
+            xp.sqrt(result.log_evidence_error**2 + variance),
             np.exp(log_share),
-            jax.tree.map(lambda x, rows=rows: np.asarray(x)[rows], result.samples),
+            jax.tree.map(lambda x, rows=rows: x[rows], result.samples),
             log_weights[rows] - log_share,
         )
         modes.append(jax.device_put(mode))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from chmc_ns.core.target import Target, with_gradient
-from chmc_ns.geometry.modes import unroll
+from chmc_ns.geometry.circles import unroll
 from chmc_ns.hmc.integrator import Stride
 from chmc_ns.hmc.moves import Space, trajectory
 from chmc_ns.second_stage.proposal import Proposal

@@ -11,10 +11,10 @@ from jax import Array, lax
 from chmc_ns.core.target import Points
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.model.model import Model
-from chmc_ns.outputs.result import Result, extended
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.condensed import Condensed
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
+from chmc_ns.results.findings import Findings, extended
 
 CHAINS = 250  # at a time
 MEMORY = 0.2  # assumed for each move: twice what the kernel aims for
@@ -68,7 +68,7 @@ def draw(
     return Fresh(positions, samples, levels.ravel(), log_prior, spent.sum(), memory.mean())
 
 
-def with_draws(result: Result, fresh: Fresh) -> Result:
+def with_draws(result: Findings, fresh: Fresh) -> Findings:
     total = len(fresh.positions)
     return replace(
         extended(result, fresh.num_evaluations, {Fault.SHORT_CHAINS: fresh.memory > MAX_POSITION_MEMORY}),

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from chmc_ns.core.target import Target
-from chmc_ns.geometry.metric import Metric, fit_metric
-from chmc_ns.geometry.modes import unroll
+from chmc_ns.geometry.circles import unroll
+from chmc_ns.geometry.cloud import fit_cloud
+from chmc_ns.geometry.metric import Metric, Shape, shape_of
 from chmc_ns.hmc.moves import Space
 from chmc_ns.results.condensed import Condensed
 from chmc_ns.results.posterior_modes import find_modes
@@ -26,13 +27,19 @@ class Proposal(NamedTuple):
 
     @staticmethod
     def fit(posterior: Condensed, periodic: np.ndarray) -> "Proposal":
-        coarse, seam = find_modes(posterior, periodic)
-        draws = unroll(posterior.positions, seam, periodic)
-        labels, limit = jax.vmap(coarse.nearest)(draws), len(coarse.log_det)
-        metric = fit_metric(draws, labels, coarse.num_modes, limit)
+        metric, seam = find_modes(posterior, periodic)
+        draws, room = unroll(posterior.positions, seam, periodic), metric.room
+        labels, eps = metric.nearest(draws), float(np.finfo(draws.dtype).eps)
+
+        def refit(mode: Array, shapes: Shape) -> Shape:
+            shape = shape_of(fit_cloud(draws, labels == mode), eps)
+            return jax.tree.map(lambda table, row: table.at[mode].set(row), shapes, shape)
+
+        metric = metric._replace(shapes=lax.fori_loop(0, metric.num_modes, refit, metric.shapes))
         # A mode that is given too little costs far more than one that is given too much.
-        shares = jnp.sort(jnp.bincount(labels, length=limit), descending=True) / len(draws) + 0.1 / coarse.num_modes
-        shares = jnp.where(jnp.arange(limit) < coarse.num_modes, shares, 0)
+        shares = jnp.where(
+            jnp.arange(room) < metric.num_modes, metric.shapes.num_points / len(draws) + 0.1 / metric.num_modes, 0
+        )
         return Proposal(metric, jnp.log(shares / shares.sum()), seam)
 
     def degrees(self) -> np.ndarray:
@@ -46,7 +53,7 @@ class Proposal(NamedTuple):
         degrees = jnp.where(jax.random.bernoulli(keys[1], SHARES[0], (size,)), core, halo)
         stretch = jnp.sqrt(degrees / jax.random.chisquare(keys[2], degrees))
         white = stretch[:, None] * jax.random.normal(keys[3], (size, len(self.seam)))
-        return self.metric.centre[mode] + jax.vmap(self.metric.push)(mode, white)
+        return self.metric.shapes.centre[mode] + jax.vmap(lambda k, v: self.metric.products(k)[0](v))(mode, white)
 
     def log_density(self, position: Array) -> Array:
         return self.log_density_and_gradient(position)[0]
@@ -58,9 +65,10 @@ class Proposal(NamedTuple):
         )
 
         def component(k: Array, z: Array) -> Array:
-            white = metric.inverse[k] @ (z - metric.centre[k])
+            shape = metric.shape(k)
+            white = (z - shape.centre) / shape.scale if shape.inverse is None else shape.inverse @ (z - shape.centre)
             terms = constant - (nu + dim) / 2 * jnp.log1p(white @ white / nu)
-            return self.log_shares[k] - metric.log_det[k] + jnp.logaddexp(*terms)
+            return self.log_shares[k] - metric.shapes.log_det[k] + jnp.logaddexp(*terms)
 
         # The loop's length is traced, so reverse mode cannot go through it.
         def add(k: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -8,9 +8,9 @@ from jax import Array
 
 from chmc_ns.core.keys import standard_key
 from chmc_ns.model.model import Model
-from chmc_ns.outputs.result import Refinement, Result, extended
 from chmc_ns.results.condensed import DRAWS, Condensed
 from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.findings import Findings, Refinement, extended
 from chmc_ns.second_stage.importance import Estimate, normalising_constant
 from chmc_ns.second_stage.proposal import Proposal
 
@@ -49,7 +49,7 @@ def _disagree(both: Refinement) -> Array:
     return both.trusted & ~(jnp.abs(both.log_evidence - both.nested_log_evidence) <= limit)
 
 
-def refined(result: Result, both: Refinement, spent: Array) -> Result:
+def refined(result: Findings, both: Refinement, spent: Array) -> Findings:
     # Adding zero keeps the run's derivative of log Z.
     slope = jnp.nan_to_num(result.log_evidence - jax.lax.stop_gradient(result.log_evidence))
     return replace(

@@ -12,13 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.core.keys import fast_key
+from chmc_ns.core import xp
+from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import Target
-from chmc_ns.geometry.modes import unroll
+from chmc_ns.core.weights import systematic
+from chmc_ns.geometry.circles import unroll
+from chmc_ns.model.evaluator import real
 from chmc_ns.model.model import Model
-from chmc_ns.nested.state import Config
+from chmc_ns.nested.state import Config, State, Status
+from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.findings import Findings, extended
 
-LIVE_PER_SCOUT = 10
+SCOUT_STREAM = -(2**30)  # of the run's key, far from those of the prior and the rounds
+SAMPLES = 256  # that show which peaks the run has
+NEAR = 4  # standard deviations from a peak
 MAX_DIM = 32  # each scout holds a matrix, and above this few of them reach a narrow mode
 WITNESSES = 16  # draws that vouch for a peak. They overstate its mass r times with probability below r^-WITNESSES.
 WINDOW = 2.0  # radians: a Gaussian this wide, with its copies a turn apart, adds up to at most 1.02
@@ -37,34 +44,46 @@ class Scout(NamedTuple):
     reach: Array  # () the longest step uphill, in units of the factor
 
 
-class Sighting(NamedTuple):
-    """The heaviest peak that the run gave far too little weight."""
+def can_scout(model: Model) -> bool:
+    """Scouts need a gradient, and a prior density that is known to be normalised."""
+    layout = model.layout
+    smooth = layout.gradients != "none" and not model.target().discrete.any()
+    return smooth and not layout.own_coordinates and model.dim <= MAX_DIM
 
-    log_evidence: Array  # () a lower bound on its part of Z, or -inf if there is no such peak
-    position: Array  # (dim,)
-    num_evaluations: int
+
+def prepare_scouts(state: State) -> None:
+    if can_scout(state.model):
+        state.model.compiled(_scout, config=state.config).prepare(
+            state.model, state.key, state.scouts, np.zeros((), real())
+        )
 
 
-def find_missed_mode(key: Array, model: Model, config: Config, log_evidence: Array, samples: Array) -> Sighting:
-    """`log_evidence` is the most that the run allows, and `samples`, of shape (n, dim), have equal weights."""
-    offset = jnp.nan_to_num(log_evidence, posinf=0, neginf=0)
+def with_scouts(findings: Findings, state: State) -> Findings:
+    """The findings, flagged if a scout finds a peak that the samples lack."""
+    model, config = state.model, state.config
+    if not can_scout(model):
+        return findings
+    highest = findings.log_evidence + 2 * findings.log_evidence_error
+    offset = xp.nan_to_num(highest, posinf=0, neginf=0).astype(real())
+    scouts, log_share = state.evaluator.call(_scout, state.key, state.scouts, offset, config=config)
+
+    samples = findings.positions[systematic(xp.exp(findings.log_weights), SAMPLES)]
+    apart = unroll(samples - scouts.position[:, None], -np.pi, model.target().periodic)
+    widths = xp.sqrt(xp.sum(scouts.factor**2, axis=2))
+    share_near = xp.all(xp.abs(apart) < NEAR * widths[:, None], axis=2).mean(1)
+    missed = log_share > xp.log(xp.maximum(SHORTFALL * share_near, MIN_SHARE))
+    bounds = xp.where(missed, offset + log_share, -np.inf)
+
+    top = state.evaluator.parameters(xp.where(missed.any(), scouts.position[xp.argmax(bounds)], samples[-1]))
+    diagnostics = replace(findings.diagnostics, missed_log_evidence=bounds.max(), missed_parameters=top)
+    spent = config.target(model, -np.inf).lanes(config.num_scouts) * _num_steps(model.dim)
+    fault = missed.any() & (findings.status == Status.CONVERGED)
+    return extended(replace(findings, diagnostics=diagnostics), spent, {Fault.MISSED_MODE: fault})
+
+
+def _scout(model: Model, key: Array, starts: Array, offset: Array, config: Config) -> tuple[Scout, Array]:
     target = replace(model.posterior(offset), batch_size=config.batch_size, mesh=config.mesh)
-    # Scouts need a gradient, and a prior density that is known to be normalised.
-    if model.layout.gradients == "none" or target.discrete.any() or model.layout.own_coordinates or model.dim > MAX_DIM:
-        return Sighting(jnp.full_like(offset, -np.inf), samples[-1], 0)
-
-    size = max(config.num_live // LIVE_PER_SCOUT, 4)
-    keys = jax.random.split(key, size + 1)
-    scouts, log_share = explore(fast_key(keys[0]), target, jax.vmap(model.draw)(keys[1:]))
-
-    def share_near(scout: Scout) -> Array:
-        apart = unroll(samples - scout.position, jnp.asarray(-np.pi), target.periodic)
-        return jnp.all(jnp.abs(apart) < 4 * jnp.linalg.norm(scout.factor, axis=1), axis=1).mean(dtype=samples.dtype)
-
-    missed = log_share > jnp.log(jnp.maximum(SHORTFALL * jax.vmap(share_near)(scouts), MIN_SHARE))
-    bounds = jnp.where(missed, offset + log_share, -np.inf)
-    position = jnp.where(missed.any(), scouts.position[jnp.argmax(bounds)], samples[-1])
-    return Sighting(bounds.max(), position, target.lanes(size) * _num_steps(model.dim))
+    return config.replicate(explore(fast_key(substream(key, SCOUT_STREAM)), target, starts))
 
 
 def _num_steps(dim: int) -> int:
@@ -78,7 +97,7 @@ def explore(key: Array, target: Target, starts: Array) -> tuple[Scout, Array]:
     steps = _num_steps(dim)
 
     def step(index: Array, carry: tuple[Scout, Array]) -> tuple[Scout, Array]:
-        noise = jax.random.normal(jax.random.fold_in(key, index), starts.shape, jnp.float32).astype(float)
+        noise = jax.random.normal(substream(key, index), starts.shape, jnp.float32).astype(float)
         climbing = index < 3 * (steps - WITNESSES) // 4
         scouts, log_weight = target.map(partial(_step, target, climbing), carry[0], noise)
         witnessed = carry[0], carry[1] + log_weight / WITNESSES

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from chmc_ns.core import xp
 from chmc_ns.core.keys import THREEFRY
-from chmc_ns.model.model import Model
-from chmc_ns.nested.state import Limits, State
+from chmc_ns.nested.state import State
 from chmc_ns.nested.store import empty_store
 from chmc_ns.storage import archive, identity
 from chmc_ns.storage.migrations import migrated
@@ -70,11 +69,10 @@ class Checkpoint:
         header = {"run": self._describe(state), "capacity": state.store.capacity, "slots": state.store.slots}
         archive.write(self.path, "checkpoint", header, arrays)
 
-    def resume(self, like: State, model: Model, limits: Limits) -> State:
-        """The saved state. `like` has the shapes of a new one."""
+    def resume(self, like: State) -> State:
+        """The saved state, in NumPy arrays. `like` is the blank state of the same run."""
         header, arrays = self._read()
-        like = replace(like, key=jax.random.key(0, impl=THREEFRY), model=model, limits=limits)
-        now = self._describe(like)
+        model, now = like.model, self._describe(like)
         with archive.blamed_on(self.path):
             saved = {name: header["run"][name] for name in now}
         self._refuse(
@@ -85,7 +83,7 @@ class Checkpoint:
             ]
         )
         with archive.blamed_on(self.path):
-            arrays = migrated(header["version"], arrays)
+            arrays = migrated(header["version"], arrays, _named(_plain(like)))
             _check_sizes(header, arrays, like)
         fresh = identity.probe_values(model, like.config, arrays["probes"])
         same_data = identity.same_data(arrays.get("args", self.data), self.data)  # the first release has no summary
@@ -95,7 +93,8 @@ class Checkpoint:
         self.early_probes = arrays["probes"][: PROBES // 2]
         self.next_save = time.monotonic() + self.seconds
 
-        empty = empty_store(header["capacity"], header["slots"], like.config.num_delete, model.dim)
+        with xp.host():
+            empty = empty_store(header["capacity"], header["slots"], like.config.num_delete, model.dim)
         plain = _plain(replace(like, store=empty))
         leaves = [
             np.concatenate([arrays[name], np.asarray(leaf)[len(arrays[name]) :]])
@@ -103,9 +102,9 @@ class Checkpoint:
             else arrays[name]
             for name, leaf in _named(plain).items()
         ]
-        state = jax.tree.unflatten(jax.tree.structure(plain), jax.device_put(leaves))
+        state = jax.tree.unflatten(jax.tree.structure(plain), leaves)
         key = jax.random.wrap_key_data(state.key, impl=THREEFRY)
-        return replace(state, key=key, model=model, limits=jax.tree.map(jnp.asarray, limits))
+        return replace(state, key=key, model=model, limits=like.limits)
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if self.team.alone:

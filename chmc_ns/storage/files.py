@@ -16,9 +16,10 @@ from chmc_ns.core.target import Tuning
 from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.store import Round
 from chmc_ns.outputs import exports
-from chmc_ns.outputs.result import Refinement, Result, require_single
+from chmc_ns.outputs.result import Result
 from chmc_ns.priors.names import distinct
 from chmc_ns.results.diagnostics import Diagnostics
+from chmc_ns.results.findings import Refinement, require_single
 from chmc_ns.storage import archive
 
 _OWN = {kind.__name__: kind for kind in (Result, Diagnostics, Record, Round, Tuning, Refinement)}

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.model.compiling import compiled
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import Config
 from chmc_ns.priors.charts import is_distribution
@@ -49,7 +48,7 @@ def same_data(saved: np.ndarray, now: np.ndarray) -> bool:
 
 
 def probe_values(model: Model, config: Config, probes: np.ndarray) -> dict[str, np.ndarray]:
-    return jax.device_get(compiled(_probe, model, config=replace(config, mesh=None))(jax.device_get(model), probes))
+    return jax.device_get(model.compiled(_probe, config=replace(config, mesh=None))(jax.device_get(model), probes))
 
 
 def _probe(model: Model, probes: Array, config: Config) -> dict[str, Array]:

@@ -1,0 +1,56 @@
+"""`jax.jit`, with a way to compile ahead of need."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jaxlib
+
+from chmc_ns.core import xp
+from chmc_ns.core.devices import is_traced, without_sharding_types
+
+# On a CPU these cut compilation by a third, and the code runs as fast. Later XLA has only the new emitters.
+CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jaxlib.__version__.startswith("0.10."):
+    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
+class Compiled:
+    """A function under jit, with fixed keywords. With `donate`, its first argument is updated in place."""
+
+    def __init__(self, function: Callable[..., Any], donate: bool = False, **static: Any) -> None:
+        def traced(*args: Any) -> Any:
+            with xp.host(False):
+                return without_sharding_types(lambda *args: function(*args, **static), *args)
+
+        traced.__name__ = function.__name__
+        # An input that is not used may still say which devices to run on.
+        self._inner = jax.jit(traced, keep_unused=True)
+        self._outer = jax.jit(traced, keep_unused=True, donate_argnums=(0,) * donate, compiler_options=_options())
+        self._ahead: Future[Any] | None = None
+        self.used = False  # whether it has run outside a trace
+
+    def __call__(self, *args: Any) -> Any:
+        if not xp.on_host() and is_traced(args):
+            # An enclosing vmap over a sharded axis must see the types come off.
+            return without_sharding_types(self._inner, *args)
+        if self._ahead is not None:
+            self._ahead.exception()  # only waits: the call will raise any error
+        self.used = True
+        return self._outer(*args)
+
+    def prepare(self, *args: Any) -> None:
+        """Start to compile for arguments like these, in another thread. Only the first request is heeded."""
+        if self._ahead is None and not self.used:
+            pool = ThreadPoolExecutor(1)
+            self._ahead = pool.submit(self._outer.lower(*args).compile)
+            pool.shutdown(wait=False)
+
+
+def _options() -> dict[str, Any] | None:
+    """Those that the user has not chosen for themselves."""
+    if jax.default_backend() != "cpu":
+        return None
+    return {name: value for name, value in CPU_OPTIONS.items() if name not in os.environ.get("XLA_FLAGS", "")}

@@ -1,0 +1,146 @@
+"""jax.numpy under a trace, and NumPy on the host.
+
+What a run does only once takes far longer to compile than to do. Written with this module, the same source is part
+of the one program under `jit`, and needs no compilation outside it. Any name not defined here is that of the library.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy
+import numpy as np
+import scipy.linalg
+import scipy.special
+from jax import Array, lax
+
+from chmc_ns.core.devices import any_lane
+
+ALIGNMENT = 64  # bytes, as XLA wants
+
+Carry = TypeVar("Carry")
+
+_host = ContextVar("host", default=False)
+
+
+def __getattr__(name: str) -> Any:
+    return getattr(np if _host.get() else jnp, name)
+
+
+def on_host() -> bool:
+    return _host.get()
+
+
+@contextmanager
+def host(wanted: bool = True) -> Iterator[None]:
+    """Use NumPy in this block, where `float` is always float64. As in JAX, NaN and infinity raise no warning."""
+    token = _host.set(wanted)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _host.reset(token)
+
+
+def fetch(tree: Any) -> Any:
+    """The leaves as arrays of the library in use."""
+    return jax.tree.map(np.asarray if on_host() else jnp.asarray, tree)
+
+
+def choose(flag: Any, first: Carry, second: Carry) -> Carry:
+    """`where` for pytrees, with one flag for all."""
+    if on_host() or isinstance(flag, bool):
+        return first if flag else second
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+
+
+def when(flag: Any, work: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """Optional work. Under vmap it is skipped if no lane wants it, where a plain `lax.cond` would always do it."""
+    if on_host() or isinstance(flag, bool):
+        return work() if flag else otherwise
+    return lax.cond(any_lane(flag), lambda: choose(flag, work(), otherwise), lambda: otherwise)
+
+
+def while_loop(going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    if not on_host():
+        return lax.while_loop(going, body, carry)
+    while going(carry):
+        carry = body(carry)
+    return carry
+
+
+def fori_loop(first: Any, stop: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    if not on_host():
+        return lax.fori_loop(first, stop, body, carry)
+    for index in range(first, stop):
+        carry = body(index, carry)
+    return carry
+
+
+def put(table: Any, index: Any, values: Any) -> Any:
+    """A copy of the table, with these values at this index."""
+    if not on_host():
+        return jnp.asarray(table).at[index].set(values)
+    table = np.array(table)
+    table[index] = values
+    return table
+
+
+def sum_by(labels: Array, values: Array, size: int) -> Array:
+    """Shape (size,): the sum of the values that have each label."""
+    if on_host():
+        return np.bincount(labels.ravel(), np.broadcast_to(values, labels.shape).ravel(), size)  # type: ignore[return-value]
+    return jnp.zeros(size, values.dtype).at[labels].add(values)
+
+
+def running_max(values: Any, reverse: bool = False) -> Any:
+    """Along the last axis."""
+    if not on_host():
+        return lax.cummax(values, values.ndim - 1, reverse)
+    order = slice(None, None, -1 if reverse else 1)
+    return np.maximum.accumulate(values[..., order], -1)[..., order]
+
+
+def logsumexp(values: Any, axis: int | None = None) -> Any:
+    library = np if on_host() else jnp
+    peak = library.max(values, axis, keepdims=True)
+    peak = library.where(library.isfinite(peak), peak, 0)
+    return library.log(library.exp(values - peak).sum(axis)) + library.squeeze(peak, axis)
+
+
+def special(name: str) -> Callable[..., Any]:
+    """A function of scipy.special."""
+    return getattr(scipy.special if on_host() else jax.scipy.special, name)
+
+
+def cholesky_solve(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The lower factor L of the matrix, and L^-1 right, by LAPACK. NaN if the matrix is not positive definite."""
+    if not on_host():
+        root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return root, jax.scipy.linalg.solve_triangular(root, right, lower=True)
+    try:
+        factor: Any = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.nan * matrix, np.nan * right
+    return factor, scipy.linalg.solve_triangular(factor, right, lower=True, check_finite=False)
+
+
+def empty_aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """A NumPy array that JAX can take over on a CPU without a copy. The samples of a run can be a gigabyte."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    skip = -raw.ctypes.data % ALIGNMENT
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def take_and_append(table: Any, rows: Any, more: Any) -> Any:
+    """These rows of the table, followed by `more`, without a second copy of either."""
+    if not on_host():
+        return table[jnp.append(rows, jnp.zeros(len(more), rows.dtype))].at[len(rows) :].set(more)
+    joined = empty_aligned((len(rows) + len(more), *more.shape[1:]), more.dtype)
+    np.take(table, rows, axis=0, out=joined[: len(rows)], mode="clip")
+    joined[len(rows) :] = more
+    return joined

@@ -1,0 +1,63 @@
+"""Between the host's NumPy arrays and the JAX arrays that users get."""
+
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from chmc_ns.core import xp
+from chmc_ns.core.devices import is_traced
+from chmc_ns.nested.state import State
+from chmc_ns.outputs.report import problems
+from chmc_ns.outputs.result import Result
+from chmc_ns.results.condensed import Condensed, condense
+from chmc_ns.results.findings import Findings
+
+OUTSIDE = 6  # frames from a warning up to the user's own code
+
+
+class UnreliableWarning(UserWarning):
+    """A result failed one of its checks."""
+
+
+def published(findings: Findings) -> Result:
+    """The user's result. Outside a trace, warn if it is not reliable."""
+    result = Result(**{field.name: getattr(findings, field.name) for field in fields(findings)})
+    if is_traced(result):
+        return result
+    if not result.reliable:
+        warnings.warn(
+            " ".join(["This result is not reliable.", *problems(result)]), UnreliableWarning, stacklevel=OUTSIDE
+        )
+    return _on_device(result)
+
+
+def fetched(state: State) -> State:
+    """The state in NumPy arrays, but for its key and its model."""
+    arrays = jax.tree.map(np.asarray, replace(state.arrays(), key=None, kernel_state=None))  # type: ignore[arg-type]
+    return replace(arrays, key=state.key, kernel_state=state.kernel_state, model=state.model)
+
+
+def placed(state: State) -> State:
+    """The state on the devices of its run."""
+    arrays = _on_device(state.arrays())
+    if state.config.mesh is not None:
+        arrays = state.model.compiled(_replicate)(arrays)
+    return replace(arrays, model=state.model)
+
+
+def condensed(result: Findings) -> Condensed:
+    """On the host outside a trace, since JAX would compile anew for each length of result."""
+    with xp.host(not is_traced(result)):
+        return condense(*xp.fetch(lax.stop_gradient((result.positions, result.log_weights))))
+
+
+def _on_device(tree: Any) -> Any:
+    return jax.device_put(jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.asarray(x), tree))
+
+
+def _replicate(state: State) -> State:
+    return state.config.replicate(state)

@@ -1,0 +1,49 @@
+"""Which points die in a round, and what they add to Z."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.nested.quadrature import Record, log_shells, shrinkage
+from chmc_ns.nested.state import SEARCH_SPARSE, State, share_out
+
+
+class Removal(NamedTuple):
+    """The `num_delete` worst rows always leave. Those above the threshold hand their draws to others that tie."""
+
+    threshold: Array  # ()
+    searching: Array  # () whether the round stays below a plateau, to draw more points above it
+    num_survivors: Array  # () rows above the threshold
+    dead: Record  # fields of shape (num_delete,)
+    draws_kept: Array  # (num_live - num_delete,) how many each row that stays now stands for
+    log_weight: Array  # () the dead points' part of log Z
+    log_volume: Array  # () log X after them
+
+
+def remove_worst(state: State) -> Removal:
+    live, k = state.live, state.config.num_delete
+    threshold, searching = _next_threshold(state)
+    dies = live.log_likelihood[:k] <= threshold
+    dead = Record(live.log_likelihood[:k], live.birth[:k], state.live_counts()[:k], jnp.where(dies, live.draws[:k], 0))
+
+    heirs = live.log_likelihood[k:] == live.log_likelihood[k - 1]
+    draws_kept = live.draws[k:] + share_out(jnp.sum(live.draws[:k] - dead.draws), heirs)
+
+    drop, _ = shrinkage(dead)
+    weights = jnp.where(dies, log_shells(drop, state.log_volume) + dead.log_likelihood, -jnp.inf)
+    num_survivors = jnp.sum(live.log_likelihood > threshold)
+    return Removal(
+        threshold, searching, num_survivors, dead, draws_kept, xp.logsumexp(weights), state.log_volume - drop.sum()
+    )
+
+
+def _next_threshold(state: State) -> tuple[Array, Array]:
+    """The k-th worst likelihood. If that is a plateau with few points above it, stay below it and draw more."""
+    config, levels = state.config, state.live.log_likelihood
+    cut = levels[config.num_delete - 1]
+    few_above = cut == levels[-config.enough_survivors]
+    searching = few_above & (cut > state.threshold) & (state.draws_from_cut < SEARCH_SPARSE * config.num_live)
+    below = jnp.maximum(jnp.where(levels < cut, levels, -jnp.inf).max(), state.threshold)
+    return jnp.where(searching, below, cut), searching

@@ -1,0 +1,98 @@
+"""The checks that a run makes on itself, and the variance that they add to log Z."""
+
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.nested.quadrature import Evidence
+from chmc_ns.nested.state import State, Status
+from chmc_ns.nested.store import Round
+from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, MIN_P_VALUE, Diagnostics, Fault, flags
+from chmc_ns.results.precision import Precision
+
+MAX_RANK_MEMORY = 0.27  # about twice what the kernel aims for
+# Rank memory r multiplies the variance of log Z by about 1 + MEMORY_COST * r. See benchmarks/calibration.py.
+MEMORY_COST = 2.3
+MAX_ROUNDING = 0.05  # nats
+HUGE_ROUNDING = 1e9  # nats: keeps the variance finite
+MIN_RESOLUTION = 3  # spacings of floats across the region
+MIN_SURVIVORS = 8  # to start chains from: fewer say too little of the volume above a plateau
+MUCH_OF_Z, SOME_OF_Z = 0.3, 0.1  # shares that must lie inside a round's contour for it to count as cramped, or scarce
+SHALLOW = 0.3  # variance of log Z: in a deeper run few families are left by chance alone, and they say nothing
+DRIFT_MARGIN, DRIFT_NOISE = 1.2, 3  # what the families show must exceed the expected by this factor, and these sigmas
+MAX_CONCENTRATION = 0.99  # keeps the variance finite when one family is left
+
+
+def diagnose(state: State, evidence: Evidence, family_shares: Array, precision: Precision) -> Diagnostics:
+    n, k, totals, status = state.config.num_live, state.config.num_delete, state.totals, state.status
+    rounds = state.store.all_rounds()
+    # A round matters as much as the share of Z that lies inside its contour.
+    inside = xp.where(rounds.num_survivors > 0, evidence.remaining[k - 1 : state.store.capacity * k : k], 0)
+    weight = inside / xp.maximum(inside.sum(), np.finfo(np.float32).tiny)
+    rank_memory, position_memory = weight @ rounds.rank_memory, weight @ rounds.tuning.position_memory
+    memory_noise = xp.sqrt(xp.sum(weight**2) / k)
+    batch_share = totals.insertion_spread / xp.maximum(totals.insertion_ranks.sum(), 1)
+    p_value = insertion_p_value(totals.insertion_ranks, batch_share)
+
+    from_memory = evidence.variance * MEMORY_COST * xp.clip(rank_memory, 0, 1)
+    expected = evidence.variance + from_memory + _variance_from_seeding(rounds, inside, n, k)
+    from_drift = drift_variance(family_shares, totals.num_draws, expected)
+
+    scarce = rounds.num_survivors < min(MIN_SURVIVORS, (n - k + 1) // 2)
+    cramped = xp.any((rounds.tuning.resolution < MIN_RESOLUTION) & (inside > MUCH_OF_Z))
+    imprecise = (precision.rounding > MAX_ROUNDING) | precision.coarse | cramped
+    remembers = (rank_memory > MAX_RANK_MEMORY + 2 * memory_noise) | (position_memory > MAX_POSITION_MEMORY)
+    faults = {
+        Fault.NOT_CONVERGED: status != Status.CONVERGED,
+        Fault.SHORT_CHAINS: remembers,
+        Fault.INSERTION_RANKS: p_value < MIN_P_VALUE,
+        Fault.PRECISION: imprecise & (status != Status.NO_SUPPORT),
+        Fault.FEW_SURVIVORS: xp.any(scarce & (inside > SOME_OF_Z)),
+    }
+    best = state.live.position[-1]
+    nan_parameters = state.evaluator.parameters(xp.where(totals.num_nan > 0, totals.nan_position, best))
+    return Diagnostics(
+        faults=flags(faults),
+        insertion_ranks=totals.insertion_ranks,
+        insertion_p_value=p_value,
+        rank_memory=rank_memory,
+        position_memory=position_memory,
+        extra_variance=from_memory + from_drift + xp.minimum(precision.rounding, HUGE_ROUNDING) ** 2,
+        num_nan=totals.num_nan,
+        nan_parameters=nan_parameters,
+        missed_log_evidence=xp.full((), -np.inf, float),  # until the scouts have been out
+        missed_parameters=nan_parameters,
+        rounds=rounds,
+        gradients=state.model.layout.gradients,
+    )
+
+
+def insertion_p_value(histogram: Array, batch_share: Array) -> Array:
+    """The insertion-rank test of Fowlie, Handley and Su (arXiv:2006.03371), by Kolmogorov and Smirnov.
+
+    A round ranks all its new points against the same survivors, so it is a two-sample test.
+    `batch_share` is the number of further new points per survivor.
+    """
+    total = xp.maximum(histogram.sum(), 1)
+    uniform = np.arange(1, len(histogram) + 1) / len(histogram) * histogram.sum()
+    distance = xp.max(xp.abs(xp.cumsum(histogram) - uniform)) / total
+    return xp.minimum(2 * xp.exp(-2 * distance**2 * total / (1 + batch_share)), 1)
+
+
+def drift_variance(family_shares: Array, num_draws: Array, expected: Array) -> Array:
+    """Variance of log Z that the family tree shows beyond what is `expected`.
+
+    Each first draw founds a family, and the families are nearly independent estimates of Z. If a mode
+    that chains cannot enter was settled by a few of them, those few hold an outsize share.
+    """
+    concentration = xp.minimum(xp.sum(family_shares**2) - 1 / num_draws, MAX_CONCENTRATION)
+    seen = -xp.log1p(-concentration)
+    clear = (expected < SHALLOW) & (seen > expected * (DRIFT_MARGIN + DRIFT_NOISE * xp.sqrt(expected)))
+    return xp.where(clear, seen - expected, 0)
+
+
+def _variance_from_seeding(rounds: Round, inside: Array, num_live: int, num_delete: int) -> Array:
+    """Unless each survivor seeds equally many chains, the choice of seeds makes families unequal too."""
+    fraction = num_delete / xp.maximum(rounds.num_survivors, 1) % 1
+    variance = xp.sum(inside**2 * rounds.num_survivors * fraction * (1 - fraction)) / num_live**2
+    return xp.where(rounds.searching.any(), np.inf, variance)
