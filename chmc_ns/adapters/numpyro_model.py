@@ -11,8 +11,10 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
+from chmc_ns.core.keys import THREEFRY, substream
 from chmc_ns.core.settings import own_settings
 from chmc_ns.model.model import LogLikelihood
+from chmc_ns.model.tracing import NEEDS_VALUES
 from chmc_ns.priors import sites
 from chmc_ns.priors.charts import Chart, Kind
 
@@ -43,6 +45,11 @@ def _unmasked(distribution: dist.Distribution) -> dist.Distribution:
     if isinstance(distribution, dist.Independent):
         return _unmasked(distribution.base_dist).to_event(distribution.reinterpreted_batch_ndims)
     return distribution
+
+
+def _is_masked(distribution: dist.Distribution) -> bool:
+    wrapped = isinstance(distribution, dist.ExpandedDistribution | dist.Independent)
+    return _is_masked(distribution.base_dist) if wrapped else isinstance(distribution, dist.MaskedDistribution)
 
 
 def _prior_of(site: Site) -> dist.Distribution:
@@ -104,7 +111,7 @@ class Joint(Chart):
                     f"The latent site {name} is inside NumPyro's scan. Draw it before the scan, as a whole array."
                 )
             sites.check(name, prior)
-            z[name] = sites.draw(jax.random.fold_in(key, len(z)), prior)
+            z[name] = sites.draw(substream(key, len(z)), prior)
             return sites.decode(prior, z[name])[0]
 
         return z, self.trace(value_at)
@@ -129,17 +136,30 @@ class Joint(Chart):
         return sum((sites.own_density(_prior_of(trace[name]), z[name]) for name in z), jnp.zeros(()))
 
     def kinds(self) -> dict[str, Kind]:
-        trace = self._draw(jax.random.key(0))[1]
+        trace = self._draw(jax.random.key(0, impl=THREEFRY))[1]
         return {name: Kind.of(_prior_of(site)) for name, site in trace.items() if _is_latent(site)}
 
     def check(self) -> None:
         """Refuse, by name, the sites that would make log Z meaningless."""
-        trace = self._draw(jax.random.key(0))[1]
-        values = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
-        if not values:
-            raise ValueError("The model has no latent sites. Give each parameter a numpyro.sample without obs.")
-        for name in values:
-            self._check_mask(name, trace[name], values)
+        masked = []
+
+        def inspect(key: Array) -> None:
+            latent = [site for site in self._draw(key)[1].values() if _is_latent(site)]
+            if not latent:
+                raise ValueError("The model has no latent sites. Give each parameter a numpyro.sample without obs.")
+            masked.extend(site["name"] for site in latent if _is_masked(site["fn"]))
+
+        # Shapes are enough, unless there is a mask. To draw numbers would compile each operation by itself.
+        key = jax.random.key(0, impl=THREEFRY)
+        try:
+            jax.eval_shape(inspect, key)
+        except NEEDS_VALUES:
+            inspect(key)
+        if masked:
+            trace = self._draw(key)[1]
+            values = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
+            for name in masked:
+                self._check_mask(name, trace[name], values)
 
     def _log_joint(self, values: dict[str, Array]) -> Array:
         trace = self.trace(lambda site: values[site["name"]])
@@ -148,8 +168,6 @@ class Joint(Chart):
     def _check_mask(self, name: str, site: Site, values: dict[str, Array]) -> None:
         """A masked latent has no prior. That is harmless only if nothing depends on it, as in padding."""
         prior = _prior_of(site)
-        if prior is site["fn"]:
-            return
         masked = (site["fn"].log_prob(values[name]) == 0) & (prior.log_prob(values[name]) != 0)
         other = jnp.where(
             jnp.expand_dims(masked, range(-prior.event_dim, 0)), prior.sample(jax.random.key(1)), values[name]

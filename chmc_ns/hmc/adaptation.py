@@ -28,6 +28,7 @@ WASTED_BOUNCES, WASTED_STEPS = 0.6, 0.02  # shares that together mean that bounc
 SHORTEN, LENGTHEN = 0.8, 1.3  # a trajectory, at once
 
 MEMORY = 0.13  # aim for this correlation between seeds and end points
+HALF_WOULD_DO = MEMORY / 2  # with less than this left halfway, a move is far too long
 SLACK = 0.17  # more memory allowed in position, at most, when moves are long
 USUAL_MOVE = 10  # times sqrt(dim + 2) steps: moves longer than this earn slack
 SLACK_PER_DOUBLING = 0.1
@@ -92,7 +93,7 @@ def next_num_trajectories(num_trajectories: Array, num_steps: Array, memory: Mem
     slack = jnp.clip(SLACK_PER_DOUBLING * jnp.log2(length), 0, SLACK)
     excess = jnp.maximum(memory.rank, memory.position - slack) - MEMORY
     # Memory cannot fall far below its aim, so by itself it would cut a move that is much too long only slowly.
-    half_would_do = memory.halfway < MEMORY / 2
+    half_would_do = memory.halfway < HALF_WOULD_DO
     return num_trajectories * jnp.where(half_would_do, GAIN, jnp.exp(GAIN * excess))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from chmc_ns.core.keys import substream
 from chmc_ns.priors import overruns, sites
 from chmc_ns.priors.names import name_of
 from chmc_ns.priors.prior import Periodic, Prior, PyTree, UnitCube
@@ -82,7 +83,7 @@ class Independent(Chart):
             sites.check(name_of(path), leaf)
 
     def draw(self, key: Array) -> PyTree:
-        keys = jax.random.split(key, len(self.leaves)) if len(self.leaves) > 1 else [key]
+        keys = [substream(key, index) for index in range(len(self.leaves))]
         return jax.tree.unflatten(self.structure, map(sites.draw, keys, self.leaves))
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
