@@ -42,7 +42,10 @@ TARGETS = {
 
 def fly(target, state, step_size, num_steps, keep_kick, margin=np.inf):
     x, p = state[:3], state[3:]
-    start, stride = Particle(x, p, FACTOR.T @ jax.grad(log_density)(x)), Stride(step_size, margin)
+    start, stride = (
+        Particle(x, p, FACTOR.T @ jax.grad(log_density)(x), np.linalg.inv(FACTOR) @ x),
+        Stride(step_size, margin),
+    )
     path = leapfrog(target, lambda p: FACTOR @ p, lambda g: FACTOR.T @ g, start, stride, num_steps, keep_kick)
     return jnp.append(path.end.position, path.end.momentum), path
 
@@ -112,10 +115,12 @@ def test_order_of_the_energy_error(keep_kick, order):
 
 
 @pytest.mark.parametrize("normal", [0.0, np.nan, np.inf])
-def test_without_a_normal_the_momentum_is_reversed(normal):
+def test_without_a_normal_the_momentum_is_mirrored_in_a_ball_or_reversed(normal):
     momentum, log_jacobian, usable = bounce(jnp.array([1.0, -2.0]), jnp.array([normal, 0.0]), 0.1, Stride(0.3, 0.5))
     assert not usable and log_jacobian == 0
     np.testing.assert_array_equal(momentum, [-1, 2])
+    mirrored = bounce(jnp.array([1.0, -2.0]), jnp.array([normal, 0.0]), 0.1, Stride(0.3, 0.5), jnp.array([0.0, 3.0]))[0]
+    np.testing.assert_array_equal(mirrored, [1, 2])
 
 
 def test_one_value_and_gradient_per_step():

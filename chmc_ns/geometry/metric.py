@@ -50,36 +50,39 @@ class Metric(NamedTuple):
 
     def products(self, mode: Array) -> tuple[Linear, Linear]:
         """v -> A v and g -> A^T g. Neither holds a loop or a branch."""
-        own, factors = self.shape(mode), self.shapes.factor
+        factors, scale = self.shapes.factor, self.shape(mode).scale
         if factors is None:
-            return (lambda v: own.scale * v), (lambda g: own.scale * g)
-        if 1 < self.room <= FEW_MODES:
-            return (lambda v: (factors @ v)[mode]), (lambda g: (g @ factors)[mode])
-        if self.room > 1:  # a sum fuses with its neighbours, where a batch of small products would not
-            return (lambda v: xp.sum(own.factor * v, 1)), (lambda g: xp.sum(own.factor * g[:, None], 0))
-        return (lambda v: own.factor @ v), (lambda g: g @ own.factor)
+            return (lambda v: scale * v), (lambda g: scale * g)
+        return self._product(factors, mode), self._product(factors.swapaxes(1, 2), mode)
 
-    def locate(self, position: Array) -> tuple[Array, Array]:
-        """The mode whose Gaussian is densest at each position, of shape (..., dim); and the position whitened in it."""
+    def whiten(self, mode: Array, position: Array) -> Array:
+        own, inverses = self.shape(mode), self.shapes.inverse
+        offset = position - own.centre
+        return offset / own.scale if inverses is None else self._product(inverses, mode)(offset)
 
-        def compare(mode: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            shape = self.shape(mode)
+    def nearest(self, position: Array) -> Array:
+        """The mode whose Gaussian is densest at each position, of shape (..., dim)."""
+
+        def compare(mode: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            shape, (nearest, least) = self.shape(mode), best
             offset = position - shape.centre
             white = offset / shape.scale if shape.inverse is None else offset @ shape.inverse.T
             distance = xp.sum(white**2, -1) / 2 + shape.log_det
-            nearest, whitened, least = best
-            nearer = distance < least
-            return (
-                xp.where(nearer, mode, nearest),
-                xp.where(nearer[..., None], white, whitened),
-                xp.fmin(distance, least),
-            )
+            return xp.where(distance < least, mode, nearest), xp.fmin(distance, least)
 
-        nowhere = xp.zeros(position.shape[:-1], int), xp.zeros_like(position), xp.full_like(position[..., 0], np.inf)
-        return xp.fori_loop(0, self.num_modes, compare, nowhere)[:2]
+        first = xp.zeros(position.shape[:-1], int)
+        if self.room == 1:
+            return first
+        rivals = xp.where(self.num_modes > 1, self.num_modes, 0)
+        return xp.fori_loop(0, rivals, compare, (first, xp.full_like(position[..., 0], np.inf)))[0]
 
-    def nearest(self, position: Array) -> Array:
-        return self.locate(position)[0] if self.room > 1 else xp.zeros(position.shape[:-1], int)
+    def _product(self, matrices: Array, mode: Array) -> Linear:
+        if self.room == 1:
+            return lambda v: matrices[0] @ v
+        if self.room <= FEW_MODES:
+            return lambda v: (matrices @ v)[mode]
+        own = matrices[mode]
+        return lambda v: xp.sum(own * v, 1)  # a sum fuses with its neighbours, where a batch of products would not
 
 
 def shape_of(cloud: Cloud, eps: float) -> Shape:

@@ -23,6 +23,7 @@ class Particle(NamedTuple):
     position: Array  # (dim,)
     momentum: Array  # (dim,)
     force: Array  # (dim,) A^T times the gradient of the log density
+    whitened: Array | None = None  # (dim,) A^-1 times the offset from the centre of the region
 
 
 class Stride(NamedTuple):
@@ -66,6 +67,7 @@ def leapfrog(
         epsilon = jnp.where(regular | ~(path.inside | path.first_inside), step_size, 0)
 
         position = path.end.position + epsilon * push(path.end.momentum)
+        whitened = None if path.end.whitened is None else path.end.whitened + epsilon * path.end.momentum
         level, normal = target.level_and_gradient(position)
         supported = target.within_walls(position)
         inside = supported & (level > target.threshold)
@@ -77,12 +79,12 @@ def leapfrog(
         half_kick = jnp.where(supported if keep_kick else inside, epsilon / 2, 0) * force
         momentum = path.end.momentum + half_kick
         shortfall = jnp.where(supported, target.threshold - level, np.inf)
-        bounced, log_jacobian, had_normal = bounce(momentum, pull(normal), shortfall, stride)
+        bounced, log_jacobian, had_normal = bounce(momentum, pull(normal), shortfall, stride, whitened)
         momentum = jnp.where(inside, momentum, bounced) + half_kick
 
         outside, nan = regular & ~inside, supported & jnp.isnan(level)
         longer = Path(
-            end=Particle(position, momentum, force),
+            end=Particle(position, momentum, force, whitened),
             level=level,
             inside=inside,
             first_inside=jnp.where(index == 0, inside, path.first_inside),
@@ -105,9 +107,12 @@ def leapfrog(
     return path._replace(end=path.end._replace(momentum=path.end.momentum - step_size / 2 * path.end.force))
 
 
-def bounce(momentum: Array, normal: Array, shortfall: Array, stride: Stride) -> tuple[Array, Array, Array]:
-    """Turn back p.n, or all of p if the normal is zero or not finite. The level is `shortfall` too low.
+def bounce(
+    momentum: Array, normal: Array, shortfall: Array, stride: Stride, radial: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Turn back p.n. The level is `shortfall` too low.
 
+    If the normal is zero or not finite, mirror p as if the region were a ball. Without `radial`, reverse it.
     Returns the momentum, the log Jacobian, and whether there was a normal.
     """
     length = jnp.sqrt(normal @ normal)
@@ -115,7 +120,8 @@ def bounce(momentum: Array, normal: Array, shortfall: Array, stride: Stride) -> 
     before = momentum @ normal / length
     after = -jnp.sign(before) * exchange(jnp.abs(before), shortfall / (length * stride.step_size) + stride.margin)
     turned = momentum + (after - before) / length * normal
-    return jnp.where(usable, turned, -momentum), jnp.where(usable, (after**2 - before**2) / 2, 0), usable
+    blind = -momentum if radial is None else momentum - 2 * (momentum @ radial) / (radial @ radial) * radial
+    return jnp.where(usable, turned, blind), jnp.where(usable, (after**2 - before**2) / 2, 0), usable
 
 
 def exchange(speed: Array, slowest: Array) -> Array:

@@ -57,6 +57,12 @@ class Space:
         log_density, gradient = jax.value_and_grad(self.target.log_density)(position)
         return Chain(position, level, log_density, finite(gradient), self.metric.nearest(position))
 
+    def whitened(self, chain: Chain) -> Array | None:
+        """None if a trajectory could not keep track of it, since it holds integers still and winds round angles."""
+        if self.target.discrete.any() or self.target.periodic.any():
+            return None
+        return self.metric.whiten(chain.mode, chain.position)
+
     def products(self, mode: Array) -> tuple[Linear, Linear]:
         """Those of the metric, but trajectories hold discrete coordinates still."""
         push, pull = self.metric.products(mode)
@@ -78,7 +84,7 @@ def trajectory(
 ) -> tuple[Chain, Events, Nans]:
     """One constrained HMC transition from a fresh momentum."""
     push, pull = space.products(chain.mode)
-    start = Particle(chain.position, momentum, pull(chain.gradient))
+    start = Particle(chain.position, momentum, pull(chain.gradient), space.whitened(chain))
     path = leapfrog(space.target, push, pull, start, stride, num_steps, keep_kick)
     new = space.chain(path.end.position, path.level)
     # From another mode the way back would use another metric.
@@ -94,7 +100,7 @@ def jump(space: Space, chain: Chain, choice: Array, test: Array) -> tuple[Chain,
     metric = space.metric
     mode = (chain.mode + 1 + (choice * (metric.num_modes - 1)).astype(int)) % metric.num_modes
     push, _ = metric.products(mode)
-    position = metric.shapes.centre[mode] + push(metric.locate(chain.position)[1])
+    position = metric.shapes.centre[mode] + push(metric.whiten(chain.mode, chain.position))
     new, inside, nans = _visit(space, position)
     allowed = inside & (new.mode == mode) & jnp.all(new.position == position)
     log_stretch = metric.shapes.log_det[mode] - metric.shapes.log_det[chain.mode]
