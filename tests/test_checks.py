@@ -49,7 +49,7 @@ def normal_draw(key):
         (jnp.sum, {}, "prior is empty"),
         (jnp.sum, {"mass": 1.0}, "prior of mass is a"),
         (jnp.sum, {"mass": dist.ImproperUniform(dist.constraints.real, (), ())}, "mass is improper"),
-        (lambda p: p["mass"], {"age": dist.Normal(), "mass": dist.Uniform(0.0, np.inf)}, "Draws of mass"),
+        (lambda p: p["mass"], {"age": dist.Normal(), "mass": dist.Uniform(0.0, np.inf)}, "mass is improper"),
         (lambda p: p["mass"], {"mass": dist.Normal(0.0, np.inf)}, "Draws of mass"),
         (jnp.sum, Prior(normal_draw, jnp.sum, lambda x: x), "break its own constraint"),
         (jnp.sum, Prior(normal_draw, lambda x: jnp.log(x).sum()), "no finite log_density"),

@@ -78,16 +78,19 @@ def test_an_array_that_declares_more_than_it_holds_is_not_allocated(tmp_path):
 
 
 def test_every_array_and_size_of_a_checkpoint_is_checked(tmp_path):
-    arrays = archive.read(CHECKPOINT, "checkpoint")[1]
+    with pytest.warns(chmc_ns.UnreliableWarning):
+        run(num_live=100, max_iterations=3, checkpoint=tmp_path / "good")
+    arrays = archive.read(tmp_path / "good", "checkpoint")[1]
+    del arrays["args"]  # it is optional
     changes = [{"header": {name: x}} for name in ("capacity", "slots", "run") for x in (10**12, 0, 2, None, "9", {})]
     for name, x in arrays.items():
         changes += [{"arrays": {name: bad}} for bad in (None, np.stack([x, x]))]
-    changes += [{"arrays": {name: arrays[name].astype(np.float16)}} for name in ("key", "live/position", "probes")]
+    changes += [{"arrays": {name: arrays[name].astype(np.float32)}} for name in ("key", "live/position", "probes")]
     changes += [{"arrays": {"iteration": np.int64(n)}} for n in (-1, 4, 10**12)]
     changes += [{"arrays": {"args": np.zeros(2)}}]
     for change in changes:
         with pytest.raises(ValueError, match=OURS):
-            run(num_live=100, checkpoint=rewritten(CHECKPOINT, tmp_path / "bad", **change))
+            run(num_live=100, checkpoint=rewritten(tmp_path / "good", tmp_path / "bad", **change))
 
 
 def test_a_file_that_was_compressed_opens(tmp_path):

@@ -1,6 +1,7 @@
 """Sharding, bounded batches, bounded memory, and fitness for a GPU."""
 
 import gc
+import re
 import socket
 import weakref
 
@@ -28,11 +29,11 @@ def test_two_processes_share_one_run():
         port = probe.getsockname()[1]
     with python("two_processes.py", port, 0) as first, python("two_processes.py", port, 1) as second:
         try:
-            outputs = [job.communicate(timeout=120)[0].splitlines()[-1] for job in (first, second)]
+            outputs = [re.findall(r"^2 -.*", job.communicate(timeout=120)[0], re.MULTILINE) for job in (first, second)]
         finally:
             first.kill()
             second.kill()
-    assert outputs[0] == outputs[1] and outputs[0].startswith("2 ")
+    assert outputs[0] == outputs[1] and len(outputs[0]) == 1
 
 
 def test_batch_size_bounds_the_likelihoods_that_are_evaluated_at_once():
@@ -62,8 +63,10 @@ def test_the_whole_run_lowers_for_cuda_in_float32_with_no_call_to_the_host():
             jax.random.key(0), ARGS[0]
         ).mlir_module()
     assert "stablehlo.while" in program and "callback" not in program and "xf64>" not in program
-    products = [line for line in program.splitlines() if "dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)  # or a GPU rounds their factors to 10 bits
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products and not [
+        line for line in products if "HIGHEST" not in line
+    ]  # or a GPU rounds their factors to 10 bits
 
 
 def test_programs_and_data_of_old_closures_are_freed():

@@ -87,7 +87,7 @@ def _stretch(
         return (state.iteration < until) & ~jnp.asarray(outgrown)
 
     state, status = advance(replace(rest, store=store, model=model, config=replace(config, kernel=kernel)), go_on)
-    return replace(state.arrays(), config=config), status
+    return config.replicate((replace(state.arrays(), config=config), status))
 
 
 def _grow(state: State) -> State:

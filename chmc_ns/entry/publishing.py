@@ -56,7 +56,9 @@ def condensed(result: Findings) -> Condensed:
 
 
 def _on_device(tree: Any) -> Any:
-    return jax.device_put(jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.asarray(x), tree))
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([np.asarray(x) for x in leaves if not isinstance(x, jax.Array)]))
+    return jax.tree.unflatten(structure, [x if isinstance(x, jax.Array) else next(moved) for x in leaves])
 
 
 def _replicate(state: State) -> State:
