@@ -1,6 +1,7 @@
-"""Are the error bars honest? z = (log Z - truth) / reported error, over many seeds under vmap."""
+"""Are the error bars honest? z = (log Z - truth) / reported error, over many seeds."""
 
 import argparse
+import warnings
 
 import jax
 import numpy as np
@@ -9,12 +10,13 @@ from problems import problem
 import chmc_ns
 
 jax.config.update("jax_enable_x64", True)
+warnings.simplefilter("ignore", chmc_ns.UnreliableWarning)
 
 KINDS = ["gaussian_10", "gaussian_32", "hierarchy_30", "staircase_4", "modes_6", "modes_8", "cliff_5", "curved_4"]
+KINDS += ["centred_10", "horseshoe_13"]
 REFINED = ["gaussian_10", "modes_6", "cliff_5"]
 # From nearly long enough to hopeless.
 SHORT = [chmc_ns.ConstrainedHMC(*settings) for settings in [(None, 3, 3), (None, 2, 1), (0.1, 1, 1), (0.02, 1, 1)]]
-LANES = 4
 
 
 def scores(name, seeds, refine=False, **options):
@@ -27,14 +29,10 @@ def scores(name, seeds, refine=False, **options):
         result = chmc_ns.run(first, *model, **options)
         if refine:
             result = chmc_ns.refine(second, result, *model)
-        return (
-            (result.log_evidence - task.log_evidence) / result.log_evidence_error,
-            result.log_evidence_error,
-            ~result.reliable,
-        )
+        error = result.log_evidence_error
+        return (result.log_evidence - task.log_evidence) / error, error, ~result.reliable
 
-    keys = jax.random.split(jax.random.key(0), seeds)
-    return np.array(jax.lax.map(one, keys, batch_size=LANES), float)
+    return np.array([one(key) for key in jax.random.split(jax.random.key(0), seeds)], float).T
 
 
 def table(names, seeds, **options):

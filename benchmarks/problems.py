@@ -15,6 +15,7 @@ class Problem:
     log_likelihood: Callable[[Any, Any], Any]
     log_evidence: float
     half_width: float | None = None  # of a uniform prior about zero; None means a standard normal
+    numpyro_model: Callable[[], None] | None = None  # the same problem as its users write it
 
     def from_cube(self, u):
         return special.ndtri(u) if self.half_width is None else self.half_width * (2 * u - 1)
@@ -24,6 +25,10 @@ class Problem:
         import jax.numpy as jnp
         import numpyro.distributions as dist
 
+        if self.numpyro_model is not None:
+            import chmc_ns
+
+            return chmc_ns.from_numpyro(self.numpyro_model)
         zero = np.zeros(self.dim)
         prior = (
             dist.Normal(zero, 1.0) if self.half_width is None else dist.Uniform(zero - self.half_width, self.half_width)
@@ -101,6 +106,52 @@ def hierarchy(dim):
     )
 
 
+def centred(dim):
+    """Group means with an unknown spread. chmc_ns gets the centred form, whose neck holds the small spreads."""
+    data, spread = 2.5 * np.random.default_rng(2).normal(size=dim - 1), 1.5
+
+    def model():
+        import numpyro
+        import numpyro.distributions as dist
+
+        means = dist.Normal(np.zeros(dim - 1), numpyro.sample("spread", dist.LogNormal(0.0, spread)))
+        numpyro.sample("data", dist.Normal(numpyro.sample("means", means), 1.0), obs=data)
+
+    grid = np.linspace(-8, 8, 4001)
+    marginal = log_normal(data, 0, np.hypot(np.exp(spread * grid), 1)[:, None], np) + stats.norm.logpdf(grid)
+    return Problem(
+        dim,
+        lambda x, xp: log_normal(xp.exp(spread * x[..., :1]) * x[..., 1:], data, 1.0, xp),
+        special.logsumexp(marginal, b=grid[1] - grid[0]),
+        numpyro_model=model,
+    )
+
+
+def horseshoe(dim):
+    """Sparse means, each the product of a shared half-Cauchy scale, one of its own, and a normal."""
+    count = (dim - 1) // 2
+    data = np.random.default_rng(3).normal(size=count) + np.append([10.0, -5.0], np.zeros(count - 2))
+
+    def model():
+        import numpyro
+        import numpyro.distributions as dist
+
+        shared = numpyro.sample("shared", dist.HalfCauchy(1.0))
+        with numpyro.plate("means", count):
+            mean = shared * numpyro.sample("local", dist.HalfCauchy(1.0)) * numpyro.sample("normal", dist.Normal())
+            numpyro.sample("data", dist.Normal(mean, 1.0), obs=data)
+
+    def log_likelihood(x, xp):
+        scales = xp.tan(np.pi / 2 * special.ndtr(x[..., : count + 1]))
+        return log_normal(scales[..., :1] * scales[..., 1:] * x[..., count + 1 :], data, 1.0, xp)
+
+    logs, step = np.linspace(-15, 12, 1081, retstep=True)
+    mass = step / (np.pi * np.cosh(logs))  # of the log of a half-Cauchy
+    widths = np.hypot(1, np.exp(logs[:, None] + logs))
+    evidence = mass @ np.prod([stats.norm.pdf(value, 0, widths) @ mass for value in data], axis=0)
+    return Problem(2 * count + 1, log_likelihood, np.log(evidence), numpyro_model=model)
+
+
 def sonar(path):
     """Logistic regression on Gorman and Sejnowski's (1988) data: a header, then rows of a 0/1 label and 60 numbers.
 
@@ -117,4 +168,6 @@ def problem(name, sonar_path=None):
     if name == "sonar":
         return sonar(sonar_path)
     family, dim = name.split("_")
-    return {f.__name__: f for f in (gaussian, ball, modes, staircase, cliff, curved, hierarchy)}[family](int(dim))
+    return {f.__name__: f for f in (gaussian, ball, modes, staircase, cliff, curved, hierarchy, centred, horseshoe)}[
+        family
+    ](int(dim))

@@ -13,7 +13,7 @@ from chmc_ns.geometry.cloud import LAPACK_FROM, whiten
 from chmc_ns.geometry.modes import fit_modes, room_for_modes
 from chmc_ns.hmc.chains import Plan, sweeps
 from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.spaces import fit_space
+from chmc_ns.hmc.spaces import EVERYTHING, Features, fit_geometry
 
 LAWS = stats.truncnorm(0.5, 2.0), stats.gamma(1.5), stats.beta(2.0, 1.0)
 SIZE = 20_000
@@ -32,9 +32,14 @@ def exact_draws(seed):
     return np.column_stack([law.rvs(SIZE, random_state=rng) for law in LAWS])
 
 
+def linear_space(target, points):
+    usable = jnp.ones(len(points), bool)
+    return fit_geometry(target, jnp.asarray(points), usable, Features(modes=True, bends=False), EVERYTHING).space()
+
+
 def moved(target, start, others, keep_kick=True, margin=0.5):
     def go(start):
-        space = fit_space(target, others, jnp.ones(len(others), bool), room=4, search=True)[0]
+        space = linear_space(target, others)
         chains = jax.vmap(space.chain)(start, jax.vmap(target.level)(start))
         return sweeps(
             jax.random.key(1), space, chains, Plan(Stride(0.4, margin), jnp.asarray(4.5), 20, keep_kick)
@@ -68,7 +73,7 @@ def test_a_ball_stays_uniform_and_exchanged_speeds_mix_its_radius(margin):
 
     def depths(margin):  # the share of the volume that lies nearer the centre
         target = Target(lambda x: 0 * x[0], level, jax.value_and_grad(level), -1.0, None, None, none, none)
-        space = fit_space(target, jnp.asarray(start[:2000]), jnp.ones(2000, bool), room=1, search=False)[0]
+        space = linear_space(target, start[:2000])
         chains = jax.vmap(space.chain)(start[2000:], jax.vmap(level)(start[2000:]))
         end = sweeps(jax.random.key(1), space, chains, Plan(Stride(0.3, margin), 5, 2, True)).chains
         return (-chains.level) ** (dim / 2), (-end.level) ** (dim / 2)
@@ -143,9 +148,7 @@ def test_modes_are_found_in_any_direction_and_not_invented():
 def test_a_gap_in_the_tail_of_one_of_many_axes_is_not_a_mode():
     none = np.zeros(300, bool)
     target = Target.of_density(jnp.sum, walls=None, normals=None, discrete=none, periodic=none)
-    count = jax.jit(
-        lambda points: fit_space(target, points, jnp.ones(300, bool), room=2, search=True)[0].metric.num_modes
-    )
+    count = jax.jit(lambda points: linear_space(target, points).metric.num_modes)
     clouds = np.random.default_rng(0).normal(size=(10, 300, 300))
     assert sum(count(cloud) > 1 for cloud in clouds) <= 2
 

@@ -9,7 +9,6 @@ from jax.scipy.stats import norm
 
 import chmc_ns
 from chmc_ns.core.target import Target
-from chmc_ns.hmc.kernel import PlainHMC
 from chmc_ns.model.tracing import build_model
 
 KEY, PRIOR, LOG_EVIDENCE = jax.random.key(0), box(5, -5.0, 5.0), -5 * np.log(10)
@@ -34,12 +33,12 @@ def result():
 def test_jumps_are_compiled_only_for_a_run_that_has_modes():
     def compiled_kernels():
         programs = build_model(mixture, PRIOR, UNEQUAL).program.compiled
-        return {type(dict(key[1:])["kernel"]) for key in programs if "kernel" in dict(key[1:])}
+        return {dict(key[1:])["kernel"].features.modes for key in programs if "kernel" in dict(key[1:])}
 
     chmc_ns.run(KEY, mixture, PRIOR, args=arguments([0.0, 0.0], [0.3, 0.3], [0.5, 0.5]))
-    assert compiled_kernels() == {PlainHMC}
+    assert compiled_kernels() == {False}
     chmc_ns.run(KEY, mixture, PRIOR, args=UNEQUAL)
-    assert compiled_kernels() == {PlainHMC, chmc_ns.ConstrainedHMC}
+    assert compiled_kernels() == {False, True}
 
 
 def test_each_mode_has_its_evidence_and_its_samples(result):

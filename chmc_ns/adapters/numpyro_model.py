@@ -13,9 +13,11 @@ from numpyro import handlers
 
 from chmc_ns.core.keys import THREEFRY, substream
 from chmc_ns.core.settings import own_settings
+from chmc_ns.core.target import Anchors
 from chmc_ns.model.model import LogLikelihood
 from chmc_ns.model.tracing import NEEDS_VALUES
 from chmc_ns.priors import sites
+from chmc_ns.priors.anchors import anchors_of
 from chmc_ns.priors.charts import Chart, Kind
 
 Site = dict[str, Any]
@@ -135,13 +137,18 @@ class Joint(Chart):
         trace = self.trace(lambda site: sites.decode(_prior_of(site), z[site["name"]])[0])
         return sum((sites.own_density(_prior_of(trace[name]), z[name]) for name in z), jnp.zeros(()))
 
+    def anchors(self, z: dict[str, Array]) -> list[tuple[Anchors | None, bool]]:
+        trace = self.trace(lambda site: sites.decode(_prior_of(site), z[site["name"]])[0])
+        priors = [_prior_of(trace[name]) for name in sorted(z)]
+        return [(anchors_of(prior), sites.has_heavy_tails(prior)) for prior in priors]
+
     def kinds(self) -> dict[str, Kind]:
         trace = self._draw(jax.random.key(0, impl=THREEFRY))[1]
         return {name: Kind.of(_prior_of(site)) for name, site in trace.items() if _is_latent(site)}
 
     def check(self) -> None:
         """Refuse, by name, the sites that would make log Z meaningless."""
-        masked = []
+        masked: list[str] = []
 
         def inspect(key: Array) -> None:
             latent = [site for site in self._draw(key)[1].values() if _is_latent(site)]

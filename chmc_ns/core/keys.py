@@ -1,5 +1,6 @@
 """The caller's random key."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -36,6 +37,7 @@ def fast_key(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="philox4x32")
 
 
+@partial(jax.jit, inline=True)
 def substream(key: Array, index: Array | int) -> Array:
     """Like `fold_in`, for a key from `standard_key`, but with next to nothing to compile.
 

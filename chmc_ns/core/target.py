@@ -41,6 +41,21 @@ class Move(NamedTuple):
     tuning: Tuning = Tuning()
 
 
+class Anchors(NamedTuple):
+    """The location and the scale of the prior of each coordinate, given the others."""
+
+    location: Array  # (dim,)
+    log_scale: Array  # (dim,)
+
+
+class Hierarchy(NamedTuple):
+    """Coordinates whose anchors depend on other coordinates."""
+
+    anchors: Callable[[Array], Anchors]  # of a position
+    level: np.ndarray  # (dim,) 0 if they do not, and else higher than that of any that they depend on
+    heavy: np.ndarray  # (dim,) whether the coordinate is asinh((value - location) / scale), and not the value
+
+
 @dataclass(frozen=True)
 class Target:
     """The density exp(log_density), restricted to level > threshold and to walls >= 0.
@@ -58,6 +73,7 @@ class Target:
     periodic: np.ndarray  # (dim,) coordinates with period 2 pi
     batch_size: int | None = None
     mesh: Mesh | None = None
+    hierarchy: Hierarchy | None = None
 
     @staticmethod
     def of_density(log_density: Callable[[Array], Array], **rest: Any) -> "Target":
@@ -65,9 +81,18 @@ class Target:
         return Target(log_density, _flat, jax.value_and_grad(_flat), -np.inf, **rest)
 
     @property
+    def has_level(self) -> bool:
+        return self.level is not _flat
+
+    @property
+    def smooth(self) -> np.ndarray:
+        """Shape (dim,): the coordinates that are neither discrete nor periodic."""
+        return ~(self.discrete | self.periodic)
+
+    @property
     def bounded(self) -> bool:
         """Whether there can be anything to bounce off."""
-        return self.walls is not None or self.level is not _flat
+        return self.walls is not None or self.has_level
 
     def within_walls(self, position: Array) -> Array:
         return jnp.asarray(True) if self.walls is None else jnp.all(self.walls(position) >= 0)

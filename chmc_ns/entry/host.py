@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,8 @@ from chmc_ns.core import xp
 from chmc_ns.core.compiling import Compiled
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import placed
-from chmc_ns.hmc.kernel import ConstrainedHMC, PlainHMC
+from chmc_ns.hmc.kernel import ConstrainedHMC, LeanHMC
+from chmc_ns.hmc.spaces import Features
 from chmc_ns.model.model import Model
 from chmc_ns.nested.loop import advance
 from chmc_ns.nested.protocol import Kernel
@@ -67,10 +68,10 @@ def drive(state: State, bar: Progress, file: Checkpoint | None) -> State:
 
 
 def _program(state: State) -> Compiled:
-    """Most runs never need more than the plain kernel, so the rest is compiled only when one does."""
+    """Most runs need neither modes nor bends, so each is compiled only once the kernel asks for it."""
     kernel = state.config.kernel
-    if type(kernel) is ConstrainedHMC and not state.kernel_state.intricate:
-        kernel = PlainHMC.like(kernel)
+    if type(kernel) is ConstrainedHMC:
+        kernel = LeanHMC(**asdict(kernel), features=Features(*map(bool, state.kernel_state.needs)))
     return state.model.compiled(_stretch, donate=True, kernel=kernel, config=state.config)
 
 
@@ -83,8 +84,11 @@ def _stretch(
     store: Store, rest: State, model: Model, until: Array, kernel: Kernel, config: Config
 ) -> tuple[State, Array]:
     def go_on(state: State) -> Array:
-        outgrown = isinstance(kernel, PlainHMC) and state.kernel_state.intricate
-        return (state.iteration < until) & ~jnp.asarray(outgrown)
+        if not isinstance(kernel, LeanHMC):
+            return state.iteration < until
+        return (state.iteration < until) & jnp.array_equal(
+            jnp.array(state.kernel_state.needs), jnp.array(kernel.features)
+        )
 
     state, status = advance(replace(rest, store=store, model=model, config=replace(config, kernel=kernel)), go_on)
     return config.replicate((replace(state.arrays(), config=config), status))

@@ -19,6 +19,7 @@ LOW_REACH_UP_TO = 10  # dimensions
 ENERGY_REJECTION = 0.15  # aim for at most this share of inside end points rejected
 TRAPPED = 0.01  # aim for at most this share of chains rejected every time, beyond what chance explains
 TRAPPED_GAIN, TRAPPED_CUT = 10, 0.74  # on the excess of that share, and the most that it shortens the step at once
+EASY = 0.8  # with more accepted and none trapped there is no sign of a neck, and a short step may recover at once
 LEAST_CHANGE, MOST_CHANGE = 0.1, 3.0  # of the step size at once
 SHORTEST_STEP, LONGEST_STEP = 1e-12, 1.0  # standard deviations
 
@@ -34,6 +35,8 @@ USUAL_MOVE = 10  # times sqrt(dim + 2) steps: moves longer than this earn slack
 SLACK_PER_DOUBLING = 0.1
 COPIES = 0.025  # aim for at most this share of chains rejected every time, which leaves a copy of the seed
 MIN_TRAJECTORIES, SAFE_TRAJECTORIES = 3, 5  # the second is enough against copies, and for jumps between modes
+
+COSTLY = 1.5  # times the longest move that a ball would need
 
 
 class Settings(NamedTuple):
@@ -54,6 +57,12 @@ def reach(dim: int) -> float:
     return float(np.clip(LOW_REACH * np.sqrt(dim / LOW_REACH_UP_TO), LOW_REACH, HIGH_REACH))
 
 
+def is_costly(settings: Settings, dim: int) -> Array:
+    """Whether a move takes far more steps than it would in a ball."""
+    steps_in_ball = max(DURATION * np.sqrt(dim + 2) / reach(dim) + 1, SPARE_FROM)
+    return settings.num_steps * settings.num_trajectories > COSTLY * steps_in_ball * SAFE_TRAJECTORIES
+
+
 def adapt(settings: Settings, tally: Tally, memory: Memory, dim: int, several_modes: Array) -> Settings:
     rates = Events(*(total / tally.chains for total in tally.rates))
     step_size = next_step_size(settings.step_size, rates, tally.trapped / tally.chains, dim)
@@ -72,6 +81,7 @@ def next_step_size(step_size: Array, rates: Events, trapped: Array, dim: int) ->
     for_energy = jnp.sqrt(ENERGY_REJECTION / (rejected + FLOOR))
     # In the neck of a funnel a step that suits the rest always fails, and copies of the seeds pile up there.
     for_neck = jnp.maximum(jnp.exp(TRAPPED_GAIN * (TRAPPED - trapped)), TRAPPED_CUT)
+    for_neck = jnp.where((trapped <= 0) & (rates.accepted > EASY), np.inf, for_neck)
     change = jnp.minimum(jnp.minimum(for_boundary, for_energy), for_neck)
     return jnp.clip(step_size * jnp.clip(change, LEAST_CHANGE, MOST_CHANGE) ** GAIN, SHORTEST_STEP, LONGEST_STEP)
 

@@ -1,6 +1,6 @@
 """Constrained HMC as a self-tuning kernel: fit the geometry, move the chains, and learn from how they fared."""
 
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -12,13 +12,13 @@ from jax import Array, lax
 from chmc_ns.core import xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import Move, Points, Target, Tuning
-from chmc_ns.geometry.modes import room_for_modes
+from chmc_ns.geometry.bend import can_bend
 from chmc_ns.hmc import adaptation
-from chmc_ns.hmc.adaptation import Settings
+from chmc_ns.hmc.adaptation import Settings, is_costly
 from chmc_ns.hmc.chains import Plan
 from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.moves import Chain, Nans, Space
-from chmc_ns.hmc.spaces import cheapest_sweeps, fit_space
+from chmc_ns.hmc.moves import Chain, Nans
+from chmc_ns.hmc.spaces import EVERYTHING, Features, Geometry, cheapest_sweeps, fit_geometry
 from chmc_ns.hmc.tally import Memory, Tally, count, empty_tally, memory_of
 from chmc_ns.hmc.watch import Watch
 
@@ -35,7 +35,7 @@ class KernelState(NamedTuple):
     tally: Tally
     memory: Memory  # at the last adaptation
     watch: Watch
-    intricate: Array  # () whether any move has needed more than one linear map
+    needs: Features  # those that any move so far could have used
 
 
 class _Attempt(NamedTuple):
@@ -78,32 +78,42 @@ class ConstrainedHMC:
             settings = self._bounded(adaptation.initial_settings(dim), dim)
         zero: Any = np.zeros(())
         none: Any = np.zeros((), int)
-        memory = Memory(zero, zero, zero, zero)
-        return jax.device_put(KernelState(settings, empty_tally(dim), memory, Watch(none, none), none > 0))
+        no: Any = np.zeros((), bool)
+        memory = Memory(zero, zero, zero)
+        return jax.device_put(KernelState(settings, empty_tally(dim), memory, Watch(none, none, no), Features(no, no)))
 
     def move(
         self, key: Array, state: KernelState, target: Target, seeds: Points, others: Points, usable: Array
     ) -> tuple[KernelState, Move]:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
-        search = state.watch.wants_search(state.memory, dim)
-        space, several = fit_space(target, others.position, usable, self._room(dim), search)
-        state = state._replace(watch=state.watch.after_search(several), intricate=state.intricate | several)
+        wanted = Features(modes=state.watch.wants_search(dim), bends=state.watch.bending)
+        geometry = fit_geometry(target, others.position, usable, self._features(), wanted)
+        # A tail can pass for a mode once. Jumps are not worth compiling until it does so again.
+        confirmed = geometry.several_modes & (state.watch.alert > 0)
+        state = state._replace(watch=state.watch.after_fit(geometry.several_modes))
 
         # Seeds and witnesses become chains in one call, which compiles the prior once.
         rows = np.linspace(0, len(usable) - 1, WITNESSES).astype(int)
-        both = jax.vmap(space.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[rows]]), seeds, others))
+        both = jax.vmap(geometry.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[rows]]), seeds, others))
         chains, witnesses = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
 
         zero, nans = jnp.asarray(0, int), Nans(jnp.zeros(size, jnp.int32), seeds.position)
         first = _Attempt(state, chains, nans, zero, Tuning(*jnp.zeros(len(Tuning._fields))), zero, jnp.asarray(True))
         key = fast_key(key)
-        last = lax.while_loop(lambda a: a.again, lambda a: self._attempt(key, space, witnesses, a), first)
-        return last.state, Move(
-            points=Points(last.chains.position, last.chains.level),
+        last = lax.while_loop(lambda a: a.again, lambda a: self._attempt(key, geometry, witnesses, a), first)
+
+        # A chain that never moved gives back its very seed, not what rounding makes of it on the way there and back.
+        moved = jnp.any(last.chains.position != chains.position, axis=1, keepdims=True)
+        position = jnp.where(moved, jax.vmap(geometry.position)(last.chains), seeds.position)
+        could_bend = can_bend(len(usable), target.smooth)
+        watch = last.state.watch.after_move(geometry.bent, could_bend & is_costly(last.state.settings, dim))
+        needs = Features(modes=state.needs.modes | confirmed, bends=state.needs.bends | watch.bending)
+        return last.state._replace(watch=watch, needs=needs), Move(
+            points=Points(position, last.chains.level),
             num_evaluations=target.lanes(size) * last.num_evaluations,
             num_nan=last.nans.number.sum(dtype=int),
-            nan_position=last.nans.position[jnp.argmax(last.nans.number)],
+            nan_position=geometry.warp.to_position(last.nans.position[jnp.argmax(last.nans.number)])[0],
             tuning=last.tuning,
         )
 
@@ -116,19 +126,19 @@ class ConstrainedHMC:
             self.keep_kick,
         )
 
-    def _room(self, dim: int) -> int:
-        return room_for_modes(dim)
+    def _features(self) -> Features:
+        return EVERYTHING
 
-    def _attempt(self, key: Array, space: Space, witnesses: Chain, attempt: _Attempt) -> _Attempt:
+    def _attempt(self, key: Array, geometry: Geometry, witnesses: Chain, attempt: _Attempt) -> _Attempt:
         """Move the chains once. After a sudden change of shape they may be stuck, and must move again.
 
         A retry is rare and depends on the batch as a whole, so it favours no place.
         """
-        (size, dim), metric = attempt.chains.position.shape, space.metric
+        (size, dim), metric = attempt.chains.position.shape, geometry.metric
         plan = self.plan(attempt.state.settings, dim)
-        batch = cheapest_sweeps(substream(key, attempt.number), space, attempt.chains, plan)
+        batch = cheapest_sweeps(substream(key, attempt.number), geometry, attempt.chains, plan)
         fresh = count(
-            metric, witnesses, witnesses.level > space.target.threshold, attempt.chains, batch, plan.num_sweeps
+            metric, witnesses, witnesses.level > geometry.target.threshold, attempt.chains, batch, plan.num_sweeps
         )
         frozen = (fresh.rates.accepted < FROZEN * size) & (size >= FROZEN_CHAINS)
         state, stuck = self._learn(attempt.state, fresh, size, dim, plan, metric.num_modes > 1, frozen)
@@ -179,15 +189,14 @@ class ConstrainedHMC:
         return Settings(step_size, num_steps, xp.minimum(tuned.num_trajectories, most))
 
 
-class PlainHMC(ConstrainedHMC):
-    """The same kernel with one linear map, which is far less to compile. Its state says when that will not do."""
+@dataclass(frozen=True)
+class LeanHMC(ConstrainedHMC):
+    """The same kernel with only some features, which is far less to compile. Its state says when it needs more."""
 
-    @staticmethod
-    def like(kernel: ConstrainedHMC) -> "PlainHMC":
-        return PlainHMC(**asdict(kernel))
+    features: Features = EVERYTHING
 
-    def _room(self, dim: int) -> int:
-        return 1
+    def _features(self) -> Features:
+        return self.features
 
 
 def _longest_move(dim: int) -> int:

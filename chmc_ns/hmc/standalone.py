@@ -8,10 +8,9 @@ from jax import Array, lax
 
 from chmc_ns.core.keys import fast_key, standard_key, substream
 from chmc_ns.core.target import Points, Target
-from chmc_ns.geometry.modes import room_for_modes
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.hmc.moves import Chain
-from chmc_ns.hmc.spaces import cheapest_sweeps, fit_space
+from chmc_ns.hmc.spaces import EVERYTHING, Features, cheapest_sweeps, fit_geometry
 
 CROWD, CROWD_PER_DIM = 256, 8  # chains that warm up: however few are wanted, a covariance needs a crowd
 
@@ -51,14 +50,15 @@ def sample(
     state, points = warm_up(warm_key, kernel, target, start, num_warmup)
 
     # From here on nothing adapts, so the chains are Markov and exact.
-    space, _ = fit_space(target, points.position, jnp.ones(crowd, bool), room_for_modes(dim), search=True)
+    wanted = Features(modes=True, bends=state.watch.bending)
+    geometry = fit_geometry(target, points.position, jnp.ones(crowd, bool), EVERYTHING, wanted)
     plan = kernel.plan(state.settings, dim)
 
     def draw(chains: Chain, key: Array) -> tuple[Chain, tuple[Array, Array, Array]]:
-        batch = cheapest_sweeps(key, space, chains, plan)
+        batch = cheapest_sweeps(key, geometry, chains, plan)
         rates = batch.events.accepted / plan.num_sweeps, batch.events.outside / batch.num_steps
-        return batch.chains, (batch.chains.position, *rates)
+        return batch.chains, (jax.vmap(geometry.position)(batch.chains), *rates)
 
-    chains = jax.vmap(space.chain)(points.position[:num_chains], points.level[:num_chains])
+    chains = jax.vmap(geometry.chain)(points.position[:num_chains], points.level[:num_chains])
     positions, accepted, outside = lax.scan(draw, chains, jax.random.split(fast_key(key), num_samples))[1]
     return positions.swapaxes(0, 1), accepted.mean(0, float), outside.mean(0, float)

@@ -38,7 +38,6 @@ class Memory(NamedTuple):
 
     rank: Array  # () in the rank of the level
     position: Array  # () in the slowest coordinate or the log density, as far as more sweeps would cure it
-    lasting: Array  # () the same, cured or not: high when there are modes that the metric does not know
     halfway: Array  # () the largest of any kind, after half of the sweeps
 
 
@@ -109,6 +108,5 @@ def memory_of(tally: Tally, num_sweeps: Array | int) -> Memory:
     return Memory(
         rank=at_end[-1],
         position=slowest(jnp.minimum(at_end, decaying)),
-        lasting=slowest(at_end),
         halfway=jnp.maximum(slowest(halfway), halfway[-1]),
     )

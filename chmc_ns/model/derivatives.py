@@ -16,6 +16,7 @@ OfPosition = Callable[[Array], Array]
 
 class Gradients(NamedTuple):
     way: str  # of the likelihood's: "reverse", "forward" or "none"
+    prior_way: str
     functions: dict[str, Function]  # each gives a value and its gradient
 
 
@@ -24,9 +25,9 @@ def trace_gradients(graph: Graph, functions: dict[str, Function]) -> Gradients:
         return functions["log_likelihood"](data, functions["parameters"](data, z))
 
     z = functions["draw"].shapes
-    _, prior = _best(graph, functions["log_prior"], z)
+    prior_way, prior = _best(graph, functions["log_prior"], z)
     way, likelihood = _best(graph, level, z)
-    return Gradients(way, {"log_prior_and_gradient": prior, "log_likelihood_and_gradient": likelihood})
+    return Gradients(way, prior_way, {"log_prior_and_gradient": prior, "log_likelihood_and_gradient": likelihood})
 
 
 def has_batching_rules(graph: Graph, gradients: Gradients, z: jax.ShapeDtypeStruct) -> bool:

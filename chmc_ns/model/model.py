@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from chmc_ns.core.compiling import Compiled
-from chmc_ns.core.target import Target, with_gradient
+from chmc_ns.core.target import Anchors, Hierarchy, Target, with_gradient
+from chmc_ns.model.hierarchies import Block, joined
 from chmc_ns.model.program import Program
 from chmc_ns.priors.charts import Kind
 from chmc_ns.priors.prior import PyTree
@@ -26,6 +28,7 @@ class Layout(NamedTuple):
     gradients: str  # "reverse", "forward" or "none"
     batches: bool  # whether the functions have a rule for vmap
     calls_out: bool  # whether the likelihood calls code outside JAX
+    hierarchy: tuple[Block, ...]  # empty if no latent has a location or scale that others set
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +63,18 @@ class Model:
 
     def log_likelihood_and_gradient(self, z: Array) -> tuple[Array, Array]:
         return self._call("log_likelihood_and_gradient", z)
+
+    def anchors(self, z: Array) -> Anchors:
+        blocks = self.layout.hierarchy
+        return joined(blocks, self._call("anchors", jnp.split(z, np.cumsum([block.size for block in blocks])[:-1])))
+
+    @property
+    def hierarchy(self) -> Hierarchy | None:
+        blocks = self.layout.hierarchy
+        if not blocks:
+            return None
+        sizes, levels, heavy = zip(*blocks, strict=True)
+        return Hierarchy(self.anchors, np.repeat(levels, sizes), np.repeat(heavy, sizes))
 
     def compiled(self, function: Callable[..., Any], **static: Any) -> Compiled:
         """`function` under jit, with `static` as fixed keywords. It is freed when the model falls out of use.
@@ -98,6 +113,7 @@ class Model:
             normals=self._optional("normals"),
             discrete=np.array([kind is Kind.DISCRETE for kind in self.layout.kinds]),
             periodic=np.array([kind is Kind.PERIODIC for kind in self.layout.kinds]),
+            hierarchy=self.hierarchy,
         )
 
     def posterior(self, offset: Array | float, jacobian: bool = True) -> Target:
@@ -114,4 +130,5 @@ class Model:
             normals=prior.normals,
             discrete=prior.discrete,
             periodic=prior.periodic,
+            hierarchy=prior.hierarchy,
         )

@@ -26,7 +26,7 @@ class Program:
     def __init__(self, graph: Graph, plain: dict[str, Function], gradients: Gradients) -> None:
         self.functions = functions = plain | gradients.functions
         self.data_slots = data_slots = _data_slots(graph, functions)
-        self.gradients = gradients.way
+        self.gradients, self.prior_gradients = gradients.way, gradients.prior_way
         self.batches = has_batching_rules(graph, gradients, plain["draw"].shapes)
         self.compiled: dict[Hashable, Compiled] = {}  # our code for this program, which goes when the program does
         self.rules = _derivative_rules(plain)

@@ -11,6 +11,7 @@ from chmc_ns.core.devices import on_device
 from chmc_ns.core.keys import THREEFRY
 from chmc_ns.model.arguments import Arguments, is_number, readings
 from chmc_ns.model.graph import Graph
+from chmc_ns.model.hierarchies import trace_anchors
 from chmc_ns.model.model import Layout, LogLikelihood, Model
 from chmc_ns.model.program import program_of
 from chmc_ns.priors.charts import Chart, Kind, as_normals, chart_of
@@ -54,6 +55,7 @@ def build_model(log_likelihood: LogLikelihood, prior: Any, args: Any = (), own_d
 def _trace(arguments: Arguments, own_density: bool) -> Model:
     graph = Graph()
     inputs = [graph.add_argument(x) for x in on_device([arguments.leaves[place] for place in arguments.traced])]
+    prior = arguments.rebuild([arguments.leaves[place] for place in arguments.traced])[1]
     kinds: list[Kind] = []
     blocks: list[PyTree] = []  # the shapes of the coordinates, as the chart arranges them
 
@@ -86,6 +88,9 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         if decoded.shapes[index] is not None:
             functions[name] = decoded.part(index)
     functions["log_likelihood"] = graph.trace(log_likelihood, inputs, functions["parameters"].shapes)
+    anchors, hierarchy = trace_anchors(graph, chart, inputs, blocks[0]) if isinstance(prior, Chart) else (None, ())
+    if anchors is not None:
+        functions["anchors"] = anchors
     if own_density:
         functions["own_density"] = graph.trace(
             lambda values, z: chart(values).own_density(_split(z, blocks[0])).astype(float), inputs, z
@@ -98,9 +103,11 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
     layout = Layout(
         names=tuple(name for name, size in sizes for _ in range(size)),
         kinds=tuple(kind for kind, (_, size) in zip(kinds, sizes, strict=True) for _ in range(size)),
-        own_coordinates=type(arguments.rebuild([arguments.leaves[i] for i in arguments.traced])[1]) is Prior,
+        own_coordinates=type(prior) is Prior,
         gradients=program.gradients,
         batches=program.batches,
+        # The way from the sliding coordinates to the position must have a gradient.
+        hierarchy=hierarchy if program.prior_gradients == "reverse" else (),
         calls_out=not used.isdisjoint(CALLS_OUT),
     )
     return Model(data, program.derive(data), program, layout)

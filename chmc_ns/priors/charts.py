@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from chmc_ns.core.keys import substream
+from chmc_ns.core.target import Anchors
 from chmc_ns.priors import overruns, sites
 from chmc_ns.priors.names import name_of
 from chmc_ns.priors.prior import Periodic, Prior, PyTree, UnitCube
@@ -49,6 +50,10 @@ class Chart(ABC):
     def own_density(self, z: PyTree) -> Array:
         """The log density of the user's parameters at z, with no Jacobian."""
         return self.decode(z)[1]
+
+    def anchors(self, z: PyTree) -> list[tuple[Anchors | None, bool]] | None:
+        """If leaves of z can depend on one another: for each, its anchors, and whether it has heavy tails."""
+        return None
 
     def walls(self, z: PyTree) -> Array | None:
         """Shape (walls,): z is allowed where all are >= 0."""

@@ -31,6 +31,11 @@ def is_periodic(distribution: dist.Distribution) -> bool:
     return isinstance(inner, Periodic) or (not inner.event_shape and supports.declared(inner) is constraints.circular)
 
 
+def has_heavy_tails(distribution: dist.Distribution) -> bool:
+    """Whether its coordinate is asinh((value - location) / scale)."""
+    return type(innermost(distribution)) in (dist.Cauchy, dist.StudentT)
+
+
 def check(name: str, distribution: dist.Distribution) -> None:
     """Refuse a distribution that cannot serve as a prior."""
     if reason := fault(distribution):
@@ -126,7 +131,7 @@ def _transform(distribution: dist.Distribution) -> Any:
     inner = innermost(distribution)
     if type(inner) is dist.Uniform:
         return ComposeTransform([Ramp(), AffineTransform(inner.low, inner.high - inner.low)])
-    if type(inner) in (dist.Cauchy, dist.StudentT):
+    if has_heavy_tails(inner):
         return ComposeTransform([Sinh(), AffineTransform(inner.loc, inner.scale)])
     box = None if supports.is_transformed(inner) else supports.corrected_bounds(inner)
     return dist.biject_to(supports.declared(inner)) if box is None else Between(*box)

@@ -1,0 +1,57 @@
+"""Where a distribution puts its coordinates, and how widely. A rough answer costs only speed."""
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from chmc_ns.core.target import Anchors
+from chmc_ns.priors.sites import has_heavy_tails
+from chmc_ns.priors.supports import innermost
+
+# The coordinate of a LogNormal is its logarithm.
+LOCATION_AND_SCALE = (
+    dist.Normal,
+    dist.LogNormal,
+    dist.Laplace,
+    dist.SoftLaplace,
+    dist.AsymmetricLaplace,
+    dist.Logistic,
+    dist.Gumbel,
+)
+
+
+def anchors_of(distribution: dist.Distribution) -> Anchors | None:
+    """Shaped like one draw. None for a family that has no such form."""
+    found = _location_and_scale(innermost(distribution))
+    if found is None:
+        return None
+    location, scale = (jnp.broadcast_to(jnp.asarray(x, float), distribution.shape()) for x in found)
+    return Anchors(location, jnp.log(scale))
+
+
+def _location_and_scale(law: dist.Distribution) -> tuple[Array | float, Array | float] | None:
+    family = type(law)
+    if family in LOCATION_AND_SCALE or has_heavy_tails(law):
+        return law.loc, law.scale
+    if family in (dist.MultivariateNormal, dist.MultivariateStudentT):
+        return law.loc, jnp.sqrt(jnp.sum(law.scale_tril**2, axis=-1))
+    # On a log scale, a change of scale is a change of location.
+    if family in (dist.HalfNormal, dist.HalfCauchy):
+        return jnp.log(law.scale), 1.0
+    if family is dist.Exponential:
+        return -jnp.log(law.rate), 1.0
+    if family is dist.Weibull:
+        return jnp.log(law.scale), 1 / law.concentration
+    if family is dist.Gamma:
+        return jnp.log(law.concentration / law.rate), jnp.sqrt(_variance_of_log_gamma(law.concentration))
+    if family is dist.InverseGamma:
+        return jnp.log(law.rate / law.concentration), jnp.sqrt(_variance_of_log_gamma(law.concentration))
+    if isinstance(law, dist.Beta):
+        a, b = law.concentration1, law.concentration0
+        return jnp.log(a / b), jnp.sqrt(_variance_of_log_gamma(a) + _variance_of_log_gamma(b))
+    return None
+
+
+def _variance_of_log_gamma(concentration: Array) -> Array:
+    """Right for small and for large concentrations, and far cheaper than the trigamma function."""
+    return 1 / concentration + 1 / concentration**2

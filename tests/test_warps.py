@@ -1,0 +1,196 @@
+"""Sliding and bent coordinates: each map inverts, has the Jacobian that it states, and leaves the target alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from common import assert_mean, assert_right
+from scipy import special, stats
+
+import chmc_ns
+from chmc_ns.core import xp
+from chmc_ns.core.target import Target
+from chmc_ns.geometry.bend import can_bend, fit_bend
+from chmc_ns.geometry.slide import fit_slide
+from chmc_ns.geometry.warp import Warp
+from chmc_ns.hmc.chains import Plan
+from chmc_ns.hmc.integrator import Stride
+from chmc_ns.hmc.spaces import EVERYTHING, cheapest_sweeps, fit_geometry
+from chmc_ns.model.tracing import build_model
+
+KEY, SIZE = jax.random.key(0), 1000
+ALL = np.ones(SIZE, bool)
+
+
+def noise(dim, size=SIZE, seed=0):
+    return np.random.default_rng(seed).normal(size=(size, dim))
+
+
+def bent_cloud():
+    """A chain of two bends, a funnel, and a coordinate that has nothing to do with them."""
+    x = noise(6)
+    x[:, 1] = x[:, 0] ** 2 + 0.3 * x[:, 1]
+    x[:, 2] = x[:, 1] ** 2 + 0.3 * x[:, 2]
+    x[:, 4] *= np.exp(x[:, 3])
+    return x
+
+
+def bend_of(points, free=None):
+    with xp.host():
+        return jax.tree.map(
+            jnp.asarray, fit_bend(points, ALL, np.ones(points.shape[1], bool) if free is None else free)
+        )
+
+
+def assert_is_a_change_of_variables(warp, points):
+    @jax.jit
+    @jax.vmap
+    def there_and_back(position):
+        u, stated_back = warp.from_position(position)
+        jacobian = jax.jacfwd(lambda u: warp.to_position(u)[0])(u)
+        return *warp.to_position(u), stated_back, jnp.linalg.slogdet(jacobian)[1]
+
+    back, stated, stated_back, true = there_and_back(points)
+    np.testing.assert_allclose(back, points, rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(stated, true, atol=1e-6)
+    np.testing.assert_allclose(stated_back, true, atol=1e-6)
+
+
+def test_a_bend_straightens_a_chain_and_a_funnel():
+    points = bent_cloud()
+    bend = bend_of(points)
+    assert bend.bent.tolist() == [False, True, True, False, True, False]
+    assert_is_a_change_of_variables(Warp(bend=bend), points[:100])
+    # A Gaussian fitted in the new coordinates has nearly the entropy of the true law.
+    u, log_jacobian = bend.from_position(points)
+    entropy = np.linalg.slogdet(np.cov(u.T))[1] / 2 + log_jacobian.mean()
+    assert abs(entropy - 2 * np.log(0.3)) < 4 * np.sqrt(4 / SIZE)
+
+
+def test_nothing_is_bent_in_a_gaussian_or_a_box_or_among_few_points():
+    assert not bend_of(noise(10) @ noise(10, 10)).bent.any()
+    assert not bend_of(np.random.default_rng(0).uniform(size=(SIZE, 10))).bent.any()
+    assert not can_bend(50, np.ones(2, bool)) and not can_bend(SIZE, np.ones(300, bool))
+
+
+def test_angles_and_integers_neither_bend_nor_drive():
+    assert bend_of(bent_cloud(), np.array([True, True, False, False, True, True])).bent.tolist() == [0, 1, 0, 0, 0, 0]
+
+
+def three_levels():
+    top = numpyro.sample("a", dist.HalfNormal(1.0))
+    middle = numpyro.sample("b", dist.Laplace(jnp.zeros(2), top))
+    width = numpyro.sample("c", dist.Gamma(3.0, 1 / top))
+    numpyro.sample("d", dist.StudentT(4.0, middle, width))
+    numpyro.sample("e", dist.Uniform(0.0, top))
+
+
+def test_a_slide_covers_several_levels_and_families():
+    model = build_model(*chmc_ns.from_numpyro(three_levels))
+    hierarchy = model.hierarchy
+    assert hierarchy.level.tolist() == [0, 1, 1, 1, 2, 2, 0] and hierarchy.heavy.tolist() == [0, 0, 0, 0, 1, 1, 0]
+    points = 0.3 + 0.5 * noise(7)
+    slide = jax.jit(lambda x: fit_slide(hierarchy._replace(anchors=jax.vmap(hierarchy.anchors)), x, ALL))(points)
+    assert np.isfinite(jax.tree.leaves(slide)).all()
+    slide = slide._replace(observed=jnp.linspace(-1, 1, 7), log_error=jnp.linspace(-2, 1, 7))
+    assert_is_a_change_of_variables(Warp(hierarchy, slide), points[:100])
+    assert_is_a_change_of_variables(
+        Warp(hierarchy, slide, bend_of(np.column_stack([bent_cloud(), points[:, 0]]))), points[:100]
+    )
+
+
+def centred(y, error):
+    spread = numpyro.sample("spread", dist.LogNormal(0.0, 1.5))
+    numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(jnp.zeros(len(y)), spread)), error), obs=y)
+
+
+def test_a_slide_finds_the_observation_behind_a_cloud():
+    hierarchy = build_model(*chmc_ns.from_numpyro(centred, np.zeros(2), 1.0)).hierarchy
+    log_spread, u = np.split(noise(3), [1], axis=1)
+    pull = special.expit(2 * log_spread) * [1, 0]  # the first is observed at 3 +- 1, and the second not at all
+    points = np.hstack([log_spread, 3 * pull + np.exp(log_spread) * np.sqrt(1 - pull) * u])
+    batched = hierarchy._replace(anchors=jax.vmap(hierarchy.anchors))
+    found = jax.jit(lambda x: fit_slide(batched, x, ALL).from_position(batched, x)[0])(points)
+    assert all(np.corrcoef(found[:, 1 + i], u[:, i])[0, 1] > 0.97 for i in range(2))
+
+
+def test_a_constrained_funnel_is_invariant_under_a_badly_fitted_warp():
+    def funnel(size, seed):
+        x = noise(3, size, seed)
+        x[:, 1:] *= np.exp(1.5 * x[:, :1])
+        return x * [1.5, 1, 1]
+
+    def level(z):
+        return -((z[1] - 1) ** 2) - z[2] ** 2
+
+    prior = build_model(*chmc_ns.from_numpyro(centred, np.zeros(2), 1.0)).target()
+    none = np.zeros(3, bool)
+    target = Target(
+        prior.log_density,
+        level,
+        jax.value_and_grad(level),
+        -4.0,
+        lambda z: z[2:] + 1,
+        None,
+        none,
+        none,
+        hierarchy=prior.hierarchy,
+    )
+    start, reference = (x[(level(x.T) > -4) & (x[:, 2] > -1)] for x in (funnel(30_000, 1), funnel(30_000, 2)))
+    wrong = noise(3)
+    wrong[:, 1] = 0.5 * wrong[:, 1] + 0.3 * wrong[:, 2] ** 2
+    wrong[:, 0] += 0.3 * wrong[:, 2] ** 2
+
+    @jax.jit
+    def move(start):
+        geometry = fit_geometry(target, jnp.asarray(wrong), jnp.asarray(ALL), EVERYTHING, EVERYTHING)
+        chains = jax.vmap(geometry.chain)(start, jax.vmap(level)(start))
+        batch = cheapest_sweeps(KEY, geometry, chains, Plan(Stride(0.2, 0.5), 6, 15, True))
+        return jax.vmap(geometry.position)(batch.chains), geometry.bent
+
+    end, bent = move(start)
+    assert bent and np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.8
+    for after, expected in zip(end.T, reference.T, strict=True):
+        assert stats.ks_2samp(after, expected).pvalue > 1e-4
+
+
+def test_a_centred_hierarchy_is_cheap_and_its_neck_is_filled():
+    y, grid = np.array([1.5, -2.0, 0.3, 2.2, -0.8, 0.1]), np.linspace(-10, 6, 1601)
+    result = chmc_ns.run(KEY, *chmc_ns.from_numpyro(centred, y, 1.0))
+    joint = stats.norm(0, np.hypot(1, np.exp(grid))[:, None]).logpdf(y).sum(1) + stats.norm(0, 1.5).logpdf(grid)
+    assert_right(result, special.logsumexp(joint, b=0.01))
+    neck = special.softmax(joint) @ (grid < -2)
+    assert_mean(result, lambda p: jnp.log(p["spread"]) < -2, neck, np.sqrt(neck))
+    assert result.num_evaluations < 3e5
+
+
+def test_bends_beside_an_angle_and_an_integer_in_float32_under_vmap():
+    def log_likelihood(p, width):
+        x = p["x"]
+        return dist.Normal(x[::2] ** 2 - 1, width).log_prob(x[1::2]).sum() + jnp.cos(p["angle"]) + p["coin"]
+
+    def fit(key, width):
+        prior = {
+            "x": dist.Normal(jnp.zeros(4), 1.0),
+            "angle": chmc_ns.Periodic(0.0, 2 * np.pi),
+            "coin": dist.Bernoulli(0.5),
+        }
+        return chmc_ns.run(key, log_likelihood, prior, args=(width,), num_live=400)
+
+    widths, grid = np.array([0.02, 1.0]), np.linspace(-6, 6, 4001)
+    with jax.enable_x64(False):
+        batch = jax.jit(jax.vmap(fit))(jax.random.split(KEY), widths)
+    for i, width in enumerate(widths):
+        pair = np.trapezoid(stats.norm.pdf(grid) * stats.norm(0, np.hypot(1, width)).pdf(grid**2 - 1), grid)
+        assert_right(jax.tree.map(lambda x, i=i: x[i], batch), np.log(pair**2 * special.i0(1) * (1 + np.e) / 2))
+    assert batch.num_evaluations[0] < 1e6
+
+
+def test_sample_constrained_follows_a_thin_bend():
+    chains = chmc_ns.sample_constrained(
+        KEY, lambda x: -(x[0] ** 2) / 2, lambda x: 0.02**2 - (x[1:] - x[0] ** 2) ** 2, np.zeros(2), num_samples=300
+    )
+    along = np.asarray(chains.samples[..., 0])
+    assert stats.kstest(along[:, ::3].ravel(), "norm").pvalue > 1e-4
+    assert abs(np.corrcoef(along[:, 1:].ravel(), along[:, :-1].ravel())[0, 1]) < 0.4
