@@ -139,8 +139,7 @@ def test_a_constrained_funnel_is_invariant_under_a_badly_fitted_warp():
     )
     start, reference = (x[(level(x.T) > -4) & (x[:, 2] > -1)] for x in (funnel(30_000, 1), funnel(30_000, 2)))
     wrong = noise(3)
-    wrong[:, 1] = 0.5 * wrong[:, 1] + 0.3 * wrong[:, 2] ** 2
-    wrong[:, 0] += 0.3 * wrong[:, 2] ** 2
+    wrong[:, 1] = 0.5 * wrong[:, 1] + 0.5 * wrong[:, 2] ** 2
 
     @jax.jit
     def move(start):

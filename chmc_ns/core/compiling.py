@@ -1,7 +1,9 @@
 """`jax.jit`, with a way to compile ahead of need."""
 
+import math
 import os
 from collections.abc import Callable
+from concurrent import futures
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -47,6 +49,12 @@ class Compiled:
             pool = ThreadPoolExecutor(1)
             self._ahead = pool.submit(self._outer.lower(*args).compile)
             pool.shutdown(wait=False)
+
+    def wait(self, seconds: float) -> bool:
+        """Whether what `prepare` began has ended within this time."""
+        return self._ahead is None or bool(
+            futures.wait([self._ahead], None if seconds == math.inf else max(seconds, 0)).done
+        )
 
 
 def _options() -> dict[str, Any] | None:

@@ -39,6 +39,8 @@ class Move(NamedTuple):
     num_nan: Array | int = 0  # () how many of them gave NaN
     nan_position: Array | float = np.nan  # (dim,) where one did
     tuning: Tuning = Tuning()
+    surprise: Array | float = 0.0  # () how many times steeper than is usual the level was at its steepest
+    surprise_position: Array | float = 0.0  # (dim,) where
 
 
 class Anchors(NamedTuple):
@@ -74,6 +76,7 @@ class Target:
     batch_size: int | None = None
     mesh: Mesh | None = None
     hierarchy: Hierarchy | None = None
+    allowance: Array | float = np.inf  # () the most evaluations that a move may make, over all chains
 
     @staticmethod
     def of_density(log_density: Callable[[Array], Array], **rest: Any) -> "Target":

@@ -18,7 +18,9 @@ import scipy.special
 from jax import Array, lax
 
 from chmc_ns.core.devices import any_lane
+from chmc_ns.core.keys import fast_key, substream
 
+NEGLIGIBLE = 50  # a difference of logs beyond which the smaller adds nothing
 ALIGNMENT = 64  # bytes, as XLA wants
 
 Carry = TypeVar("Carry")
@@ -111,6 +113,13 @@ def logsumexp(values: Any, axis: int | None = None) -> Any:
     return library.log(library.exp(values - peak).sum(axis)) + library.squeeze(peak, axis)
 
 
+def add_logs(first: Any, second: Any) -> Any:
+    """`logaddexp`, of which NumPy's own is several times slower."""
+    if not on_host():
+        return jnp.logaddexp(first, second)
+    return np.maximum(first, second) + np.log1p(np.exp(-np.fmin(np.abs(first - second), NEGLIGIBLE)))
+
+
 def special(name: str) -> Callable[..., Any]:
     """A function of scipy.special."""
     return getattr(scipy.special if on_host() else jax.scipy.special, name)
@@ -144,3 +153,11 @@ def take_and_append(table: Any, rows: Any, more: Any) -> Any:
     np.take(table, rows, axis=0, out=joined[: len(rows)], mode="clip")
     joined[len(rows) :] = more
     return joined
+
+
+def normal(key: Array, stream: Any, shape: tuple[int, ...]) -> Any:
+    """Standard normal numbers, from one of the streams of a key from `standard_key`."""
+    if on_host():
+        words = np.asarray(jax.random.key_data(key)).tolist()
+        return np.random.default_rng([*words, int(stream) % 2**32]).standard_normal(shape)
+    return jax.random.normal(fast_key(substream(key, stream)), shape, jnp.float32).astype(float)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,26 +12,27 @@ from jax import Array, lax
 
 from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
-from chmc_ns.core.keys import checked_key
+from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
 from chmc_ns.entry.options import optional_size, real_number, whole_number
 from chmc_ns.entry.publishing import condensed, published
 from chmc_ns.entry.same_model import PROBES, model_of
-from chmc_ns.model.model import LogLikelihood
+from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL, Evaluator
+from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.outputs.result import Result
 from chmc_ns.priors.names import name_of
 from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.findings import extended, require_single, trim
+from chmc_ns.results.findings import Findings, extended, require_single, trim
 from chmc_ns.results.merge import pool
 from chmc_ns.second_stage import posterior_draws, refinement
-from chmc_ns.second_stage.importance import BATCH
 
-MIN_BUDGET = 300_000
+USUAL_BUDGET, MIN_BUDGET = 3.0, 300_000  # of refine: times the run's evaluations, and at least
+SMALLEST_BUDGET, BATCHES = 1024, 8  # that may be given; and the batches that a small one is cut into
 
 
 @public
 def merge(results: Sequence[Result]) -> Result:
-    """Pool independent runs of one model, as if they had been one run with all their live points."""
+    """Pool independent runs of one model, as if they had been one run with all their live points and draws."""
     if isinstance(results, Result):
         if results.log_evidence.ndim != 1:
             raise TypeError("merge takes a list of results, or one batch of them from jax.vmap over keys.")
@@ -40,8 +42,8 @@ def merge(results: Sequence[Result]) -> Result:
         raise ValueError("results is empty. Give merge at least one result.")
     for result in results:
         require_single(result)
-        if result.rows is None or result.refinement is not None:
-            raise ValueError("Only nested runs can be pooled. Call merge before refine and sample_posterior.")
+        if result.rows is None:
+            raise ValueError("Only nested runs can be pooled. Call merge before sample_posterior.")
         if _parameters(result) != _parameters(results[0]):
             raise ValueError(
                 f"The runs have unlike parameters: {_parameters(results[0])[0]} and {_parameters(result)[0]}. "
@@ -86,7 +88,7 @@ def refine(
 ) -> Result:
     """Measure log Z again, by importance sampling from a fit to the run's posterior.
 
-    The samples stay as they are. If the importance weights fail their checks, log Z does too, and
+    The samples stay as they are. If the new estimate fails its checks or is no better, log Z does too, and
     `result.refinement` says why. If the two estimates disagree, the result is not reliable.
 
     Args:
@@ -97,21 +99,30 @@ def refine(
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
     model, other = model_of(result, log_likelihood, prior, args, batch_size)
-    result = extended(result, jnp.asarray(PROBES), {Fault.OTHER_MODEL: other})
-    if max_evaluations is None:
-        budget = jnp.maximum(3.0 * result.num_evaluations, MIN_BUDGET)
-    else:
-        budget = jnp.asarray(whole_number("max_evaluations", max_evaluations, BATCH), float)
-    nested = (result.log_evidence, result.log_evidence_error) if result.refinement is None else result.refinement[:2]
-    inputs = (
-        condensed(result),
-        nested,
-        model,
-        real_number("target_error", target_error),
-        budget,
-    )
-    program = model.compiled(refinement.estimate, batch_size=batch_size)
-    return published(refinement.refined(result, *program(key, *lax.stop_gradient(inputs))))
+    target = real_number("target_error", target_error)
+    size = refinement.LARGEST_BATCH
+    if max_evaluations is not None:
+        max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET)
+        # The batch must fit, and leave room to adapt.
+        size = min(size, max(max_evaluations // BATCHES // LIKELIHOODS_PER_CALL, 2) * LIKELIHOODS_PER_CALL)
+    limit = np.asarray(max_evaluations or np.inf, float)
+    inputs = key, *lax.stop_gradient((model, result, target, limit, other))
+    if is_traced(inputs):
+        refined = model.compiled(_refine, batch_size=batch_size, size=size)(*inputs)
+        # Adding zero keeps the run's derivative of log Z.
+        slope = jnp.nan_to_num(result.log_evidence - lax.stop_gradient(result.log_evidence))
+        return published(replace(refined, log_evidence=refined.log_evidence + slope))
+    with xp.host():
+        refined = _refine(key, model, xp.fetch(result), target, limit, False, batch_size, size)
+    return published(refined)
+
+
+def _refine(
+    key: Array, model: Model, result: Findings, target: Array, limit: Any, other: Any, batch_size: int | None, size: int
+) -> Findings:
+    budget = xp.where(limit < np.inf, limit - PROBES, xp.maximum(USUAL_BUDGET * result.num_evaluations, MIN_BUDGET))
+    result = extended(result, PROBES, {Fault.OTHER_MODEL: other})
+    return refinement.refine(standard_key(key), result, Evaluator(model, batch_size), target, budget, size)
 
 
 @public

@@ -14,7 +14,7 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.compiling import Compiled
 from chmc_ns.entry.progress import Progress
-from chmc_ns.entry.publishing import placed
+from chmc_ns.entry.publishing import fetched, placed
 from chmc_ns.hmc.kernel import ConstrainedHMC, LeanHMC
 from chmc_ns.hmc.spaces import Features
 from chmc_ns.model.model import Model
@@ -22,6 +22,7 @@ from chmc_ns.nested.loop import advance
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import Config, State, Status
 from chmc_ns.nested.store import Store, enlarge
+from chmc_ns.second_stage.importance import Watcher
 from chmc_ns.storage.checkpoint import Checkpoint
 from chmc_ns.storage.team import Team
 
@@ -36,18 +37,24 @@ def prepare(state: State) -> None:
     _program(state).prepare(state.store, _apart(state), state.model, np.int32(0))
 
 
-def drive(state: State, bar: Progress, file: Checkpoint | None) -> State:
-    """Advance the state until it stops. Where the stretches end has no effect on the result."""
+def drive(state: State, bar: Progress, file: Checkpoint | None, deadline: float) -> State:
+    """Advance the state until it stops or time is up. Where the stretches end has no effect on the result."""
     team = Team(state.config.mesh)
     seconds = min(STRETCH_SECONDS, file.seconds) if file else STRETCH_SECONDS
-    length, status = 1, Status.RUNNING
-    while status == Status.RUNNING:  # again after a signal, if a handler of the user's own lets the run go on
+    length, status, late = 1, _status(state), 0
+    while (
+        status == Status.RUNNING and not late
+    ):  # again after a signal, if a handler of the user's own lets the run go on
         with _deferred_signals(file is not None or not team.alone) as signals:
             stop = 0
             while status == Status.RUNNING and not stop:
                 program, began = _program(state), time.monotonic()
                 if not program.used:
                     bar.say("compiling")
+                    # A compilation cannot be stopped, but it need not be waited for.
+                    prepare(state)
+                    if late := team.most(not program.wait(deadline - time.monotonic()))[0]:
+                        break
                 until = np.int32(int(state.iteration) + length)
                 arrays, code = program(state.store, _apart(state), state.model, until)
                 state, status = replace(arrays, model=state.model), Status(int(code))
@@ -56,7 +63,8 @@ def drive(state: State, bar: Progress, file: Checkpoint | None) -> State:
                     state, status = _grow(state), Status.RUNNING
                 bar.show(state)
                 # Processes that share a mesh must pause at the same rounds, whatever each one's clock says.
-                length, due, stop = team.most(length, file is not None and file.due(), bool(signals))
+                due, late = int(file is not None and file.due()), int(time.monotonic() > deadline)
+                length, due, late, stop = team.most(length, due, late, late or bool(signals))
                 if file is not None and due:
                     file.save(state)
             if file is not None:
@@ -65,6 +73,24 @@ def drive(state: State, bar: Progress, file: Checkpoint | None) -> State:
             if number and not signals:
                 signals.append(number)
     return state
+
+
+def _status(state: State) -> Status:
+    """A store that is full only has to grow. A run that has ended, as in a checkpoint, need not compile its loop."""
+    with xp.host():
+        status = Status(int(fetched(state).status))
+    return Status.RUNNING if status == Status.STORE_FULL else status
+
+
+def watcher(state: State, bar: Progress, deadline: float) -> Watcher:
+    """Shows how the second stage goes, and ends it at the deadline."""
+    team = Team(state.config.mesh)
+
+    def watch(spent: float, error: float) -> bool:
+        bar.say(f"importance sampling: error {error:.3f} after {spent:.2e} evaluations")
+        return bool(team.most(time.monotonic() > deadline)[0])
+
+    return watch
 
 
 def _program(state: State) -> Compiled:

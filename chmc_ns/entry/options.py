@@ -9,11 +9,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from chmc_ns.hmc.kernel import ConstrainedHMC
+from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import Config, Limits
 
 TOLERANCE = 0.01
 MIN_DEPTH = 15.0
+TARGET_ERROR = 0.01
+COST_PER_LIVE, COST_PER_LIVE_AND_DIM = 150, 25  # evaluations of a usual run
+NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
+LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
+FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
 GROWTH = 32  # outside a trace, a run may go this many times deeper than the first store allows
 
 
@@ -55,14 +61,23 @@ def configure(
     kernel: Kernel | None,
     batch_size: int | None,
     mesh: Mesh | None,
+    max_evaluations: int | None = None,
 ) -> Config:
     # Many points find rare modes and fit a dense metric. In very high dimensions they can do neither.
     default, fewest = 1000 if dim <= 500 else 500, min(2 * dim + 8, 200)
+    if max_evaluations is not None:
+        affordable = NESTED_SHARE * max_evaluations / (COST_PER_LIVE + COST_PER_LIVE_AND_DIM * dim)
+        default = int(np.clip(affordable, max(fewest, min(LIVE_PER_DIM * (dim + 2), default)), default))
     num_live = default if num_live is None else whole_number("num_live", num_live, 1)
     if num_live < fewest:
         raise ValueError(
             f"num_live is {num_live}, too few live points for {dim} dimensions. "
             f"Give at least {fewest}; the default is {default}."
+        )
+    if max_evaluations is not None and max_evaluations < FIRST_DRAWS * num_live:
+        raise ValueError(
+            f"max_evaluations is {max_evaluations}, which {num_live} live points would spend on their first draws. "
+            f"A run needs about {COST_PER_LIVE + COST_PER_LIVE_AND_DIM * dim} for each."
         )
     num_delete = num_live // 2 if num_delete is None else whole_number("num_delete", num_delete, 1)
     if num_delete > num_live - 4:
@@ -81,7 +96,13 @@ def configure(
 
 
 def plan(
-    config: Config, dim: int, tolerance: float, min_depth: float, max_iterations: int | None, growing: bool
+    config: Config,
+    dim: int,
+    tolerance: float,
+    min_depth: float,
+    max_iterations: int | None,
+    growing: bool,
+    max_evaluations: int | None = None,
 ) -> tuple[Limits, Room]:
     """The limits of a run, and the size of its store."""
     tolerance = real_number("tolerance", tolerance)
@@ -102,4 +123,9 @@ def plan(
     slots = rounds(40 + 4 * math.sqrt(dim)) * math.ceil(capacity / usual)
     if growing:
         slots = max(slots, min(rounds(40 + 4 * dim), 2**22 // (config.num_delete * dim)))
-    return Limits(tolerance, min_depth, np.asarray(max_iterations, np.int32)), Room(capacity, min(slots, capacity))  # type: ignore[arg-type]
+    # The check of the data's rounding comes after the run, and takes at most this.
+    evaluations = (
+        np.inf if max_evaluations is None else float(max_evaluations - 2 * min(config.num_live, LIKELIHOODS_PER_CALL))
+    )
+    limits = Limits(tolerance, min_depth, np.asarray(max_iterations, np.int32), np.asarray(evaluations))  # type: ignore[arg-type]
+    return limits, Room(capacity, min(slots, capacity))

@@ -1,6 +1,7 @@
 """`run`, and the state machine that it drives."""
 
 import os
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
 from chmc_ns.entry import host
-from chmc_ns.entry.options import MIN_DEPTH, TOLERANCE, Room, configure, plan, real_number
+from chmc_ns.entry.options import MIN_DEPTH, TARGET_ERROR, TOLERANCE, Room, configure, optional_size, plan, real_number
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import fetched, placed, published
 from chmc_ns.model.model import LogLikelihood, Model
@@ -28,7 +29,10 @@ from chmc_ns.outputs.result import Result
 from chmc_ns.results import finalise as finishing
 from chmc_ns.results.findings import Findings, trim
 from chmc_ns.results.gradient import differentiable
-from chmc_ns.second_stage.scouts import prepare_scouts, with_scouts
+from chmc_ns.second_stage import scouts
+from chmc_ns.second_stage.importance import Watcher
+from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, second_stage
+from chmc_ns.second_stage.scouts import with_scouts
 from chmc_ns.storage.checkpoint import Checkpoint
 
 
@@ -50,6 +54,9 @@ def run(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
+    target_error: float | None = TARGET_ERROR,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Compute the evidence and the posterior. Works as it is, and inside `jit`, `vmap` and `grad`.
 
@@ -69,19 +76,30 @@ def run(
         progress: Show a bar. By default, only in a terminal or a notebook. Never under a trace.
         checkpoint: A file to save the run to, and to resume it from if it exists.
         checkpoint_seconds: The time between saves.
+        target_error: After the nested run, importance sampling brings the error of log Z down to this, for no more
+            evaluations than that run took or 100,000. None gives the nested run alone.
+        max_evaluations: Never exceeded. Unless `num_live` is given, it also sizes the run.
+        max_seconds: End the run after about this long, compilation included. Not under a trace.
     """
-    key, model = checked_key(key), build_model(log_likelihood, prior, args)
-    config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh)
-    traced = is_traced(key, model, tolerance, min_depth)
-    limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=not traced)
+    began, key, model = time.monotonic(), checked_key(key), build_model(log_likelihood, prior, args)
+    max_evaluations = optional_size("max_evaluations", max_evaluations)
+    config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh, max_evaluations)
+    traced = is_traced(key, model, tolerance, min_depth, target_error)
+    limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, not traced, max_evaluations)
+    goal = Goal(
+        None if target_error is None else real_number("target_error", target_error),
+        np.asarray(max_evaluations or np.inf, float),  # type: ignore[arg-type]
+    )
     if traced:
-        if checkpoint is not None:
+        if checkpoint is not None or max_seconds is not None:
             raise ValueError(
-                "checkpoint writes files, which cannot be done under jit, vmap or grad. Call run outside them."
+                "checkpoint writes files and max_seconds reads a clock, which cannot be done under jit, vmap or grad. "
+                "Call run outside them."
             )
-        findings = model.compiled(_whole_run, config=config, room=room)(key, *lax.stop_gradient((model, limits)))
-        return published(differentiable(key, findings, model))
+        whole_run = model.compiled(_whole_run, config=config, room=room)
+        return published(differentiable(key, whole_run(key, *lax.stop_gradient((model, limits, goal))), model))
 
+    deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
     file = None
     if checkpoint is not None:
         seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
@@ -94,22 +112,31 @@ def run(
             host.prepare(state)
             state = _start_on_host(state)
         state.evaluator.prepare()
-        prepare_scouts(state)
-        state = host.drive(state, bar, file)
-    return published(_finish_on_host(state))
+        scouts.prepare(state, config.num_scouts * (1 if target_error is None else 2))
+        state = host.drive(state, bar, file, deadline)
+        findings = _finish_on_host(state, goal, host.watcher(state, bar, deadline))
+    del state  # its store can be a gigabyte
+    if findings.status == Status.RUNNING:
+        findings = replace(findings, status=np.asarray(Status.MAX_SECONDS, np.int32))  # type: ignore[arg-type]
+    return published(findings)
 
 
-def _whole_run(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> Findings:
+def _whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Findings:
     state, _ = advance(_start(key, model, limits, config, room))
-    return _finish(state)
+    return _finish(state, goal)
 
 
 def _start(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
     return config.replicate(start(blank_state(standard_key(key), model, limits, config, *room)))
 
 
-def _finish(state: State) -> Findings:
-    return state.config.replicate(with_scouts(finishing.finalise(state), state))
+def _finish(state: State, goal: Goal = NESTED_ALONE, watcher: Watcher | None = None) -> Findings:
+    findings = finishing.finalise(state)
+    if goal.target_error is None:
+        findings = with_scouts(findings, state, goal.max_evaluations)
+    else:
+        findings = second_stage(findings, state, goal, watcher)
+    return findings if xp.on_host() else state.config.replicate(findings)
 
 
 def _blank_on_host(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
@@ -126,12 +153,12 @@ def _start_on_host(blank: State) -> State:
     return placed(replace(state, store=blank.store))
 
 
-def _finish_on_host(state: State) -> Findings:
+def _finish_on_host(state: State, goal: Goal = NESTED_ALONE, watcher: Watcher | None = None) -> Findings:
     with xp.host():
         state = fetched(state)
         # One spare row and slot, so that the status does not become "full".
         state = replace(state, store=state.store.filled(int(state.iteration) + 1))
-        return trim(with_scouts(finishing.finalise(state), state))
+        return trim(_finish(state, goal, watcher))
 
 
 @public
@@ -171,7 +198,7 @@ def _step(state: State) -> State:
 
 @public
 def finalise(state: State) -> Result:
-    """The result of the rounds so far."""
+    """The result of the rounds so far, as from `run` with no `target_error`."""
     if is_traced(state):
         return published(state.model.compiled(_finish)(lax.stop_gradient(state)))
     return published(_finish_on_host(state))

@@ -17,6 +17,7 @@ from chmc_ns.geometry.cloud import Cloud, fit_cloud
 from chmc_ns.geometry.links import DRIVERS, Links, choose_links, num_levels, soft_clip
 
 POINTS_PER_DIM, FEWEST_POINTS = 5, 100  # with fewer, noise would pass for bends
+MAX_DIM = 200  # above this the fit costs more than a move
 PREDICTORS = 12  # earlier coordinates, at most, that a bent one is linear in. The metric takes up what they leave.
 PASSES = 3  # of least squares, each weighted by the widths of the last
 SMALL_RESIDUAL = 0.1  # widths: the log of one that is smaller by chance would only add noise
@@ -62,7 +63,7 @@ class Bend(NamedTuple):
 
 def can_bend(size: int, free: np.ndarray) -> bool:
     """Whether so many points can show a bend. `free`, of shape (dim,), marks the coordinates that may take part."""
-    return free.sum() > 1 and size >= max(POINTS_PER_DIM * len(free), FEWEST_POINTS)
+    return free.sum() > 1 and size >= max(POINTS_PER_DIM * len(free), FEWEST_POINTS) and len(free) <= MAX_DIM
 
 
 def no_bend(like: Array) -> Bend:

@@ -62,7 +62,7 @@ def whiten(standard: Array, count: Array) -> tuple[Array, Array, Array]:
     jitter = JITTER * dim * np.finfo(standard.dtype).eps
 
     def factor(last: _Pass) -> _Pass:
-        root, inverse = _cholesky_solve(last.white.T @ last.white / count + jitter * identity, last.root_inverse)
+        root, inverse = cholesky_solve(last.white.T @ last.white / count + jitter * identity, last.root_inverse)
         thin = xp.min(xp.diagonal(root)) ** 2 < HIDDEN * jitter
         again = thin & (count > dim) & (last.number < MAX_PASSES)
         return _Pass(last.root @ root, inverse, standard @ inverse.T, last.number + 1, again)
@@ -72,7 +72,7 @@ def whiten(standard: Array, count: Array) -> tuple[Array, Array, Array]:
     return done.root, done.root_inverse, done.white
 
 
-def _cholesky_solve(matrix: Array, right: Array) -> tuple[Array, Array]:
+def cholesky_solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The lower factor L of the matrix, and L^-1 right."""
     dim = len(matrix)
     if dim > LAPACK_FROM or xp.on_host():

@@ -94,13 +94,13 @@ def shape_of(cloud: Cloud, eps: float) -> Shape:
 
     spare, identity = xp.maximum(count - dim - 2, 0), xp.eye(dim, dtype=scale.dtype)
     narrowest = xp.min(xp.where(spare > 0, widths * xp.diagonal(cloud.root), widths))
-    dense = _correlations_pay(cloud.root, cloud.root_inverse, count) & (narrowest > COPIES_WIDTH)
+    dense = correlations_pay(cloud.root, cloud.root_inverse, count) & (narrowest > COPIES_WIDTH)
     factor = scale[:, None] * xp.where(dense, cloud.root, identity)
     inverse = xp.where(dense, cloud.root_inverse, identity) / scale
     return Shape(count, cloud.centre, scale, factor, inverse, xp.log(xp.diagonal(factor)).sum(), dense, narrowest)
 
 
-def _correlations_pay(root: Array, root_inverse: Array, count: Array) -> Array:
+def correlations_pay(root: Array, root_inverse: Array, count: Array) -> Array:
     """To ignore correlations costs narrow and long directions, and to estimate them costs noise.
 
     Take the cheaper: shrinking is worse than both, since it blurs a ridge.

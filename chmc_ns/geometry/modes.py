@@ -69,3 +69,16 @@ def _blank_shapes(points: Array, room: int) -> Shape:
     scalars, vectors = xp.zeros(room, points.dtype), xp.ones((room, dim), points.dtype)
     matrices = xp.zeros((room, dim, dim), points.dtype) if size > dim + 2 else None
     return Shape(scalars, vectors, vectors, matrices, matrices, scalars, xp.zeros(room, bool), scalars)
+
+
+def shapes_of_modes(points: Array, modes: Modes) -> Metric:
+    """The same modes, fitted again to their points in other coordinates."""
+    eps = float(np.finfo(points.dtype).eps)
+
+    def fit(mode: Array, shapes: Shape) -> Shape:
+        shape = shape_of(fit_cloud(points, modes.labels == mode), eps)
+        return jax.tree.map(lambda table, row: xp.put(table, mode, row), shapes, shape)
+
+    return modes.metric._replace(
+        shapes=borrow_proportions(xp.fori_loop(0, modes.metric.num_modes, fit, modes.metric.shapes))
+    )

@@ -12,6 +12,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.target import Anchors, Hierarchy
+from chmc_ns.core.weights import systematic
 
 ERRORS_TRIED = 8  # evenly spaced in log, and then one that is as good as infinite
 BELOW, ABOVE = 2, 4  # how far they reach under the cloud's own width, and over the largest scale of the prior
@@ -49,17 +50,12 @@ class Slide(NamedTuple):
 
 def fit_slide(hierarchy: Hierarchy, points: Array, usable: Array) -> Slide:
     """For each coordinate, the observation under which the usable points look most like a Gaussian."""
-    rows = xp.argsort(~usable, stable=True)[
-        np.linspace(0, len(points) // 2, min(MOST_POINTS, len(points) // 2)).astype(int)
-    ]
-    points, member = points[rows], usable[rows, None]
-    weight = member[:, 0].astype(points.dtype) / xp.maximum(member.sum(), 1)
-    points = xp.where(member, points, points[0])
+    points = xp.asarray(points)[systematic(xp.asarray(usable, float), min(MOST_POINTS, len(points)))]
     anchors = hierarchy.anchors(points)
     standard = _standard(hierarchy, anchors, points)
 
     def mean(values: Array) -> Array:
-        return xp.einsum("n,...nd->...d", weight, values)
+        return xp.einsum("n,...nd->...d", xp.full(len(points), 1 / len(points)), values)
 
     def log_spread(values: Array) -> Array:
         return xp.log(mean((values - mean(values)[..., None, :]) ** 2)) / 2

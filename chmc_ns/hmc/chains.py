@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
-from chmc_ns.hmc.integrator import BLOCK, Stride, regular_steps
-from chmc_ns.hmc.moves import Chain, Events, Nans, Space, hop, jump, trajectory
+from chmc_ns.hmc.integrator import BLOCK, Notes, Stride, regular_steps
+from chmc_ns.hmc.moves import Chain, Events, Space, hop, jump, trajectory
 
 JITTER = math.log(3)  # the log step size is uniform over this range, which breaks resonances
 HOP_RANGE = 2  # standard deviations, and cells, that the longest and the shortest kind of hop can cover
@@ -31,7 +31,7 @@ class Batch(NamedTuple):
     chains: Chain
     halfway: Chain
     events: Events
-    nans: Nans
+    notes: Notes
     num_steps: Array  # () of each chain, spares apart
     num_evaluations: Array  # () of each chain
 
@@ -66,8 +66,15 @@ def sweeps(key: Array, space: Space, chains: Chain, plan: Plan) -> Batch:
     none, zero = jnp.zeros(size, jnp.int32), jnp.asarray(0, int)
     events = Events(*[none] * len(Events._fields))
     return lax.fori_loop(
-        0, plan.num_sweeps, sweep, Batch(chains, chains, events, Nans(none, chains.position), zero, zero)
+        0, plan.num_sweeps, sweep, Batch(chains, chains, events, Notes.none(chains.position), zero, zero)
     )
+
+
+def within(plan: Plan, space: Space, allowance: Array) -> Plan:
+    """With no more sweeps than each chain can surely make for so many evaluations."""
+    steps = plan.num_steps if isinstance(plan.num_steps, int) else BLOCK * jnp.ceil(plan.num_steps / BLOCK)
+    each = steps + (space.metric.num_modes > 1) + int(space.target.discrete.sum())
+    return plan._replace(num_sweeps=jnp.clip(jnp.floor(allowance / each), 0, plan.num_sweeps).astype(int))
 
 
 def _steps_in_sweep(num_steps: Array | int, index: Array) -> Array | int:
@@ -82,16 +89,16 @@ def _trajectories(space: Space, batch: Batch, noise: _Noise, plan: Plan, num_ste
     factor = jnp.exp(JITTER * (noise.jitter - 0.5))
     strides = Stride(factor * plan.stride.step_size, factor * plan.stride.margin)
     move = partial(trajectory, space, num_steps=num_steps, keep_kick=plan.keep_kick)
-    chains, events, nans = space.target.map(move, batch.chains, noise.momentum, strides, noise.trajectory_test)
-    return _after(batch, chains, nans, num_steps)._replace(
+    chains, events, notes = space.target.map(move, batch.chains, noise.momentum, strides, noise.trajectory_test)
+    return _after(batch, chains, notes, num_steps)._replace(
         events=jax.tree.map(jnp.add, batch.events, events),
         num_steps=batch.num_steps + regular_steps(space.target, num_steps),
     )
 
 
 def _jumps(space: Space, batch: Batch, noise: _Noise) -> Batch:
-    chains, nans = space.target.map(partial(jump, space), batch.chains, noise.jump_choice, noise.jump_test)
-    return _after(batch, chains, nans, 1)
+    chains, notes = space.target.map(partial(jump, space), batch.chains, noise.jump_choice, noise.jump_test)
+    return _after(batch, chains, notes, 1)
 
 
 def _hops(space: Space, noise: _Noise, number: Array, batch: Batch) -> Batch:
@@ -100,13 +107,13 @@ def _hops(space: Space, noise: _Noise, number: Array, batch: Batch) -> Batch:
     extent = HOP_RANGE * shapes.scale[:, axis] + jnp.abs(shapes.centre[:, axis] - shapes.centre[0, axis])
     widest = 1 + jnp.max(extent, where=jnp.arange(len(extent)) < space.metric.num_modes, initial=0)
     distance = HOP_RANGE * (2 * noise.hop_direction[number] - 1) * widest ** noise.hop_range[number]
-    chains, nans = space.target.map(partial(hop, space, axis), batch.chains, distance, noise.hop_test[number])
-    return _after(batch, chains, nans, 1)
+    chains, notes = space.target.map(partial(hop, space, axis), batch.chains, distance, noise.hop_test[number])
+    return _after(batch, chains, notes, 1)
 
 
-def _after(batch: Batch, chains: Chain, nans: Nans, num_evaluations: Array | int) -> Batch:
+def _after(batch: Batch, chains: Chain, notes: Notes, num_evaluations: Array | int) -> Batch:
     spent = batch.num_evaluations + num_evaluations
-    return batch._replace(chains=chains, nans=batch.nans.joined(nans), num_evaluations=spent)
+    return batch._replace(chains=chains, notes=batch.notes.joined(notes), num_evaluations=spent)
 
 
 def _draw_noise(key: Array, index: Array, size: int, dim: int, num_discrete: int) -> _Noise:

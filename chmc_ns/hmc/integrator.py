@@ -31,6 +31,28 @@ class Stride(NamedTuple):
     margin: Array | float = np.inf  # () normal speed that one step loses to curvature; with inf, bounces only mirror
 
 
+class Notes(NamedTuple):
+    """What was met on the way."""
+
+    num_nan: Array  # () levels that were NaN
+    nan_position: Array  # (dim,) where one was
+    steepness: Array  # () the largest whitened gradient of the level, inside: a narrow peak shows by it
+    steep_position: Array  # (dim,)
+
+    @staticmethod
+    def none(position: Array) -> "Notes":
+        return Notes(jnp.zeros(position.shape[:-1], jnp.int32), position, jnp.zeros_like(position[..., 0]), position)
+
+    def joined(self, more: "Notes") -> "Notes":
+        steeper = more.steepness > self.steepness
+        return Notes(
+            self.num_nan + more.num_nan,
+            jnp.where(more.num_nan[..., None] > 0, more.nan_position, self.nan_position),
+            jnp.where(steeper, more.steepness, self.steepness),
+            jnp.where(steeper[..., None], more.steep_position, self.steep_position),
+        )
+
+
 class Path(NamedTuple):
     end: Particle
     level: Array  # () at the end
@@ -39,8 +61,7 @@ class Path(NamedTuple):
     log_jacobian: Array  # ()
     outside: Array  # () steps that landed outside
     wasted: Array  # () of those, the ones with no normal or straight after another
-    nan: Array  # () levels that were NaN
-    nan_position: Array  # (dim,) where one was
+    notes: Notes
 
 
 def leapfrog(
@@ -79,10 +100,11 @@ def leapfrog(
         half_kick = jnp.where(supported if keep_kick else inside, epsilon / 2, 0) * force
         momentum = path.end.momentum + half_kick
         shortfall = jnp.where(supported, target.threshold - level, np.inf)
-        bounced, log_jacobian, had_normal = bounce(momentum, pull(normal), shortfall, stride, whitened)
+        normal = pull(normal)
+        bounced, log_jacobian, had_normal = bounce(momentum, normal, shortfall, stride, whitened)
         momentum = jnp.where(inside, momentum, bounced) + half_kick
 
-        outside, nan = regular & ~inside, supported & jnp.isnan(level)
+        outside, steepness = regular & ~inside, jnp.where(inside & had_normal, jnp.sqrt(normal @ normal), 0)
         longer = Path(
             end=Particle(position, momentum, force, whitened),
             level=level,
@@ -91,15 +113,14 @@ def leapfrog(
             log_jacobian=path.log_jacobian + jnp.where(inside, 0, log_jacobian),
             outside=path.outside + outside,
             wasted=path.wasted + (outside & ~(had_normal & path.inside)),
-            nan=path.nan + nan,
-            nan_position=jnp.where(nan, position, path.nan_position),
+            notes=path.notes.joined(Notes(supported & jnp.isnan(level), position, steepness, position)),
         )
         return (index + 1, longer), None
 
     # In the loop the momentum is half a kick ahead of the position.
     kicked = start._replace(momentum=start.momentum + step_size / 2 * start.force)
     zero, none, true = jnp.zeros_like(start.position[0]), jnp.int32(0), jnp.asarray(True)
-    carry = none, Path(kicked, zero, true, true, zero, none, none, none, start.position)
+    carry = none, Path(kicked, zero, true, true, zero, none, none, Notes.none(start.position))
     if isinstance(num_steps, int):
         _, path = lax.scan(step, carry, length=num_steps)[0]
     else:

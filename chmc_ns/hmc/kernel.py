@@ -15,9 +15,9 @@ from chmc_ns.core.target import Move, Points, Target, Tuning
 from chmc_ns.geometry.bend import can_bend
 from chmc_ns.hmc import adaptation
 from chmc_ns.hmc.adaptation import Settings, is_costly
-from chmc_ns.hmc.chains import Plan
-from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.moves import Chain, Nans
+from chmc_ns.hmc.chains import Plan, within
+from chmc_ns.hmc.integrator import Notes, Stride
+from chmc_ns.hmc.moves import Chain
 from chmc_ns.hmc.spaces import EVERYTHING, Features, Geometry, cheapest_sweeps, fit_geometry
 from chmc_ns.hmc.tally import Memory, Tally, count, empty_tally, memory_of
 from chmc_ns.hmc.watch import Watch
@@ -41,7 +41,7 @@ class KernelState(NamedTuple):
 class _Attempt(NamedTuple):
     state: KernelState
     chains: Chain
-    nans: Nans  # of each chain, over all attempts
+    notes: Notes  # of each chain, over all attempts
     num_evaluations: Array  # () of each chain, over all attempts
     tuning: Tuning
     number: Array  # ()
@@ -98,24 +98,15 @@ class ConstrainedHMC:
         both = jax.vmap(geometry.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[rows]]), seeds, others))
         chains, witnesses = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
 
-        zero, nans = jnp.asarray(0, int), Nans(jnp.zeros(size, jnp.int32), seeds.position)
-        first = _Attempt(state, chains, nans, zero, Tuning(*jnp.zeros(len(Tuning._fields))), zero, jnp.asarray(True))
+        zero, notes = jnp.asarray(0, int), Notes.none(chains.position)
+        first = _Attempt(state, chains, notes, zero, Tuning(*jnp.zeros(len(Tuning._fields))), zero, jnp.asarray(True))
         key = fast_key(key)
         last = lax.while_loop(lambda a: a.again, lambda a: self._attempt(key, geometry, witnesses, a), first)
 
-        # A chain that never moved gives back its very seed, not what rounding makes of it on the way there and back.
-        moved = jnp.any(last.chains.position != chains.position, axis=1, keepdims=True)
-        position = jnp.where(moved, jax.vmap(geometry.position)(last.chains), seeds.position)
-        could_bend = can_bend(len(usable), target.smooth)
-        watch = last.state.watch.after_move(geometry.bent, could_bend & is_costly(last.state.settings, dim))
+        costly = can_bend(len(usable), target.smooth) & is_costly(last.state.settings, dim)
+        watch = last.state.watch.after_move(geometry.bent, costly)
         needs = Features(modes=state.needs.modes | confirmed, bends=state.needs.bends | watch.bending)
-        return last.state._replace(watch=watch, needs=needs), Move(
-            points=Points(position, last.chains.level),
-            num_evaluations=target.lanes(size) * last.num_evaluations,
-            num_nan=last.nans.number.sum(dtype=int),
-            nan_position=geometry.warp.to_position(last.nans.position[jnp.argmax(last.nans.number)])[0],
-            tuning=last.tuning,
-        )
+        return last.state._replace(watch=watch, needs=needs), _report(geometry, seeds, chains, last)
 
     def plan(self, settings: Settings, dim: int) -> Plan:
         margin = adaptation.reach(dim) / 2  # in a ball, curvature costs a step half of its reach
@@ -135,7 +126,8 @@ class ConstrainedHMC:
         A retry is rare and depends on the batch as a whole, so it favours no place.
         """
         (size, dim), metric = attempt.chains.position.shape, geometry.metric
-        plan = self.plan(attempt.state.settings, dim)
+        allowance = geometry.target.allowance / geometry.target.lanes(size)
+        plan = within(self.plan(attempt.state.settings, dim), geometry.space(), allowance - attempt.num_evaluations)
         batch = cheapest_sweeps(substream(key, attempt.number), geometry, attempt.chains, plan)
         fresh = count(
             metric, witnesses, witnesses.level > geometry.target.threshold, attempt.chains, batch, plan.num_sweeps
@@ -154,11 +146,11 @@ class ConstrainedHMC:
             resolution=metric.shape(jnp.argmax(metric.shapes.num_points)).resolution,
         )
         spent = attempt.num_evaluations + batch.num_evaluations
-        affordable = (attempt.number < MAX_RETRIES) & (spent < _longest_move(dim) / 2)
+        affordable = (attempt.number < MAX_RETRIES) & (2 * spent < jnp.minimum(_longest_move(dim), allowance))
         return _Attempt(
             state=state,
             chains=batch.chains,
-            nans=attempt.nans.joined(batch.nans),
+            notes=attempt.notes.joined(batch.notes),
             num_evaluations=spent,
             tuning=Tuning(*(jnp.asarray(x, float) for x in tuning)),
             number=attempt.number + 1,
@@ -197,6 +189,25 @@ class LeanHMC(ConstrainedHMC):
 
     def _features(self) -> Features:
         return self.features
+
+
+def _report(geometry: Geometry, seeds: Points, start: Chain, last: _Attempt) -> Move:
+    """In the target's own coordinates."""
+    notes, size = last.notes, len(seeds.level)
+    noted = notes.nan_position[jnp.argmax(notes.num_nan)], notes.steep_position[jnp.argmax(notes.steepness)]
+    positions = jax.vmap(geometry.warp.to_position)(jnp.vstack([last.chains.position, *noted]))[0]
+    nan_position, steep_position = positions[size:]
+    # A chain that never moved gives back its very seed, not what rounding makes of it on the way there and back.
+    moved = jnp.any(last.chains.position != start.position, axis=1, keepdims=True)
+    return Move(
+        points=Points(jnp.where(moved, positions[:size], seeds.position), last.chains.level),
+        num_evaluations=geometry.target.lanes(size) * last.num_evaluations,
+        num_nan=notes.num_nan.sum(dtype=int),
+        nan_position=nan_position,
+        tuning=last.tuning,
+        surprise=jnp.nan_to_num(notes.steepness.max() / notes.steepness.mean()),
+        surprise_position=steep_position,
+    )
 
 
 def _longest_move(dim: int) -> int:

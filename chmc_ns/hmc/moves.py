@@ -12,7 +12,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.target import Target
 from chmc_ns.geometry.circles import unroll
 from chmc_ns.geometry.metric import Linear, Metric
-from chmc_ns.hmc.integrator import Particle, Stride, finite, leapfrog
+from chmc_ns.hmc.integrator import Notes, Particle, Stride, finite, leapfrog
 
 
 class Chain(NamedTuple):
@@ -31,16 +31,6 @@ class Events(NamedTuple):
     first_outside: Array  # () trajectories whose first step landed outside
     ended_inside: Array  # () trajectories
     accepted: Array  # () trajectories
-
-
-class Nans(NamedTuple):
-    """Levels that were NaN."""
-
-    number: Array  # ()
-    position: Array  # (dim,) of one, if there was any
-
-    def joined(self, more: "Nans") -> "Nans":
-        return Nans(self.number + more.number, jnp.where(more.number[..., None] > 0, more.position, self.position))
 
 
 @dataclass(frozen=True)
@@ -81,7 +71,7 @@ def metropolis(old: Chain, new: Chain, allowed: Array, log_factor: Array | float
 
 def trajectory(
     space: Space, chain: Chain, momentum: Array, stride: Stride, test: Array, num_steps: Array | int, keep_kick: bool
-) -> tuple[Chain, Events, Nans]:
+) -> tuple[Chain, Events, Notes]:
     """One constrained HMC transition from a fresh momentum."""
     push, pull = space.products(chain.mode)
     start = Particle(chain.position, momentum, pull(chain.gradient), space.whitened(chain))
@@ -92,29 +82,33 @@ def trajectory(
     cooling = jnp.sum(momentum**2 - path.end.momentum**2) / 2
     moved, accepted = metropolis(chain, new, allowed, cooling + path.log_jacobian, test)
     events = Events(path.outside, path.wasted, ~path.first_inside, allowed, accepted)
-    return moved, events, Nans(path.nan, path.nan_position)
+    return moved, events, path.notes
 
 
-def jump(space: Space, chain: Chain, choice: Array, test: Array) -> tuple[Chain, Nans]:
+def jump(space: Space, chain: Chain, choice: Array, test: Array) -> tuple[Chain, Notes]:
     """Propose the point with the same whitened coordinates in another mode. The map is its own way back."""
     metric = space.metric
     mode = (chain.mode + 1 + (choice * (metric.num_modes - 1)).astype(int)) % metric.num_modes
     push, _ = metric.products(mode)
     position = metric.shapes.centre[mode] + push(metric.whiten(chain.mode, chain.position))
-    new, inside, nans = _visit(space, position)
+    new, inside, notes = _visit(space, position)
     allowed = inside & (new.mode == mode) & jnp.all(new.position == position)
     log_stretch = metric.shapes.log_det[mode] - metric.shapes.log_det[chain.mode]
-    return metropolis(chain, new, allowed, log_stretch, test)[0], nans
+    return metropolis(chain, new, allowed, log_stretch, test)[0], notes
 
 
-def hop(space: Space, axis: Array, chain: Chain, distance: Array, test: Array) -> tuple[Chain, Nans]:
+def hop(space: Space, axis: Array, chain: Chain, distance: Array, test: Array) -> tuple[Chain, Notes]:
     """Propose a symmetric step of one discrete coordinate."""
     position = chain.position + jnp.where(np.arange(len(chain.position)) == axis, distance, 0)
-    new, inside, nans = _visit(space, position)
-    return metropolis(chain, new, inside, 0.0, test)[0], nans
+    new, inside, notes = _visit(space, position)
+    return metropolis(chain, new, inside, 0.0, test)[0], notes
 
 
-def _visit(space: Space, position: Array) -> tuple[Chain, Array, Nans]:
+def _visit(space: Space, position: Array) -> tuple[Chain, Array, Notes]:
     new = space.chain(position, space.target.level(position))
     supported = space.target.within_walls(position) & jnp.isfinite(new.log_density)
-    return new, supported & (new.level > space.target.threshold), Nans(supported & jnp.isnan(new.level), position)
+    return (
+        new,
+        supported & (new.level > space.target.threshold),
+        Notes.none(position)._replace(num_nan=supported & jnp.isnan(new.level)),
+    )

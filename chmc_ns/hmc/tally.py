@@ -55,11 +55,11 @@ def count(
     first, halfway, last = jax.vmap(lambda chains: _features(metric, witnesses, inside, chains))(stages)
     moments = Moments((first + last) / 2, (first**2 + last**2) / 2, (halfway - first) ** 2, (last - first) ** 2)
 
-    size = len(first)
+    size, num_steps, num_sweeps = len(first), jnp.maximum(batch.num_steps, 1), jnp.maximum(num_sweeps, 1)
     events, never_accepted = _sum_over_chains((batch.events, batch.events.accepted == 0))
     rates = Events(
-        outside=events.outside / batch.num_steps,
-        wasted=events.wasted / batch.num_steps,
+        outside=events.outside / num_steps,
+        wasted=events.wasted / num_steps,
         first_outside=events.first_outside / num_sweeps,
         ended_inside=events.ended_inside / num_sweeps,
         accepted=events.accepted / num_sweeps,

@@ -1,5 +1,6 @@
 """New live points, from chains that start at survivors."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import chex
@@ -38,9 +39,9 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
     """Move the seeds in groups. Each is tuned to live points that say nothing of where its own seeds are."""
     config, k, dim = state.config, len(seeds), state.model.dim
     points = Points(state.live.position, state.live.log_likelihood)
-    target = config.target(state.model, threshold)
     # The groups take seeds in turn. If they do not come out even, the first seeds fill up the last places.
     num_groups = min(k, 2 if dim < FOUR_GROUPS_FROM else 4)
+    target = replace(config.target(state.model, threshold), allowance=state.evaluations_left / num_groups)
     groups = jnp.resize(seeds, (-(-k // num_groups), num_groups))
 
     def move(kernel_state: Any, group: Array) -> tuple[Any, Any]:
@@ -61,6 +62,8 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
         num_nan=jnp.sum(moves.num_nan),
         nan_position=jnp.asarray(moves.nan_position)[jnp.argmax(moves.num_nan)],
         tuning=Tuning._make(jnp.mean(tunings, axis=0)),
+        surprise=jnp.max(moves.surprise),
+        surprise_position=jnp.asarray(moves.surprise_position)[jnp.argmax(moves.surprise)],
     )
     return config.replicate((kernel_state, together))
 

@@ -15,6 +15,7 @@ from chmc_ns.nested.state import (
     SEARCH_SPARSE,
     Config,
     Flaws,
+    Leads,
     Limits,
     Live,
     State,
@@ -25,6 +26,7 @@ from chmc_ns.nested.store import empty_store
 
 PRIOR_STREAM = -1  # of the run's key. Each round takes the stream of its own number.
 SEARCH_RULED_OUT = 2000  # batches of draws, at most, when the floor has zero likelihood
+SEARCH_SHARE = 0.5  # of a budget of evaluations, at most
 HARMLESS_NOISE = 1e-4  # nats: less than the spread of the last live points of a usual run
 # Shares of draws that may lack a finite density. Rounding puts a few on the edge of a support in the user's own
 # coordinates, and in ours half of those of a Gamma(0.001, 0.001).
@@ -62,9 +64,9 @@ def blank_state(key: Array, model: Model, limits: Limits, config: Config, capaci
         threshold=lowest,
         newborn=zero,
         live=live,
-        scouts=xp.zeros((config.num_scouts, dim)),
+        leads=Leads(xp.zeros((config.num_scouts, dim)), xp.zeros(config.num_scouts // 2)),
         kernel_state=config.kernel.init(dim),
-        totals=Totals(none, none, xp.zeros(dim), xp.zeros(RANK_BINS), zero, none),
+        totals=Totals(none, none, xp.zeros(dim), xp.zeros(RANK_BINS), zero, none, none),
         flaws=Flaws(xp.zeros(dim, bool), false, false, zero),
         store=empty_store(capacity, slots, config.num_delete, dim),
         limits=limits,
@@ -90,7 +92,7 @@ def start(blank: State) -> State:
     return replace(
         blank,
         live=blank.live._replace(position=search.position[order], log_likelihood=level, draws=draws.astype(float)),
-        scouts=search.first_draws[: config.num_scouts],
+        leads=blank.leads._replace(positions=search.first_draws[: config.num_scouts]),
         totals=blank.totals._replace(
             num_evaluations=spent,
             num_nan=search.num_nan,
@@ -123,7 +125,8 @@ def _search(blank: State) -> _Search:
         budget = xp.where(floor < MARKER, SEARCH_RULED_OUT, SEARCH_SPARSE)
         sparse = xp.sum(search.log_likelihood > floor) < config.enough_survivors
         sound = (search.batches == 0) | ~_flaws(blank.model, search).in_prior
-        return sparse & (search.batches < budget) & (floor < np.inf) & sound
+        affordable = (search.batches + 1) * evaluator.cost(size) <= SEARCH_SHARE * blank.limits.max_evaluations
+        return sparse & (search.batches < budget) & (affordable | (search.batches == 0)) & (floor < np.inf) & sound
 
     live, totals = blank.live, blank.totals
     values = Values(live.birth, live.log_likelihood, xp.ones(size, bool))

@@ -22,6 +22,7 @@ RANK_BINS = 20  # of the histogram of insertion ranks
 SEARCH_EMPTY, SEARCH_SPARSE = 16, 100
 MARKER = -1e8  # a likelihood that is constant and below this means "ruled out"
 BLURRED = 16  # spacings of floats: live likelihoods that differ by no more differ only by rounding
+DEARER_ROUND = 1.2  # times the last: with less than this left, chains might have to be cut short
 FEW_SURVIVORS = 4  # times fewer than usual
 LIVE_PER_SCOUT, MIN_SCOUTS = 10, 4
 # Below this dimension the seeds' relatives do no harm in a metric, and a rare mode needs every point that it has.
@@ -39,6 +40,8 @@ class Status(IntEnum):
     INFINITE_LIKELIHOOD = 5
     INVALID_PRIOR = 6
     NOT_REPEATABLE = 7
+    MAX_EVALUATIONS = 8
+    MAX_SECONDS = 9
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ class Limits(NamedTuple):
     tolerance: Array  # ()
     min_depth: Array  # ()
     max_iterations: Array  # ()
+    max_evaluations: Array  # () or inf
 
 
 class Live(NamedTuple):
@@ -92,6 +96,22 @@ class Totals(NamedTuple):
     insertion_ranks: Array  # (RANK_BINS,)
     insertion_spread: Array  # () sum over those ranks of the new points per survivor in their round
     num_draws: Array  # () from the prior
+    last_round: Array  # () its evaluations
+
+
+class Leads(NamedTuple):
+    """Where scouts will start, after the run. All are draws from the prior, until surprises displace some."""
+
+    positions: Array  # (scouts, dim)
+    surprise: Array  # (scouts / 2,) of the first rows
+
+    def with_surprise(self, surprise: Array, position: Array) -> "Leads":
+        row = xp.argmin(self.surprise)
+        better = surprise > self.surprise[row]
+        return Leads(
+            xp.put(self.positions, row, xp.where(better, position, self.positions[row])),
+            xp.put(self.surprise, row, xp.where(better, surprise, self.surprise[row])),
+        )
 
 
 class Flaws(NamedTuple):
@@ -119,7 +139,7 @@ class State:
     threshold: Array  # () log L*
     newborn: Array  # () live points that were drawn above this very threshold
     live: Live
-    scouts: Array  # (scouts, dim) where they will start, after the run
+    leads: Leads
     kernel_state: Any
     totals: Totals
     flaws: Flaws
@@ -148,6 +168,17 @@ class State:
         return xp.where(levels >= levels[..., self.config.num_delete - 1, None], self.live.draws, 0).sum(-1)
 
     @property
+    def evaluations_left(self) -> Array:
+        return self.limits.max_evaluations - self.totals.num_evaluations
+
+    @property
+    def _out_of_evaluations(self) -> Array:
+        """Whether another round might not fit. A round that could afford no evaluation shows that too."""
+        last, left = self.totals.last_round, self.evaluations_left
+        starved = (self.iteration > 0) & (last == 0) & (left < np.inf)
+        return starved | (left < xp.maximum(DEARER_ROUND * last, self.config.num_delete))
+
+    @property
     def status(self) -> Array:
         levels, limits = self.live.log_likelihood, self.limits
         cut, top = levels[..., self.config.num_delete - 1], levels[..., -1]
@@ -162,6 +193,7 @@ class State:
             Status.NO_SUPPORT: (self.iteration == 0) & (levels[..., 0] == top) & (top < MARKER),
             Status.CONVERGED: flat | spent & (blurred | (-self.log_volume >= limits.min_depth)),
             Status.MAX_ITERATIONS: self.iteration >= limits.max_iterations,
+            Status.MAX_EVALUATIONS: self._out_of_evaluations,
             Status.STORE_FULL: (self.iteration >= self.store.capacity) | ~self.store.has_slot(self.log_evidence),
         }
         status = xp.full(top.shape, Status.RUNNING.value, np.int32)

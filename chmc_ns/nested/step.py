@@ -46,6 +46,7 @@ def _record(
         threshold=removal.threshold,
         newborn=k + jnp.where(removal.threshold == state.threshold, state.newborn, 0),
         live=insertion.live,
+        leads=state.leads.with_surprise(jnp.asarray(move.surprise), jnp.asarray(move.surprise_position)),
         kernel_state=kernel_state,
         totals=_totals(state, removal, move, insertion),
     )
@@ -64,6 +65,7 @@ def _totals(state: State, removal: Removal, move: Move, insertion: Insertion) ->
     tested = ~removal.searching & (state.log_remaining - state.log_evidence > np.log(UNTESTED_BELOW))
     return totals._replace(
         num_evaluations=add_counts(totals.num_evaluations, move.num_evaluations),
+        last_round=jnp.asarray(move.num_evaluations, int),
         num_nan=add_counts(totals.num_nan, move.num_nan),
         nan_position=jnp.where(move.num_nan > 0, move.nan_position, totals.nan_position),
         insertion_ranks=totals.insertion_ranks + tested * insertion.histogram,

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from chmc_ns.core import xp
 from chmc_ns.priors.names import columns, distinct, name_of
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.findings import Findings
@@ -58,27 +59,48 @@ def weighted_samples(result: Findings) -> tuple[list[str], np.ndarray, np.ndarra
 
 
 def dead_points(result: Findings) -> DeadPoints:
-    assert result.rows is not None
-    table, rows = columns(result.samples), np.asarray(result.rows)
-    count = np.asarray(result.record.draws).astype(int)
-    # A point whose position was dropped has no weight, and borrows the next one that was kept.
-    kept = np.flatnonzero((rows >= 0) & (count[rows] > 0))
-    source = np.repeat(np.arange(len(count)), count)
-    sample = kept[np.minimum(np.searchsorted(rows[kept], source), len(kept) - 1)]
-    num_live = np.asarray(result.record.num_live).astype(int)[source]
-    num_live -= np.arange(len(source)) - np.searchsorted(source, source)
+    table = columns(result.samples)
+    with xp.host():
+        result = xp.fetch(result)
+        sample, num_live, level, true_birth = _equivalent_run(result) if result.repaired else _own_run(result)
 
     # anesthetic drops points at -inf, which would raise log Z, and guesses the order of ties.
-    level = np.maximum(np.asarray(result.record.log_likelihood, float)[source], LOG_ZERO / 10)
+    level = np.maximum(level.astype(float), LOG_ZERO / 10)
     level = _strictly_increasing(level)
     births = np.append(num_live[0], np.diff(num_live) + 1)
     birth = np.repeat(np.append(-np.inf, level[:-1]), births)
     # Hand the births out in the order of the true ones, so that each point keeps its own where it can.
-    order = np.argsort(np.asarray(result.record.log_likelihood_birth, float)[source], kind="stable")
+    order = np.argsort(true_birth, kind="stable")
     paired = np.empty_like(birth)
     paired[order] = birth
     values = np.column_stack([column[sample] for column in table.values()]).astype(float)
     return DeadPoints(list(table), values, level, paired if np.all(paired < level) else birth)
+
+
+def _own_run(result: Findings) -> tuple[Any, ...]:
+    """For each draw: its sample, the live count, its likelihood and its birth."""
+    rows, count = np.asarray(result.rows), np.asarray(result.record.draws).astype(int)
+    # A point whose position was dropped has no weight, and borrows the next one that was kept.
+    kept = np.flatnonzero((rows >= 0) & (count[rows] > 0))
+    source = np.repeat(np.arange(len(count)), count)
+    sample = kept[np.minimum(np.searchsorted(rows[kept], source), len(kept) - 1)]
+    num_live = result.record.num_live.astype(int)[source] - (np.arange(len(source)) - np.searchsorted(source, source))
+    return sample, num_live, result.record.log_likelihood[source], result.record.log_likelihood_birth[source]
+
+
+def _equivalent_run(result: Findings) -> tuple[Any, ...]:
+    """The same for a run with the evidence and the posterior of repaired samples, which the real run lacks."""
+    kept = np.flatnonzero(result.log_weights > -np.inf)
+    kept = kept[np.argsort(result.log_likelihood[kept])]
+    level, live = np.asarray(result.log_likelihood[kept], float), int(result.record.num_live.max())
+    # A sample stands for the prior volume weight * Z / L.
+    log_shells = result.log_weights[kept] + (float(result.log_evidence) - level)
+    depth = -np.logaddexp.accumulate(log_shells[::-1])[::-1]
+    steps = max(int(depth[-1] * live), 0)
+    num_live = np.append(np.full(steps, live), np.arange(live, 0, -1))
+    place = np.searchsorted(depth, np.cumsum(np.log1p(1 / num_live)), "right") - 1
+    # Outside the lowest sample there is volume, but no weight.
+    return kept[np.maximum(place, 0)], num_live, np.where(place < 0, -np.inf, level[place]), np.zeros(len(place))
 
 
 def _strictly_increasing(values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from chmc_ns.core import xp
 from chmc_ns.nested.state import Status
 from chmc_ns.priors.names import columns
 from chmc_ns.priors.prior import PyTree
@@ -14,6 +15,12 @@ MAX_ROWS = 20
 STOPPED = {
     Status.RUNNING: "The run has not finished. Call step until state.running is false.",
     Status.MAX_ITERATIONS: "The run reached max_iterations with evidence still to come. Raise max_iterations.",
+    Status.MAX_EVALUATIONS: (
+        "The run reached max_evaluations with evidence still to come. Raise it, or lower num_live."
+    ),
+    Status.MAX_SECONDS: (
+        "The run reached max_seconds with evidence still to come. With a checkpoint, the same call goes on from here."
+    ),
     Status.STORE_FULL: (
         "The store of dead points, whose size is fixed under jit and vmap, is full. "
         "Set a higher max_iterations, or call run outside jit, where the store grows."
@@ -113,6 +120,7 @@ def _notes(result: Findings) -> list[str]:
     diagnostics, notes = result.diagnostics, []
     if result.refinement is not None:
         notes += _refinement(result.refinement)
+    notes += _modes(result)
     if diagnostics.num_nan:
         notes.append(
             f"The likelihood was NaN {int(diagnostics.num_nan):,} times, which counts as zero. "
@@ -130,6 +138,27 @@ def _notes(result: Findings) -> list[str]:
     return notes
 
 
+def _modes(result: Findings) -> list[str]:
+    notes, weights = [], np.exp(np.asarray(result.log_weights, float))
+    with xp.host():
+        repaired = result.rows is not None and xp.fetch(result).repaired
+    if result.added is not None and (share := weights @ np.asarray(result.added)) > 0:
+        highest = np.argmax(np.where(result.added, result.log_likelihood, -np.inf))
+        top = _place(jax.tree.map(lambda x: np.asarray(x)[highest], result.samples))
+        notes.append(
+            "The run missed one or more modes. They were found and added to log Z and the samples, and hold "
+            f"{share:.0%} of the posterior. One is at {top}"
+        )
+    elif repaired:
+        notes.append("The run had the weights of its modes wrong, so the samples are those of importance sampling.")
+    if result.diagnostics.scouted is not None and not result.diagnostics.scouted:
+        notes.append(
+            "The search for missed modes was skipped. It needs a converged run, evaluations to spare, a gradient, "
+            "and a normalised prior of at most 32 continuous parameters."
+        )
+    return notes
+
+
 def _place(parameters: PyTree) -> str:
     point = list(columns(jax.tree.map(lambda x: np.asarray(x)[None], parameters)).items())
     shown = [f"{name} = {values[0]:.6g}" for name, values in point[:MAX_ROWS]]
@@ -137,14 +166,15 @@ def _place(parameters: PyTree) -> str:
 
 
 def _refinement(refinement: Refinement) -> list[str]:
+    if not refinement.effective_draws:
+        return ["Importance sampling gave no estimate: it was not needed, not affordable, or found nothing to weigh."]
     nested = with_error(float(refinement.nested_log_evidence), float(refinement.nested_error))
     refined = with_error(float(refinement.log_evidence), float(refinement.error))
     notes = [f"Nested sampling gave {nested}, and importance sampling {refined}."]
     if not refinement.trusted:
         notes.append(
-            f"The nested estimate stands: the importance weights are too uneven to trust (tail shape "
-            f"{float(refinement.tail_shape):.2f}, {float(refinement.effective_draws):,.0f} effective draws). "
-            "A higher max_evaluations may help."
+            f"The nested estimate stands: the importance weights are too uneven to trust "
+            f"({float(refinement.effective_draws):,.0f} effective draws). A higher max_evaluations may help."
         )
     elif not refinement.used:
         notes.append("The nested estimate stands.")

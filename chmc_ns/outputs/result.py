@@ -110,6 +110,6 @@ def _simulate(keys: Array, result: Result) -> Simulations:
         if result.rows is None:
             return Simulations(log_evidence, result.log_weights)
         kept = jnp.where(result.log_weights > -jnp.inf, log_weights[result.rows], -jnp.inf)
-        return Simulations(log_evidence, normalise(kept))
+        return Simulations(log_evidence, jnp.where(result.repaired, result.log_weights, normalise(kept)))
 
     return jax.lax.map(one, keys)

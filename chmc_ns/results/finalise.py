@@ -56,6 +56,7 @@ def finalise(state: State) -> Findings:
         positions=kept.positions,
         periodic=xp.asarray(state.model.target().periodic),
         positions_log_prior=log_prior,
+        added=xp.zeros(len(log_prior), bool),
     )
 
 

@@ -1,5 +1,7 @@
 """Pool independent runs into one with their live points combined."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,8 +13,11 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.weights import normalise
 from chmc_ns.nested.quadrature import Record, integrate
-from chmc_ns.results.diagnostics import MIN_P_VALUE, Fault, flags
-from chmc_ns.results.findings import Findings
+from chmc_ns.nested.state import add_counts
+from chmc_ns.results.diagnostics import MIN_P_VALUE, Diagnostics, Fault, flags
+from chmc_ns.results.findings import PER_SAMPLE, Findings, Refinement, with_estimates
+
+TINY_ERROR = 1e-30  # stands in for the error of a constant likelihood
 
 
 def pool_records(records: Sequence[Record]) -> tuple[Record, Array]:
@@ -56,22 +61,92 @@ def pool(results: Sequence[Findings]) -> Findings:
     rows = rows[order].astype(np.int32)
 
     def gather(name: str) -> Any:
-        return jax.tree.map(lambda x: x[order], _join([getattr(result, name) for result in results]))
+        parts = [getattr(result, name) for result in results]
+        return None if any(part is None for part in parts) else jax.tree.map(lambda x: x[order], _join(parts))
 
-    def stack(get: Any) -> Any:
-        return jax.tree.map(lambda *x: xp.stack(x), *map(get, results))
+    # If some runs had their modes put right, their draws are the samples.
+    repaired = _stack([result.repaired for result in results])
+    of_draws = _join(
+        [xp.where(own, result.log_weights, -np.inf) for own, result in zip(repaired, results, strict=True)]
+    )
+    of_runs = xp.where(rows >= 0, evidence.log_weights[rows], -np.inf)
+    log_weights = normalise(xp.where(repaired.any(), of_draws[order], of_runs))
 
-    estimates, errors = stack(lambda r: (r.log_evidence, r.log_evidence_error))
-    share = errors**-2 / xp.sum(errors**-2)
-    misses = estimates - estimates[0] - share @ (estimates - estimates[0])
-    disagree = (len(results) > 1) & (
-        xp.special("gammaincc")((len(results) - 1) / 2, xp.sum((misses / errors) ** 2) / 2) < MIN_P_VALUE
+    per_sample: dict[str, Any] = {name: gather(name) for name in PER_SAMPLE} | {"log_weights": log_weights}
+
+    both = _stack([_estimates(result) for result in results])
+    diagnostics = _pool_diagnostics(results, _shares(both.nested_error))
+    statuses, faults = _stack([(result.status, result.diagnostics.faults) for result in results])
+    nested_error = xp.sqrt(evidence.variance + diagnostics.extra_variance)
+    pooled = replace(
+        results[0],
+        log_evidence=evidence.log_evidence,
+        log_evidence_error=nested_error,
+        information=xp.where(
+            repaired.any(), _stack([r.information for r in results])[xp.argmax(repaired)], evidence.information
+        ),
+        num_evaluations=functools.reduce(add_counts, [result.num_evaluations for result in results]),
+        status=statuses[xp.argmax(faults & Fault.NOT_CONVERGED.value)],
+        reliable=diagnostics.faults == 0,
+        diagnostics=diagnostics,
+        record=record,
+        rows=rows,
+        **per_sample,
+    )
+    if all(result.refinement is None for result in results):
+        return pooled
+    return with_estimates(pooled, _pool_estimates(both, evidence.log_evidence, nested_error), repaired.any())
+
+
+def _stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: xp.stack(parts), *trees)
+
+
+def _shares(errors: Array) -> Array:
+    """By inverse variance."""
+    precision = (xp.maximum(errors.min(), TINY_ERROR) / xp.maximum(errors, TINY_ERROR)) ** 2
+    return precision / precision.sum()
+
+
+def _estimates(result: Findings) -> Refinement:
+    if result.refinement is not None:
+        return result.refinement
+    nested, zero, no = (result.log_evidence, result.log_evidence_error), xp.zeros(()), xp.asarray(False)
+    return Refinement(*nested, *nested, zero, zero, xp.zeros((), int), no, no)
+
+
+def _pool_estimates(both: Refinement, nested: Array, nested_error: Array) -> Refinement:
+    """Those of importance sampling that passed their checks."""
+    trusted = both.trusted.any()
+    counted = both.trusted | ~trusted
+    share, first = _shares(xp.where(counted, both.error, np.inf)), both.log_evidence[xp.argmax(counted)]
+    return Refinement(
+        nested_log_evidence=nested,
+        nested_error=nested_error,
+        log_evidence=first + share @ xp.where(counted, both.log_evidence - first, 0),
+        error=xp.sqrt(share**2 @ xp.where(counted, both.error**2, 0)),
+        effective_draws=xp.where(counted, both.effective_draws, 0).sum(),
+        tail_shape=xp.where(counted, both.tail_shape, 0).max(),
+        num_temperatures=both.num_temperatures.max(),
+        trusted=trusted,
+        used=trusted,
     )
 
-    each = stack(lambda r: replace(r.diagnostics, rounds=None, gradients=""))
-    diagnostics = replace(
+
+def _disagree(results: Sequence[Findings]) -> Array:
+    """By a chi-square test of the estimates that each run gave."""
+    estimates, errors = _stack([(result.log_evidence, result.log_evidence_error) for result in results])
+    misses = estimates - estimates[0] - _shares(errors) @ (estimates - estimates[0])
+    p_value = xp.special("gammaincc")((len(results) - 1) / 2, xp.sum((misses / errors) ** 2) / 2)
+    return (len(results) > 1) & (p_value < MIN_P_VALUE)
+
+
+def _pool_diagnostics(results: Sequence[Findings], share: Array) -> Diagnostics:
+    each = _stack([replace(r.diagnostics, rounds=None, gradients="", scouted=None) for r in results])  # type: ignore[arg-type]
+    scouted = [result.diagnostics.scouted for result in results if result.diagnostics.scouted is not None]
+    return replace(
         results[0].diagnostics,
-        faults=xp.bitwise_or.reduce(each.faults) | flags({Fault.RUNS_DISAGREE: disagree}),
+        faults=functools.reduce(operator.or_, each.faults, flags({Fault.RUNS_DISAGREE: _disagree(results)})),
         insertion_ranks=each.insertion_ranks.sum(0),
         insertion_p_value=xp.minimum(len(results) * each.insertion_p_value.min(), 1),
         rank_memory=share @ each.rank_memory,
@@ -82,21 +157,5 @@ def pool(results: Sequence[Findings]) -> Findings:
         missed_log_evidence=each.missed_log_evidence.max(),
         missed_parameters=jax.tree.map(lambda x: x[xp.argmax(each.missed_log_evidence)], each.missed_parameters),
         rounds=_join([result.diagnostics.rounds for result in results]),
-    )
-    priors_known = all(result.positions_log_prior is not None for result in results)
-    statuses = stack(lambda r: r.status)
-    return replace(
-        results[0],
-        log_evidence=evidence.log_evidence,
-        log_evidence_error=xp.sqrt(evidence.variance + diagnostics.extra_variance),
-        information=evidence.information,
-        log_weights=normalise(xp.where(rows >= 0, evidence.log_weights[rows], -np.inf)),
-        num_evaluations=stack(lambda r: r.num_evaluations).sum(),
-        status=statuses[xp.argmax(each.faults & Fault.NOT_CONVERGED.value)],
-        reliable=diagnostics.faults == 0,
-        diagnostics=diagnostics,
-        record=record,
-        rows=rows,
-        **{name: gather(name) for name in ("samples", "positions", "log_likelihood", "log_likelihood_birth")},
-        positions_log_prior=gather("positions_log_prior") if priors_known else None,
+        scouted=xp.stack(scouted).any() if scouted else None,
     )

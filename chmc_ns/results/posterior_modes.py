@@ -1,5 +1,6 @@
 """The separate peaks of a finished run's posterior."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -7,15 +8,16 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.core.weights import effective_size
+from chmc_ns.core.weights import effective_size, normalise
 from chmc_ns.geometry.circles import find_seam, unroll
-from chmc_ns.geometry.metric import Metric
-from chmc_ns.geometry.modes import fit_modes, room_for_modes
+from chmc_ns.geometry.modes import fit_modes
 from chmc_ns.priors.prior import PyTree
-from chmc_ns.results.condensed import Condensed, condense
+from chmc_ns.results.condensed import condense
 from chmc_ns.results.findings import Findings
 
 DRAWS = 4000  # that are searched for valleys
+MOST_MODES = DRAWS // 6  # a mode needs six of them
+MATRIX_ENTRIES = 2**22  # in the shapes of all modes together
 
 
 class Mode(NamedTuple):
@@ -28,30 +30,35 @@ class Mode(NamedTuple):
     log_weights: Array  # (samples,) normalised within the mode
 
 
-def find_modes(posterior: Condensed, periodic: Array | np.ndarray) -> tuple[Metric, Array]:
-    """The shape of each mode, and where periodic coordinates are cut open."""
-    points, usable = posterior.thinned(DRAWS)  # repeats would look like a peak
-    seam = find_seam(points, usable, periodic)
-    return fit_modes(unroll(points, seam, periodic), usable, room_for_modes(len(seam))).metric, seam
-
-
 @xp.host()
 def list_modes(result: Findings) -> list[Mode]:
+    """Modes that the second stage added are sought by themselves, since no valley parts a spike from its base."""
     result = xp.fetch(result)
-    metric, seam = find_modes(condense(result.positions, result.log_weights), result.periodic)
-    labels, log_weights = metric.nearest(unroll(result.positions, seam, result.periodic)), result.log_weights
-    modes = []
-    for label in np.unique(labels[log_weights > -np.inf]):
-        rows = np.flatnonzero((labels == label) & (log_weights > -np.inf))
-        log_share = np.logaddexp.reduce(log_weights[rows])
-        # Counting noise in the share, doubled because jumps mix the modes only in part in each round.
-        variance = 2 * max(np.expm1(-log_share), 0) / effective_size(log_weights)
-        mode = Mode(
-            result.log_evidence + log_share,
-            xp.sqrt(result.log_evidence_error**2 + variance),
-            np.exp(log_share),
-            jax.tree.map(lambda x, rows=rows: x[rows], result.samples),
-            log_weights[rows] - log_share,
-        )
-        modes.append(jax.device_put(mode))
+    added = np.zeros(len(result.log_weights), bool) if result.added is None else result.added
+    groups = (np.flatnonzero(kind & (result.log_weights > -np.inf)) for kind in (~added, added))
+    modes = [_mode(result, rows) for group in groups if len(group) for rows in _parts(result, group)]
     return sorted(modes, key=lambda mode: -float(mode.weight))
+
+
+def _parts(result: Findings, rows: np.ndarray) -> list[np.ndarray]:
+    positions = result.positions[rows]
+    points, usable = condense(positions, normalise(result.log_weights[rows])).thinned(DRAWS)  # repeats look like a peak
+    seam = find_seam(points, usable, result.periodic) if result.periodic.any() else 0.0
+    room = int(np.clip(MATRIX_ENTRIES // positions.shape[1] ** 2, 2, MOST_MODES))
+    metric = fit_modes(unroll(points, seam, result.periodic), usable, room).metric
+    if metric.num_modes == room:
+        warnings.warn(f"modes() stops at {room} in this dimension, so some that it lists may be several.", stacklevel=7)
+    labels = metric.nearest(unroll(positions, seam, result.periodic))
+    return [rows[labels == label] for label in np.unique(labels)]
+
+
+def _mode(result: Findings, rows: np.ndarray) -> Mode:
+    log_weights = result.log_weights[rows]
+    log_share = np.logaddexp.reduce(log_weights)
+    # Counting noise in the share, doubled because jumps mix the modes only in part in each round.
+    variance = 2 * max(np.expm1(-log_share), 0) / effective_size(result.log_weights)
+    error = xp.sqrt(result.log_evidence_error**2 + variance)
+    samples = jax.tree.map(lambda x: x[rows], result.samples)
+    return jax.device_put(
+        Mode(result.log_evidence + log_share, error, np.exp(log_share), samples, log_weights - log_share)
+    )

@@ -62,6 +62,7 @@ def diagnose(state: State, evidence: Evidence, family_shares: Array, precision: 
         nan_parameters=nan_parameters,
         missed_log_evidence=xp.full((), -np.inf, float),  # until the scouts have been out
         missed_parameters=nan_parameters,
+        scouted=xp.asarray(False),
         rounds=rounds,
         gradients=state.model.layout.gradients,
     )

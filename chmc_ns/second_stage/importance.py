@@ -1,186 +1,134 @@
-"""Estimate a normalising constant by importance sampling, annealed where the proposal is poor."""
+"""Adaptive importance sampling: draw, weigh, and refit the mixture for as long as that is cheaper than more draws."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import logsumexp
+import numpy as np
+from jax import Array
 
-from chmc_ns.core.target import Target, with_gradient
-from chmc_ns.geometry.circles import unroll
-from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.moves import Space, trajectory
-from chmc_ns.second_stage.proposal import Proposal
+from chmc_ns.core import xp
+from chmc_ns.core.weights import effective_size, systematic
+from chmc_ns.geometry.mixture import Mixture
+from chmc_ns.geometry.mixture_fit import grow
+from chmc_ns.second_stage.estimator import Estimate, Sums, estimate
+from chmc_ns.second_stage.proposal import Coordinates, Half
 
-BATCH = 1024
-TAIL = 256  # largest weights, to which a Pareto tail is fitted
-MIN_BATCHES = 48  # without annealing
-ANNEALED_BATCHES = 4  # at least
-LEAPFROG_STEPS = 8  # per temperature
-BANDS = 8  # of temperatures, each with its own step size
-MAX_TAIL_SHAPE, MIN_EFFECTIVE_DRAWS = 0.5, 400
+MARGIN = 0.95  # of the target: to stop the moment that the error dips below it would favour errors that are too small
+ADAPT_IF = 5  # more batches would be needed, at least
+SURE_ADAPTATIONS, MOST_ADAPTATIONS = 2, 8  # after the first, only while each cuts the error to IMPROVEMENT of the last
+IMPROVEMENT = 0.9
+ADAPTING_SHARE = 0.4  # of the budget, at most
+OUT_OF_REACH, PATIENCE = 5, 0.25  # give up if all of the budget would leave so many times the target, after this share
 
-
-class Sums(NamedTuple):
-    """All that is kept of a stream of importance weights."""
-
-    draws: Array  # ()
-    log_total: Array  # () of w
-    log_square: Array  # () of w^2
-    largest: Array  # (TAIL + 1,) log w, in descending order
-
-    @staticmethod
-    def empty() -> "Sums":
-        nothing = jnp.asarray(-jnp.inf, float)
-        return Sums(jnp.zeros(()), nothing, nothing, jnp.full(TAIL + 1, nothing))
-
-    def add(self, log_weights: Array) -> "Sums":
-        return Sums(
-            self.draws + len(log_weights),
-            jnp.logaddexp(self.log_total, logsumexp(log_weights)),
-            jnp.logaddexp(self.log_square, logsumexp(2 * log_weights)),
-            lax.top_k(jnp.append(self.largest, log_weights), TAIL + 1)[0],
-        )
-
-    @property
-    def log_mean(self) -> Array:
-        return self.log_total - jnp.log(self.draws)
-
-    @property
-    def effective(self) -> Array:
-        return jnp.nan_to_num(jnp.exp(2 * self.log_total - self.log_square))
-
-    @property
-    def error(self) -> Array:
-        return jnp.sqrt(jnp.maximum(1 / self.effective - 1 / self.draws, 0))
-
-    @property
-    def tail_shape(self) -> Array:
-        """Hill's estimate of k, where P(w > x) falls as x^(-1/k). It errs on the high side."""
-        return jnp.mean(self.largest[:-1] - self.largest[-1])
-
-    @property
-    def trusted(self) -> Array:
-        return (self.tail_shape < MAX_TAIL_SHAPE) & (self.effective >= MIN_EFFECTIVE_DRAWS)
+# Told the evaluations so far and the error, on the host. True stops the draws.
+Watcher = Callable[[float, float], bool]
 
 
-class Estimate(NamedTuple):
-    sums: Sums
-    num_temperatures: Array  # ()
-    num_evaluations: Array  # ()
+@dataclass(frozen=True)
+class Integral:
+    """What is to be measured, and what is known of it."""
+
+    log_density: Callable[[Array], tuple[Array, Array]]  # of positions; and their log L
+    cost: int  # of one batch
+    coordinates: Coordinates
+    fitted: Half
+    held_out: Half
 
 
-class _Stage(NamedTuple):
-    """Draws with one number of temperatures."""
+class Draws(NamedTuple):
+    """Of equal weight, resampled from all batches so far. Each field has a leading axis of one batch."""
 
+    u: Array
+    positions: Array
+    log_likelihood: Array
+
+
+class Measured(NamedTuple):
     estimate: Estimate
-    best: Estimate
-    step_size: Array  # (BANDS,)
-    batches: Array  # () over all stages
-    more: Array  # ()
+    mixture: Mixture
+    draws: Draws
+    spent: Array  # ()
 
 
-def normalising_constant(
-    key: Array, target: Target, proposal: Proposal, target_error: Array, budget: Array, anneal: bool
-) -> Estimate:
-    """The integral of exp(target.log_density) within the walls, for at most `budget` evaluations.
-
-    If plain importance sampling cannot reach the error within the budget, it is tried with ever more
-    temperatures. Each stage starts its sums afresh, so no draw that chose the method also scores it.
-    """
-
-    def cost(temperatures: Array) -> Array:
-        return BATCH * (1.0 + temperatures * (LEAPFROG_STEPS + 2))
-
-    def batch(stage: _Stage) -> _Stage:
-        sums, temperatures, spent = stage.estimate
-        batch_key = jax.random.fold_in(key, stage.batches)
-        log_weights, step_size = _weights(batch_key, target, proposal, temperatures, stage.step_size, anneal)
-        sums, spent = sums.add(log_weights), spent + cost(temperatures)
-        estimate, left = Estimate(sums, temperatures, spent), budget - spent
-
-        judged = sums.draws >= BATCH * jnp.where(temperatures > 0, ANNEALED_BATCHES, MIN_BATCHES)
-        done = judged & sums.trusted & (sums.error <= 0.9 * target_error)
-        needed = ((sums.error / target_error) ** 2 - 1) * sums.draws / BATCH * cost(temperatures)
-        # With well-behaved weights more draws are cheaper than more temperatures.
-        hopeless = judged & ~(needed < left) & (sums.effective < sums.draws * jnp.where(temperatures > 0, 0.1, 0.003))
-        hopeless |= ~sums.trusted & (
-            sums.draws >= 8 * BATCH * jnp.where(temperatures > 0, ANNEALED_BATCHES, MIN_BATCHES)
-        )
-        hotter = jnp.maximum(4 * temperatures, BANDS)
-        escalate = anneal & hopeless & (2 * ANNEALED_BATCHES * cost(hotter) < left)
-
-        # The latest stage counts, unless it failed where an earlier one passed.
-        keep = stage.best.sums.trusted & ~sums.trusted & (stage.best.num_temperatures < temperatures)
-        fresh = Estimate(Sums.empty(), hotter, spent)
-        return _Stage(
-            jax.tree.map(partial(jnp.where, escalate), fresh, estimate),
-            jax.tree.map(partial(jnp.where, keep), stage.best._replace(num_evaluations=spent), estimate),
-            step_size,
-            stage.batches + 1,
-            escalate | ~done & (cost(temperatures) <= left),
-        )
-
-    zero = jnp.asarray(0, int)
-    first = Estimate(Sums.empty(), zero, jnp.zeros(()))
-    start = _Stage(first, first, jnp.geomspace(1, 0.2, BANDS) / len(proposal.seam) ** 0.25, zero, jnp.asarray(True))
-    return lax.while_loop(lambda stage: stage.more, batch, start).best
+class _Pass(NamedTuple):
+    measured: Measured
+    worth: Array  # () of the draws
+    sums: Sums  # since the last adaptation
+    own_log_weights: Array  # (batch,) of the held-out samples
+    batches: Array  # ()
+    adaptations: Array  # ()
+    error_before: Array  # () of the batch that led to the last adaptation
+    adapt: Array  # () before the next batch
+    go_on: Array  # ()
 
 
-def _weights(
-    key: Array, target: Target, proposal: Proposal, temperatures: Array, step_size: Array, anneal: bool
-) -> tuple[Array, Array]:
-    """Shape (BATCH,): log weights (Neal 2001), and a better step size for the next batch."""
-    draw_key, key = jax.random.split(key)
-    log_proposal = with_gradient(proposal.log_density, proposal.log_density_and_gradient)
+def measure(
+    key: Array,
+    stream: int,
+    integral: Integral,
+    mixture: Mixture,
+    target_error: Array,
+    budget: Array,
+    watcher: Watcher | None = None,
+) -> Measured:
+    """Draw batches as large as the samples' halves. Only those since the last adaptation count in the estimate."""
+    size, cost, coordinates = len(integral.fitted.rows), integral.cost, integral.coordinates
+    both, log_jacobians = coordinates.from_position(xp.vstack([integral.fitted.positions, integral.held_out.positions]))
+    fitted, held_out = both[:size], both[size:]
+    own_log_density = integral.held_out.log_density + log_jacobians[size:]
 
-    def log_ratio(z: Array) -> Array:
-        # The integral covers one turn of each angle.
-        within = target.within_walls(z) & jnp.all(unroll(z, proposal.seam, target.periodic) == z)
-        ratio = target.log_density(z) - log_proposal(z)
-        return jnp.where(within & ~jnp.isnan(ratio), ratio, -jnp.inf)
+    def adapted(last: _Pass) -> Mixture:
+        worth = xp.minimum(last.worth, size)
+        weights = xp.repeat(xp.stack([integral.fitted.worth, worth]), size)
+        points = xp.vstack([fitted, last.measured.draws.u])[systematic(weights, size)]
+        return grow(last.measured.mixture, points, xp.minimum(integral.fitted.worth + worth, size), held_out)
 
-    def beta(index: Array) -> Array:
-        return (index / (temperatures + 1.0)) ** 3  # the density changes fastest near the proposal
+    def batch(last: _Pass) -> _Pass:
+        mixture = xp.when(last.adapt, lambda: adapted(last), last.measured.mixture)
+        fresh = last.adapt | (last.batches == 0)
+        own = xp.when(fresh, lambda: own_log_density - mixture.log_density(held_out), last.own_log_weights)
 
-    def temperature(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        positions, log_weights, accepted = carry
+        u = mixture.draw(key, stream - last.batches, size)
+        positions, log_jacobian = coordinates.to_position(u)
+        # A draw so far out that it is not a number must not reach the user's likelihood.
+        sound = xp.isfinite(positions).all(1)
+        positions = xp.where(sound[:, None], positions, integral.fitted.positions[0])
+        log_density, log_likelihood = integral.log_density(positions)
+        log_weights = log_density + log_jacobian - mixture.log_density(u)
+        log_weights = xp.where(sound & (log_weights < np.inf), log_weights, -np.inf)
 
-        def tempered(z: Array) -> Array:
-            z = unroll(z, proposal.seam, target.periodic)
-            return (1 - beta(index)) * log_proposal(z) + beta(index) * target.log_density(z)
+        sums = xp.choose(fresh, Sums.empty(), last.sums).add(log_weights)
+        found, spent = estimate(sums, own, integral.held_out.worth), last.measured.spent + cost
+        draws, worth = _absorb(last.measured.draws, last.worth, Draws(u, positions, log_likelihood), log_weights)
 
-        space = proposal.space(replace(target, log_density=tempered))
-        band = (index - 1) * BANDS // temperatures
-        positions, rate = _move(jax.random.fold_in(key, index), space, positions, step_size[band])
-        gain = (beta(index + 1) - beta(index)) * target.map(log_ratio, positions)
-        return positions, log_weights + gain, accepted.at[band].add(rate)
+        excess = xp.where(found.trusted, (found.error / (MARGIN * target_error)) ** 2, np.inf)
+        adaptations = last.adaptations + last.adapt
+        improving = (adaptations < SURE_ADAPTATIONS) | (found.error < IMPROVEMENT * last.error_before)
+        affordable = (adaptations < MOST_ADAPTATIONS) & (spent <= ADAPTING_SHARE * budget)
+        adapt = fresh & (excess > 1 + ADAPT_IF) & improving & affordable
+        at_the_end = excess * sums.draws / (sums.draws + (budget - spent) / cost * size)
+        hopeless = ~adapt & (spent >= PATIENCE * budget) & (at_the_end > OUT_OF_REACH**2)
+        go_on = (excess > 1) & (spent + cost <= budget) & ~hopeless
+        if watcher is not None and watcher(float(spent), float(found.error)):
+            go_on = xp.asarray(False)
+        error_before = xp.where(adapt, found.error, last.error_before)
+        measured = Measured(found, mixture, draws, spent)
+        return _Pass(measured, worth, sums, own, last.batches + 1, adaptations, error_before, adapt, go_on)
 
-    positions = proposal.draw(draw_key, BATCH)
-    log_weights = beta(jnp.asarray(1)) * target.map(log_ratio, positions)
-    if not anneal:
-        return log_weights, step_size
-    _, log_weights, accepted = lax.fori_loop(
-        1, temperatures + 1, temperature, (positions, log_weights, jnp.zeros(BANDS))
-    )
-    change = jnp.where(temperatures > 0, 2 * (BANDS * accepted / jnp.maximum(temperatures, 1) - 0.65), 0)
-    return log_weights, step_size * jnp.exp(change)
+    zero, none = xp.zeros(()), xp.asarray(0, int)
+    nothing = Measured(Estimate.none(), mixture, Draws(fitted, integral.fitted.positions, xp.zeros(size)), zero)
+    first = _Pass(nothing, zero, Sums.empty(), xp.zeros(size), none, none, zero, xp.asarray(False), cost <= budget)
+    return xp.while_loop(lambda last: last.go_on, batch, first).measured
 
 
-def _move(key: Array, space: Space, positions: Array, step_size: Array) -> tuple[Array, Array]:
-    normal_key, uniform_key = jax.random.split(key)
-    jitter, test = jax.random.uniform(uniform_key, (2, BATCH))
-
-    def one(position: Array, momentum: Array, step_size: Array, test: Array) -> tuple[Array, Array]:
-        chain = space.chain(position, jnp.zeros(()))
-        moved, events, _ = trajectory(
-            space, chain, momentum, Stride(step_size), test, LEAPFROG_STEPS - 1, keep_kick=True
-        )
-        return moved.position, events.accepted
-
-    momenta = jax.random.normal(normal_key, positions.shape)
-    positions, accepted = space.target.map(one, positions, momenta, step_size * 4 ** (jitter - 0.5), test)
-    return positions, accepted.mean(dtype=positions.dtype)
+def _absorb(kept: Draws, worth: Array, new: Draws, log_weights: Array) -> tuple[Draws, Array]:
+    """Resample from the kept and the new, each by what it is worth. No weight counts for over sqrt(size) means."""
+    size = len(log_weights)
+    capped = xp.minimum(log_weights, xp.logsumexp(log_weights) - np.log(size) / 2)
+    gained = xp.nan_to_num(effective_size(capped))
+    weights = xp.append(xp.full(size, worth / size), gained * xp.nan_to_num(xp.exp(capped - xp.logsumexp(capped))))
+    # The offset must differ from batch to batch, and have nothing to do with where the draws lie.
+    rows = systematic(weights, size, gained % 1)
+    return jax.tree.map(lambda a, b: xp.concatenate([a, b])[rows], kept, new), worth + gained

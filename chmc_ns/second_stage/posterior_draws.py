@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from chmc_ns.core.target import Points
@@ -26,6 +27,7 @@ class Fresh(NamedTuple):
     samples: PyTree  # leaves of shape (draws, ...)
     log_likelihood: Array  # (draws,)
     log_prior: Array  # (draws,)
+    seeds: Array  # (draws,) the row of the sample that each began at
     num_evaluations: Array  # ()
     memory: Array  # () correlation between the start and the end of one move
 
@@ -36,7 +38,8 @@ def draw(
     key, order_key = jax.random.split(key)
     blocks = math.ceil(size * (1 + SPARE) / CHAINS)
     # Seeds carry the run's mode weights, and every move leaves those as they are or makes them truer.
-    seeds = jax.random.permutation(order_key, posterior.thinned(blocks * CHAINS)[0]).reshape(blocks, CHAINS, -1)
+    chosen = jax.random.permutation(order_key, np.linspace(0, len(posterior.rows) - 1, blocks * CHAINS).astype(int))
+    seeds = posterior.positions[chosen].reshape(blocks, CHAINS, -1)
     cloud, usable = posterior.thinned(max(2000, 8 * model.dim))
     others = Points(cloud, jnp.zeros(len(cloud)))
     target = replace(model.posterior(jnp.nan_to_num(log_evidence, posinf=0, neginf=0)), batch_size=batch_size)
@@ -65,7 +68,7 @@ def draw(
     positions, levels, spent, memory = lax.scan(block, kernel.init(model.dim), inputs)[1]
     positions = positions.reshape(-1, model.dim)
     samples, log_prior = jax.vmap(lambda z: (model.parameters(z), model.log_prior(z)))(positions)
-    return Fresh(positions, samples, levels.ravel(), log_prior, spent.sum(), memory.mean())
+    return Fresh(positions, samples, levels.ravel(), log_prior, posterior.rows[chosen], spent.sum(), memory.mean())
 
 
 def with_draws(result: Findings, fresh: Fresh) -> Findings:
@@ -79,4 +82,5 @@ def with_draws(result: Findings, fresh: Fresh) -> Findings:
         rows=None,
         positions=fresh.positions,
         positions_log_prior=fresh.log_prior,
+        added=None if result.added is None else jnp.asarray(result.added)[fresh.seeds],
     )

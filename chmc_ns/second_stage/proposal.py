@@ -1,82 +1,114 @@
-"""A mixture of Student-t densities, one for each mode, to draw importance samples from."""
+"""What importance samples are drawn from: a mixture, in coordinates that make the run's samples look simple."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax import Array
 
-from chmc_ns.core.target import Target
-from chmc_ns.geometry.circles import unroll
-from chmc_ns.geometry.cloud import fit_cloud
-from chmc_ns.geometry.metric import Metric, Shape, shape_of
-from chmc_ns.hmc.moves import Space
-from chmc_ns.results.condensed import Condensed
-from chmc_ns.results.posterior_modes import find_modes
+from chmc_ns.core import xp
+from chmc_ns.core.target import Anchors
+from chmc_ns.core.weights import effective_size, systematic
+from chmc_ns.geometry.bend import can_bend, fit_bend, no_bend
+from chmc_ns.geometry.circles import find_seam, unroll
+from chmc_ns.geometry.marginals import fit_marginals
+from chmc_ns.geometry.mixture import Mixture
+from chmc_ns.geometry.mixture_fit import refit
+from chmc_ns.geometry.modes import fit_modes, shapes_of_modes
+from chmc_ns.geometry.slide import fit_slide
+from chmc_ns.geometry.warp import Warp
+from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator
+from chmc_ns.model.model import Model
 
-# Each mode is a core that is nearly Gaussian and a halo with heavy tails, which keeps the weights bounded.
-SHARES, HALO_DEGREES = (0.8, 0.2), 3
+MOST_COMPONENTS, FEWEST_COMPONENTS = 128, 2
+COMPONENTS_TIMES_DIM = 1024  # at most, since each needs many times dim points
+POINTS_PER_COMPONENT = 30
+POINTS_FOR_WARP, POINTS_PER_DIM = 4000, 40  # the larger of the two is enough to find modes and bends
+ONE_MODE = 0.9  # a bend is fitted only to a mode that holds this share: across several it would suit none
+OVERLAP = 0.05  # share of a coordinate's variance that may lie between modes, if it is to be made Gaussian
 
 
-class Proposal(NamedTuple):
-    metric: Metric
-    log_shares: Array  # (modes,)
+class Half(NamedTuple):
+    """Half of a set of weighted samples, resampled to equal weights."""
+
+    positions: Array  # (size, dim)
+    log_density: Array  # (size,) up to the constant that is sought
+    rows: Array  # (size,) the sample that each is, in order
+    worth: Array  # () in independent draws
+
+    def thinned(self, most: int) -> tuple[Array, Array]:
+        """At most so many evenly spaced positions, and a mask of about as many as they are worth, with no repeats."""
+        index = np.linspace(0, len(self.rows) - 1, min(most, len(self.rows))).astype(int)
+        passed = xp.floor(np.arange(len(index) + 1) * self.worth / len(index))
+        return self.positions[index], (passed[1:] > passed[:-1]) & xp.append(True, xp.diff(self.rows[index]) != 0)
+
+
+def halves(positions: Array, log_weights: Array, log_density: Array, size: int) -> tuple[Half, Half]:
+    """One half to fit to, and one to check with. Copies of a sample lie side by side, and stay together."""
+    group = xp.cumsum(xp.append(True, log_density[1:] != log_density[:-1]))
+    # On a plateau under a flat prior all have one density.
+    group = xp.where(2 * group[-1] < xp.sum(log_weights > -np.inf), np.arange(len(group)), group)
+
+    def half(parity: int) -> Half:
+        own = xp.where(group % 2 == parity, log_weights, -np.inf)
+        rows = systematic(xp.exp(own - own.max()), size)
+        return Half(xp.asarray(positions[rows], float), log_density[rows], rows, xp.minimum(effective_size(own), size))
+
+    return half(0), half(1)
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Those of the mixture. Both methods take shape (points, dim), and also give the log Jacobian of the first."""
+
+    warp: Warp
     seam: Array  # (dim,)
+    periodic: np.ndarray  # (dim,)
 
-    @staticmethod
-    def fit(posterior: Condensed, periodic: np.ndarray) -> "Proposal":
-        metric, seam = find_modes(posterior, periodic)
-        draws, room = unroll(posterior.positions, seam, periodic), metric.room
-        labels, eps = metric.nearest(draws), float(np.finfo(draws.dtype).eps)
+    def to_position(self, u: Array) -> tuple[Array, Array]:
+        """The integral covers one turn of each angle, so beyond it the Jacobian is zero."""
+        position, log_jacobian = self.warp.to_position(u)
+        if not self.periodic.any():
+            return position, log_jacobian
+        within = xp.all(~self.periodic | (unroll(position, self.seam, self.periodic) == position), axis=1)
+        return position, xp.where(within, log_jacobian, -np.inf)
 
-        def refit(mode: Array, shapes: Shape) -> Shape:
-            shape = shape_of(fit_cloud(draws, labels == mode), eps)
-            return jax.tree.map(lambda table, row: table.at[mode].set(row), shapes, shape)
+    def from_position(self, position: Array) -> tuple[Array, Array]:
+        return self.warp.from_position(unroll(position, self.seam, self.periodic) if self.periodic.any() else position)
 
-        metric = metric._replace(shapes=lax.fori_loop(0, metric.num_modes, refit, metric.shapes))
-        # A mode that is given too little costs far more than one that is given too much.
-        shares = jnp.where(
-            jnp.arange(room) < metric.num_modes, metric.shapes.num_points / len(draws) + 0.1 / metric.num_modes, 0
-        )
-        return Proposal(metric, jnp.log(shares / shares.sum()), seam)
 
-    def degrees(self) -> np.ndarray:
-        return np.array([20 + 2 * len(self.seam), HALO_DEGREES])
+def fit_proposal(evaluator: Evaluator, samples: Half) -> tuple[Coordinates, Mixture]:
+    """A component for each mode."""
+    (size, dim), target = samples.positions.shape, evaluator.model.target()
+    points, usable = samples.thinned(max(POINTS_FOR_WARP, POINTS_PER_DIM * dim))
+    seam = find_seam(points, usable, target.periodic) if target.periodic.any() else xp.zeros(dim)
+    warp, points = Warp(), unroll(points, seam, target.periodic)
+    if target.hierarchy is not None:
+        hierarchy = target.hierarchy._replace(anchors=lambda z: evaluator.in_calls(_anchors, z, POSITIONS_PER_CALL))
+        warp = Warp(hierarchy, fit_slide(hierarchy, points, usable))
+        points = warp.from_position(points)[0]
 
-    def draw(self, key: Array, size: int) -> Array:
-        """Shape (size, dim)."""
-        keys = jax.random.split(key, 4)
-        mode = jax.random.categorical(keys[0], self.log_shares, shape=(size,))
-        core, halo = self.degrees().astype(float)
-        degrees = jnp.where(jax.random.bernoulli(keys[1], SHARES[0], (size,)), core, halo)
-        stretch = jnp.sqrt(degrees / jax.random.chisquare(keys[2], degrees))
-        white = stretch[:, None] * jax.random.normal(keys[3], (size, len(self.seam)))
-        return self.metric.shapes.centre[mode] + jax.vmap(lambda k, v: self.metric.products(k)[0](v))(mode, white)
+    room = int(
+        np.clip(min(COMPONENTS_TIMES_DIM // dim, size // POINTS_PER_COMPONENT), FEWEST_COMPONENTS, MOST_COMPONENTS)
+    )
+    modes = fit_modes(points, usable, room)
+    shapes = modes.metric.shapes
+    largest = xp.argmax(shapes.num_points)
+    if can_bend(len(points), target.smooth):
+        alone = shapes.num_points[largest] > ONE_MODE * usable.sum()
+        bend = xp.when(alone, lambda: fit_bend(points, modes.labels == largest, target.smooth), no_bend(points[0]))
+        warp, points = replace(warp, bend=bend), bend.from_position(points)[0]
 
-    def log_density(self, position: Array) -> Array:
-        return self.log_density_and_gradient(position)[0]
+    share = shapes.num_points / shapes.num_points.sum()
+    between = share @ (shapes.centre - share @ shapes.centre) ** 2
+    marginals = fit_marginals(points, usable, ~target.discrete & (between < OVERLAP * (share @ shapes.scale**2)))
+    warp, points = replace(warp, marginals=marginals), marginals.from_position(points)[0]
 
-    def log_density_and_gradient(self, position: Array) -> tuple[Array, Array]:
-        metric, nu, dim = self.metric, self.degrees().astype(position.dtype), len(position)
-        constant = (
-            jnp.log(jnp.asarray(SHARES)) + gammaln((nu + dim) / 2) - gammaln(nu / 2) - dim / 2 * jnp.log(nu * np.pi)
-        )
+    coordinates = Coordinates(warp, seam, target.periodic)
+    mixture = Mixture.of(shapes_of_modes(points, modes))
+    return coordinates, refit(mixture, coordinates.from_position(samples.positions)[0], samples.worth)
 
-        def component(k: Array, z: Array) -> Array:
-            shape = metric.shape(k)
-            white = (z - shape.centre) / shape.scale if shape.inverse is None else shape.inverse @ (z - shape.centre)
-            terms = constant - (nu + dim) / 2 * jnp.log1p(white @ white / nu)
-            return self.log_shares[k] - metric.shapes.log_det[k] + jnp.logaddexp(*terms)
 
-        # The loop's length is traced, so reverse mode cannot go through it.
-        def add(k: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
-            value, gradient = jax.value_and_grad(component, 1)(k, position)
-            combined = jnp.logaddexp(total[0], value)
-            return combined, total[1] + jnp.exp(value - combined) * (gradient - total[1])
-
-        return lax.fori_loop(0, metric.num_modes, add, (jnp.full_like(position[0], -np.inf), jnp.zeros_like(position)))
-
-    def space(self, target: Target) -> Space:
-        return Space(target, self.metric, self.seam if target.periodic.any() else None)
+def _anchors(model: Model, positions: Array) -> Anchors:
+    return jax.vmap(model.anchors)(positions)

@@ -1,69 +1,181 @@
-"""A second estimate of log Z, by importance sampling from what the run found."""
+"""The second stage: scouts look for what the run missed, and importance sampling measures log Z again."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from chmc_ns.core.keys import standard_key
+from chmc_ns.core import xp
+from chmc_ns.geometry.mixture import Mixture
+from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, real
 from chmc_ns.model.model import Model
-from chmc_ns.results.condensed import DRAWS, Condensed
-from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.findings import Findings, Refinement, extended
-from chmc_ns.second_stage.importance import Estimate, normalising_constant
-from chmc_ns.second_stage.proposal import Proposal
+from chmc_ns.nested.state import State, Status
+from chmc_ns.results.findings import Findings, Refinement, extended, with_estimates
+from chmc_ns.second_stage import scouts
+from chmc_ns.second_stage.estimator import Estimate
+from chmc_ns.second_stage.importance import Integral, Watcher, measure
+from chmc_ns.second_stage.leads import find_leads, num_probes, with_peaks
+from chmc_ns.second_stage.proposal import fit_proposal, halves
+from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
+from chmc_ns.second_stage.scouts import Peaks
 
-AGREEMENT = 4.0  # combined errors
-
-
-def estimate(
-    key: Array,
-    posterior: Condensed,
-    nested: tuple[Array, Array],
-    model: Model,
-    target_error: Array,
-    budget: Array,
-    batch_size: int | None,
-) -> tuple[Refinement, Array]:
-    """Both estimates, given the nested log Z and its error; and the evaluations spent."""
-    key, prior_key = jax.random.split(standard_key(key))
-    # Weights near 1 keep their digits when log L is huge.
-    offset = jnp.nan_to_num(nested[0], posinf=0, neginf=0)
-    target = replace(model.posterior(offset), batch_size=batch_size)
-    share = 0.8 if model.layout.own_coordinates else 1.0
-    proposal, anneal = Proposal.fit(posterior, target.periodic), model.layout.gradients != "none"
-    sums, temperatures, spent = normalising_constant(key, target, proposal, share * target_error, budget, anneal)
-    value, variance, trusted = offset + sums.log_mean, sums.error**2, sums.trusted
-    if model.layout.own_coordinates:
-        constant = _prior_constant(prior_key, model, 0.3 * target_error).sums
-        value, variance, trusted = value - constant.log_mean, variance + constant.error**2, trusted & constant.trusted
-
-    error = jnp.sqrt(variance + (jnp.finfo(offset.dtype).eps * offset) ** 2)
-    both = Refinement(*nested, value, error, sums.effective, sums.tail_shape, temperatures, trusted, trusted)
-    return both._replace(used=trusted & ~_disagree(both) & (error < both.nested_error)), spent
+MIN_BUDGET = 100_000  # evaluations that the stage may spend, even after a shorter run
+# A batch is about what a run's samples are worth, and enough for a covariance.
+BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
+# Of the key, far from one another and from those of the run. Each batch takes the next one down.
+PROBE_STREAM, DRAW_STREAM, CONSTANT_STREAM, PRIOR_STREAM = (-(2**27) * part for part in range(1, 5))
+CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
+CONSTANT_ERROR = 0.4  # of the target goes to that constant, and the rest of its square to the evidence
 
 
-def _disagree(both: Refinement) -> Array:
-    limit = AGREEMENT * jnp.hypot(both.error, both.nested_error)
-    return both.trusted & ~(jnp.abs(both.log_evidence - both.nested_log_evidence) <= limit)
+class Goal(NamedTuple):
+    target_error: Array | None  # () None for no second stage
+    max_evaluations: Array  # () of the whole run, or inf
 
 
-def refined(result: Findings, both: Refinement, spent: Array) -> Findings:
-    # Adding zero keeps the run's derivative of log Z.
-    slope = jnp.nan_to_num(result.log_evidence - jax.lax.stop_gradient(result.log_evidence))
-    return replace(
-        extended(result, spent, {Fault.REFINEMENT_DISAGREES: _disagree(both)}),
-        log_evidence=jnp.where(both.used, both.log_evidence, both.nested_log_evidence) + slope,
-        log_evidence_error=jnp.where(both.used, both.error, both.nested_error),
-        refinement=both,
+NESTED_ALONE = Goal(None, np.inf)  # type: ignore[arg-type]
+
+
+class _Outcome(NamedTuple):
+    estimate: Estimate
+    repair: Repair
+    peaks: Peaks
+    spent: Array  # ()
+
+
+def batch_size(num_live: int, dim: int) -> int:
+    return int(np.clip(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * dim), SMALLEST_BATCH, LARGEST_BATCH))
+
+
+def second_stage(findings: Findings, state: State, goal: Goal, watcher: Watcher | None = None) -> Findings:
+    """Of a run that has just ended. One that did not converge gets none."""
+    assert goal.target_error is not None
+    target_error, evaluator, dim, num_leads = (
+        goal.target_error,
+        state.evaluator,
+        state.model.dim,
+        state.config.num_scouts,
+    )
+    size, offset = batch_size(state.config.num_live, dim), _offset(findings)
+    left = goal.max_evaluations - findings.num_evaluations
+    budget = xp.where(xp.isfinite(left), left, xp.maximum(findings.num_evaluations, MIN_BUDGET))
+    no_peaks = Peaks.none(2 * num_leads, dim)
+
+    def work() -> _Outcome:
+        integral, mixture = _posterior(findings, evaluator, size, offset)
+        peaks, spent, known = no_peaks, xp.zeros(()), mixture.size
+        if scouts.can_scout(state.model):
+            cost = evaluator.cost(num_probes(num_leads)) + scouts.cost(state, 2 * num_leads)
+
+            def search() -> Peaks:
+                leads = find_leads(state.key, PROBE_STREAM, findings, integral, mixture, num_leads)
+                return scouts.climb(state, xp.vstack([state.leads.positions, leads]), offset)
+
+            peaks = xp.when(cost <= budget, search, no_peaks)
+            spent = xp.where(peaks.sought, float(cost), 0)
+            mixture = with_peaks(mixture, integral.coordinates, peaks)
+
+        wanted = (findings.log_evidence_error > target_error) | (mixture.size > known)
+        share = _share_of_target(state.model)
+        left = xp.where(wanted, budget - spent, 0)
+        measured = measure(state.key, DRAW_STREAM, integral, mixture, share * target_error, left, watcher)
+        found = _normalised(state.key, measured.estimate, evaluator, size, target_error)
+        repair = compare_modes(integral, measured._replace(estimate=found))
+        return _Outcome(found, repair, peaks, spent + measured.spent)
+
+    nothing = _Outcome(Estimate.none(), Repair.none(size, dim), no_peaks, xp.zeros(()))
+    outcome = xp.when(findings.status == Status.CONVERGED, work, nothing)
+    # Above this dimension there are no scouts, and room for more samples is dear.
+    repairs = outcome.repair.needed & (dim <= scouts.MAX_DIM)
+    both = _both(findings.log_evidence, findings.log_evidence_error, outcome.estimate, offset)
+    findings = with_estimates(extended(findings, outcome.spent, {}), both, repairs)
+    if dim <= scouts.MAX_DIM:
+        findings = repaired(findings, outcome.repair, evaluator)
+    return scouts.flag_missed(findings, outcome.peaks, offset, evaluator)
+
+
+def refine(
+    key: Array, findings: Findings, evaluator: Evaluator, target_error: Array, budget: Array, size: int
+) -> Findings:
+    """Importance sampling alone, from any result. An earlier estimate of this kind stays if it is the better."""
+    offset, before = _offset(findings), findings.refinement
+    integral, mixture = _posterior(findings, evaluator, size, offset)
+    measured = measure(key, DRAW_STREAM, integral, mixture, _share_of_target(evaluator.model) * target_error, budget)
+    found = _normalised(key, measured.estimate, evaluator, size, target_error)
+    if before is None:
+        both = _both(findings.log_evidence, findings.log_evidence_error, found, offset)
+    else:
+        both = _both(before.nested_log_evidence, before.nested_error, found, offset)
+        both = xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
+    return with_estimates(extended(findings, measured.spent, {}), both, findings.repaired)
+
+
+def _offset(findings: Findings) -> Array:
+    """Densities are taken over the run's Z, so that they keep their digits when log L is huge."""
+    return xp.nan_to_num(findings.log_evidence, posinf=0, neginf=0).astype(real())
+
+
+def _both(nested: Array, nested_error: Array, found: Estimate, offset: Array) -> Refinement:
+    drew = found.effective_draws > 0
+    rounding = float(np.finfo(real()).eps) * xp.abs(offset)
+    return Refinement(
+        nested_log_evidence=nested,
+        nested_error=nested_error,
+        log_evidence=xp.where(drew, offset + found.log_integral, nested),
+        error=xp.where(drew, xp.hypot(found.error, rounding), nested_error),
+        effective_draws=found.effective_draws,
+        tail_shape=found.tail_shape,
+        num_temperatures=xp.zeros((), int),
+        trusted=found.trusted,
+        used=found.trusted,
     )
 
 
-def _prior_constant(key: Array, model: Model, target_error: Array) -> Estimate:
-    """The user's own density need not be normalised. Measuring its integral takes no likelihoods."""
-    draw_key, key = jax.random.split(key)
-    target = model.target()
-    draws = jax.vmap(model.draw)(jax.random.split(draw_key, DRAWS))
-    proposal = Proposal.fit(Condensed(draws, jnp.arange(DRAWS), jnp.asarray(DRAWS)), target.periodic)
-    return normalising_constant(key, target, proposal, target_error, jnp.asarray(1e7), anneal=False)
+def _posterior(findings: Findings, evaluator: Evaluator, size: int, offset: Array) -> tuple[Integral, Mixture]:
+    def log_density(positions: Array) -> tuple[Array, Array]:
+        values = evaluator.values(positions)
+        level = xp.asarray(values.log_likelihood, float)
+        return xp.where(values.within_walls, level - offset + values.log_prior, -np.inf), level
+
+    log_prior = findings.positions_log_prior
+    if log_prior is None:
+        log_prior = evaluator.decode(findings.positions).log_prior
+    own = xp.asarray(findings.log_likelihood, float) - offset + log_prior
+    fitted, held_out = halves(findings.positions, xp.asarray(findings.log_weights, float), own, size)
+    coordinates, mixture = fit_proposal(evaluator, fitted)
+    return Integral(log_density, evaluator.cost(size), coordinates, fitted, held_out), mixture
+
+
+def _share_of_target(model: Model) -> float:
+    return float(np.sqrt(1 - CONSTANT_ERROR**2)) if model.layout.own_coordinates else 1.0
+
+
+def _normalised(key: Array, found: Estimate, evaluator: Evaluator, size: int, target_error: Array) -> Estimate:
+    """The user's own density need not be normalised, so its integral is measured in the same way and taken out."""
+    if not evaluator.model.layout.own_coordinates:
+        return found
+
+    def log_density(positions: Array) -> tuple[Array, Array]:
+        values = xp.asarray(evaluator.in_calls(_log_prior, positions, POSITIONS_PER_CALL), float)
+        return values, values
+
+    def constant() -> Estimate:
+        draws = evaluator.draw(key, PRIOR_STREAM, 2 * size)
+        fitted, held_out = halves(draws, xp.zeros(2 * size), log_density(draws)[0], size)
+        coordinates, mixture = fit_proposal(evaluator, fitted)
+        integral = Integral(log_density, size, coordinates, fitted, held_out)
+        budget = xp.asarray(CONSTANT_BUDGET)
+        return measure(key, CONSTANT_STREAM, integral, mixture, CONSTANT_ERROR * target_error, budget).estimate
+
+    prior = xp.when(found.effective_draws > 0, constant, Estimate.none())
+    return found._replace(
+        log_integral=found.log_integral - prior.log_integral,
+        error=xp.hypot(found.error, prior.error),
+        trusted=found.trusted & prior.trusted,
+    )
+
+
+def _log_prior(model: Model, positions: Array) -> Array:
+    within = jax.vmap(model.target().within_walls)(positions)
+    return xp.where(within, jax.vmap(model.log_prior)(positions), -np.inf)

@@ -131,6 +131,10 @@ def _check(result: Any) -> None:
     require(diagnostics.rounds.log_volume.shape[-1:], "biuf", **rounds)
     if result.positions_log_prior is not None:
         require((count,), "f", positions_log_prior=result.positions_log_prior)
+    if result.added is not None:
+        require((count,), "b", added=result.added)
+    if diagnostics.scouted is not None:
+        require((), "b", scouted=diagnostics.scouted)
     if result.rows is not None:
         require((count,), "i", rows=result.rows)
         if np.any(result.rows >= result.record.draws.shape[-1]):

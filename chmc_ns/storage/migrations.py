@@ -14,11 +14,12 @@ def migrated(version: int, arrays: Arrays, blank: dict[str, Any]) -> Arrays:
 
 def _from_version_1(old: Arrays, blank: dict[str, Any]) -> Arrays:
     # Version 1 never saved a run with flaws.
-    new = {name: np.asarray(x) for name, x in blank.items() if name.startswith("flaws/")}
+    new = {name: np.asarray(x) for name, x in blank.items() if name.startswith(("flaws/", "leads/"))}
 
     # It drew the starts of scouts afresh. The earliest points that it kept are the nearest thing.
     positions = [*old["store/blocks/position"][np.argsort(old["store/blocks/iteration"])], old["live/position"]]
-    new["scouts"] = np.resize(np.concatenate(positions), blank["scouts"].shape)
+    new["leads/positions"] = np.resize(np.concatenate(positions), blank["leads/positions"].shape)
+    new["totals/last_round"] = old["totals/num_evaluations"] // np.maximum(old["iteration"], 1)
 
     # Our kernel keeps its tuned settings and its memory. It begins a new tally, and searches for modes at once.
     for name in old:

@@ -1,0 +1,61 @@
+"""A monotone map that makes each coordinate Gaussian. A mixture cannot follow a product of many skewed factors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from scipy import special
+
+from chmc_ns.core import xp
+from chmc_ns.geometry.cloud import fit_cloud
+
+KNOTS = np.linspace(-2.5, 2.5, 11)  # Gaussian quantiles. Further out a cloud has too few points.
+TAIL_SLOPE = 1.4  # times the last slope, beyond the last knot: a tail that is too light costs far more than a heavy one
+MIN_GAIN = 0.01  # nats that a coordinate must gain, beyond what the noise in its knots would cost
+
+
+class Marginals(NamedTuple):
+    """Straight between the knots. Both methods take shape (..., dim)."""
+
+    mapped: Array  # (dim,) the other coordinates are left exactly as they are
+    quantiles: Array  # (knots, dim)
+    slopes: Array  # (knots + 1, dim) before each knot, and after the last
+
+    def to_position(self, u: Array) -> tuple[Array, Array]:
+        """The position at coordinates u, and the log Jacobian."""
+        knot, slope = self._piece(u[..., None, :] > KNOTS[:, None])
+        columns = np.arange(len(self.mapped))
+        position = self.quantiles[knot, columns] + slope * (u - xp.asarray(KNOTS)[knot])
+        return xp.where(self.mapped, position, u), self._log_jacobian(slope)
+
+    def from_position(self, position: Array) -> tuple[Array, Array]:
+        """The coordinates of a position, and the log Jacobian of the way back."""
+        knot, slope = self._piece(position[..., None, :] > self.quantiles)
+        u = xp.asarray(KNOTS)[knot] + (position - self.quantiles[knot, np.arange(len(self.mapped))]) / slope
+        return xp.where(self.mapped, u, position), self._log_jacobian(slope)
+
+    def _piece(self, beyond: Array) -> tuple[Array, Array]:
+        """A knot at one end of each point's piece, and the slope there."""
+        piece = beyond.sum(-2)
+        return xp.maximum(piece - 1, 0), self.slopes[piece, np.arange(len(self.mapped))]
+
+    def _log_jacobian(self, slope: Array) -> Array:
+        return xp.log(xp.where(self.mapped, slope, 1)).sum(-1)
+
+
+def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Marginals:
+    """Map those of the `free` coordinates for which it pays."""
+    cloud, shares = fit_cloud(points, usable), special.ndtr(KNOTS)
+    ordered = xp.sort(xp.where(usable[:, None], points, np.inf), axis=0)
+    quantiles = ordered[(shares * cloud.num_points).astype(int)]
+    inner = xp.diff(quantiles, axis=0) / np.diff(KNOTS)[:, None]
+
+    # By how much less entropy the coordinate has than a Gaussian of its width.
+    weights = np.concatenate([shares[:1], np.diff(shares), 1 - shares[-1:]])
+    gain = xp.log(cloud.scale) - weights @ xp.log(xp.vstack([inner[:1], inner, inner[-1:]]))
+    # Noise in the knots puts kinks into any ridge that the coordinate is part of.
+    thinness = 1 if cloud.root_inverse is None else xp.sum(cloud.root_inverse**2, axis=0)
+    cost = len(KNOTS) / cloud.num_points + (thinness - 1) * xp.abs(gain)
+    mapped = free & xp.isfinite(gain) & (gain > MIN_GAIN + cost)
+    slopes = xp.vstack([TAIL_SLOPE * inner[:1], inner, TAIL_SLOPE * inner[-1:]])
+    return Marginals(mapped, xp.where(mapped, quantiles, 0), xp.where(mapped, slopes, 1))
