@@ -5,8 +5,9 @@ of the one program under `jit`, and needs no compilation outside it. Any name no
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 from jax import Array, lax
+from threadpoolctl import ThreadpoolController
 
 from chmc_ns.core.devices import any_lane
 from chmc_ns.core.keys import fast_key, substream
@@ -45,6 +47,16 @@ def host(wanted: bool = True) -> Iterator[None]:
             yield
     finally:
         _host.reset(token)
+
+
+def one_thread(wanted: bool = True) -> AbstractContextManager[Any]:
+    """Our products are small. On a busy machine, BLAS's threads make them tens of times slower."""
+    return _thread_pools().limit(limits=1, user_api="blas") if wanted else nullcontext()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def fetch(tree: Any) -> Any:

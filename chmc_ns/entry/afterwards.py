@@ -112,7 +112,7 @@ def refine(
         # Adding zero keeps the run's derivative of log Z.
         slope = jnp.nan_to_num(result.log_evidence - lax.stop_gradient(result.log_evidence))
         return published(replace(refined, log_evidence=refined.log_evidence + slope))
-    with xp.host():
+    with xp.host(), xp.one_thread(not model.layout.calls_out):
         refined = _refine(key, model, xp.fetch(result), target, limit, False, batch_size, size)
     return published(refined)
 

@@ -33,6 +33,7 @@ from chmc_ns.second_stage import scouts
 from chmc_ns.second_stage.importance import Watcher
 from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, second_stage
 from chmc_ns.second_stage.scouts import with_scouts
+from chmc_ns.second_stage.search import scouts_in_wave
 from chmc_ns.storage.checkpoint import Checkpoint
 
 
@@ -112,7 +113,7 @@ def run(
             host.prepare(state)
             state = _start_on_host(state)
         state.evaluator.prepare()
-        scouts.prepare(state, config.num_scouts * (1 if target_error is None else 2))
+        scouts.prepare(state, config.num_scouts if target_error is None else scouts_in_wave(state))
         state = host.drive(state, bar, file, deadline)
         findings = _finish_on_host(state, goal, host.watcher(state, bar, deadline))
     del state  # its store can be a gigabyte
@@ -154,7 +155,7 @@ def _start_on_host(blank: State) -> State:
 
 
 def _finish_on_host(state: State, goal: Goal = NESTED_ALONE, watcher: Watcher | None = None) -> Findings:
-    with xp.host():
+    with xp.host(), xp.one_thread(not state.model.layout.calls_out):
         state = fetched(state)
         # One spare row and slot, so that the status does not become "full".
         state = replace(state, store=state.store.filled(int(state.iteration) + 1))

@@ -55,7 +55,7 @@ class Bend(NamedTuple):
 
     def _terms(self, t: Array) -> tuple[Array, Array]:
         c = soft_clip(t)
-        return self.offset + t**2 @ self.square.T + c**3 @ self.cube.T, self.log_width + c @ self.widening.T
+        return self.offset + t**2 @ self.square.T + (c * c * c) @ self.cube.T, self.log_width + c @ self.widening.T
 
     def _log_jacobian(self, log_width: Array) -> Array:
         return xp.sum(xp.where(self.bent, log_width + xp.log(self.scale), 0), -1)
@@ -96,7 +96,7 @@ def _regress(cloud: Cloud, links: Links) -> Bend:
     # Picks, of shape (dim, terms, dim), select the coordinates that make each term.
     drivers = _pick(xp.where(links.chosen, links.strength, 0), DRIVERS)
     predictors = _pick(xp.where(links.earlier, links.closeness + links.chosen, 0), PREDICTORS)
-    for_mean = xp.concatenate([ones, predictors @ t, drivers @ t**2, drivers @ c**3], axis=1)
+    for_mean = xp.concatenate([ones, predictors @ t, drivers @ t**2, drivers @ (c * c * c)], axis=1)
     for_width = xp.concatenate([ones, drivers @ c], axis=1)
 
     def improve(_: Array, last: _Pass) -> _Pass:

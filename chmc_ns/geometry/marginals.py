@@ -11,6 +11,7 @@ from chmc_ns.geometry.cloud import fit_cloud
 
 KNOTS = np.linspace(-2.5, 2.5, 11)  # Gaussian quantiles. Further out a cloud has too few points.
 TAIL_SLOPE = 1.4  # times the last slope, beyond the last knot: a tail that is too light costs far more than a heavy one
+DEPENDENT = 2  # times the variance of the squared radius that independent coordinates would give
 MIN_GAIN = 0.01  # nats that a coordinate must gain, beyond what the noise in its knots would cost
 
 
@@ -58,4 +59,9 @@ def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Mar
     cost = len(KNOTS) / cloud.num_points + (thinness - 1) * xp.abs(gain)
     mapped = free & xp.isfinite(gain) & (gain > MIN_GAIN + cost)
     slopes = xp.vstack([TAIL_SLOPE * inner[:1], inner, TAIL_SLOPE * inner[-1:]])
-    return Marginals(mapped, xp.where(mapped, quantiles, 0), xp.where(mapped, slopes, 1))
+    marginals = Marginals(mapped, xp.where(mapped, quantiles, 0), xp.where(mapped, slopes, 1))
+
+    # A spike on a broad base has heavy marginals too, but it is no product, and the map would only distort it.
+    squared = xp.sum(xp.where(mapped & usable[:, None], marginals.from_position(points)[0], 0) ** 2, axis=1)
+    variance = xp.sum(xp.where(usable, squared - squared.sum() / cloud.num_points, 0) ** 2) / cloud.num_points
+    return marginals._replace(mapped=mapped & (variance < DEPENDENT * 2 * mapped.sum()))

@@ -47,7 +47,9 @@ def refit(mixture: Mixture, points: Array, worth: Array) -> Mixture:
     identity = xp.eye(dim)
 
     def maximise(index: Array, fitted: Mixture) -> Mixture:
-        old, white, weight = _members(mixture, index, points, log_total)
+        old = mixture.component(index)
+        members = _members(mixture, old, points, log_total)
+        white, weight = members.white, members.weight / members.stray
         # The old shape counts for a few points, so that a component that has lost its own keeps it.
         own, prior = weight.sum() * worth, dim + 2
         weight = weight * worth / (own + prior)
@@ -61,7 +63,7 @@ def refit(mixture: Mixture, points: Array, worth: Array) -> Mixture:
             xp.where(dense, root_inverse, identity) / scale,
         )
         new = Component(
-            mass=(own + 1) / worth,
+            mass=members.weight.sum() + 1 / worth,
             centre=old.centre + old.factor @ mean,
             factor=old.factor @ root,
             inverse=root_inverse @ old.inverse,
@@ -73,36 +75,63 @@ def refit(mixture: Mixture, points: Array, worth: Array) -> Mixture:
     return xp.fori_loop(0, mixture.size, maximise, mixture)
 
 
-def _members(mixture: Mixture, index: Array, points: Array, log_total: Array) -> tuple[Component, Array, Array]:
-    """A component, the points whitened in it, and their weights in it, which add up to its share."""
-    own, dim = mixture.component(index), points.shape[1]
-    white, squared = own.whiten(points)
-    share = xp.exp(xp.log(own.mass / mixture.table.mass.sum()) + own.log_core(squared) - log_total)
-    weight = share * xp.minimum(1, (dim + STRAY * np.sqrt(2 * dim)) / squared) / len(points)
+class _Members(NamedTuple):
+    """The points, as one component sees them."""
+
+    white: Array  # (points, dim)
+    squared: Array  # (points,) distances
+    weight: Array  # (points,) they add up to the component's share
+    stray: Array  # (points,) at least 1: how many times too far out each lies, in squared distance
+
+
+def _members(mixture: Mixture, own: Component, points: Array, log_total: Array) -> _Members:
+    dim, (white, squared) = points.shape[1], own.whiten(points)
+    weight = xp.exp(xp.log(own.mass / mixture.table.mass.sum()) + own.log_core(squared) - log_total) / len(points)
     counts = weight > 0  # and is not NaN
-    return own, xp.where(counts[:, None], white, 0), xp.where(counts, weight, 0)
+    squared = xp.where(counts, squared, 0)
+    stray = xp.maximum(squared / (dim + STRAY * np.sqrt(2 * dim)), 1)
+    return _Members(xp.where(counts[:, None], white, 0), squared, xp.where(counts, weight, 0), stray)
 
 
 def _split(mixture: Mixture, points: Array, worth: Array) -> Mixture:
-    """Part each component that has enough points in two, along the direction in which it is most skewed."""
+    """Part each component that has enough points in two."""
     dim, log_total = points.shape[1], mixture.cores(points)[0]
 
-    def halve(index: Array, grown: Mixture) -> Mixture:
-        own, white, weight = _members(mixture, index, points, log_total)
-        direction = (weight * (xp.sum(white**2, axis=1) - dim)) @ white
-        direction = direction / xp.sqrt(direction @ direction)
-        # Narrower along that direction, so that the two together are as wide as the one was.
-        narrowing, along = np.sqrt(1 - SEPARATION**2), xp.outer(direction, direction)
-        half = own._replace(
-            mass=own.mass / 2,
-            factor=own.factor + (narrowing - 1) * own.factor @ along,
-            inverse=own.inverse + (1 / narrowing - 1) * along @ own.inverse,
-            log_det=own.log_det + np.log(narrowing),
-        )
-        shift, free_row = SEPARATION * own.factor @ direction, xp.minimum(grown.size, grown.room - 1)
-        both = grown.with_component(index, half._replace(centre=own.centre - shift))
-        both = both.with_component(free_row, half._replace(centre=own.centre + shift))
-        enough = weight.sum() * worth > 2 * POINTS_PER_DIM * (dim + 2)
-        return xp.choose(enough & (grown.size < grown.room) & xp.isfinite(direction).all(), both, grown)
+    def part(index: Array, grown: Mixture) -> Mixture:
+        own = mixture.component(index)
+        members = _members(mixture, own, points, log_total)
+        many_strays = members.weight @ (members.stray > 1) * worth > POINTS_PER_DIM * (dim + 2) / 2
+        first, second = xp.choose(many_strays, _core_and_base(own, members), _side_by_side(own, members))
+        both = grown.with_component(index, first).with_component(xp.minimum(grown.size, grown.room - 1), second)
+        enough = members.weight.sum() * worth > 2 * POINTS_PER_DIM * (dim + 2)
+        return xp.choose(enough & (grown.size < grown.room) & xp.isfinite(second.centre).all(), both, grown)
 
-    return xp.fori_loop(0, mixture.size, halve, mixture)
+    return xp.fori_loop(0, mixture.size, part, mixture)
+
+
+def _side_by_side(own: Component, members: _Members) -> tuple[Component, Component]:
+    """Along the direction of the most skew, and narrower in it, so that together they are as wide as the one was."""
+    direction = (members.weight / members.stray * (members.squared - len(own.centre))) @ members.white
+    direction = direction / xp.sqrt(direction @ direction)
+    narrowing, along = np.sqrt(1 - SEPARATION**2), xp.outer(direction, direction)
+    half = own._replace(
+        mass=own.mass / 2,
+        factor=own.factor + (narrowing - 1) * own.factor @ along,
+        inverse=own.inverse + (1 / narrowing - 1) * along @ own.inverse,
+        log_det=own.log_det + np.log(narrowing),
+    )
+    shift = SEPARATION * own.factor @ direction
+    return half._replace(centre=own.centre - shift), half._replace(centre=own.centre + shift)
+
+
+def _core_and_base(own: Component, members: _Members) -> tuple[Component, Component]:
+    """The same, and a wider one for its strays, as under a spike."""
+    dim, weight = len(own.centre), members.weight * (members.stray > 1)
+    widening = xp.sqrt(weight @ members.squared / (dim * weight.sum()))
+    base = own._replace(
+        mass=own.mass * weight.sum() / members.weight.sum(),
+        factor=own.factor * widening,
+        inverse=own.inverse / widening,
+        log_det=own.log_det + dim * xp.log(widening),
+    )
+    return own, base

@@ -18,7 +18,7 @@ MODES_TIMES_DIM = 512  # at most, since each mode needs more than dim points
 class Modes(NamedTuple):
     metric: Metric
     labels: Array  # (points,) the mode of each, or -1 if it is not usable
-    several: Array  # () whether there is more than one, even if there was no room for a second
+    apart: Array  # () points outside the largest mode, even if there was no room for a second
 
 
 class _Cuts(NamedTuple):
@@ -47,7 +47,9 @@ def fit_modes(points: Array, usable: Array, room: int, search: Array | bool = Tr
     labels = xp.where(usable, 0, -1).astype(int)
     if room == 1:
         shape, valley = examine(usable, search)
-        return Modes(Metric(xp.asarray(1, int), jax.tree.map(lambda x: x[None], shape)), labels, valley.found)
+        beyond = xp.sum(valley.found & valley.beyond & usable)
+        apart = xp.minimum(beyond, shape.num_points - beyond).astype(int)
+        return Modes(Metric(xp.asarray(1, int), jax.tree.map(lambda x: x[None], shape)), labels, apart)
 
     def cut(cuts: _Cuts) -> _Cuts:
         member = cuts.labels == cuts.current
@@ -61,7 +63,8 @@ def fit_modes(points: Array, usable: Array, room: int, search: Array | bool = Tr
 
     first = _Cuts(labels, xp.asarray(1, int), xp.asarray(0, int), _blank_shapes(points, room))
     cuts = xp.while_loop(lambda cuts: cuts.current < cuts.num_modes, cut, first)
-    return Modes(Metric(cuts.num_modes, borrow_proportions(cuts.shapes)), cuts.labels, cuts.num_modes > 1)
+    apart = (cuts.shapes.num_points.sum() - cuts.shapes.num_points.max()).astype(int)
+    return Modes(Metric(cuts.num_modes, borrow_proportions(cuts.shapes)), cuts.labels, apart)
 
 
 def _blank_shapes(points: Array, room: int) -> Shape:

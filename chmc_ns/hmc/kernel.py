@@ -80,18 +80,18 @@ class ConstrainedHMC:
         none: Any = np.zeros((), int)
         no: Any = np.zeros((), bool)
         memory = Memory(zero, zero, zero)
-        return jax.device_put(KernelState(settings, empty_tally(dim), memory, Watch(none, none, no), Features(no, no)))
+        return jax.device_put(
+            KernelState(settings, empty_tally(dim), memory, Watch(none, none, none, none, no), Features(no, no))
+        )
 
     def move(
         self, key: Array, state: KernelState, target: Target, seeds: Points, others: Points, usable: Array
     ) -> tuple[KernelState, Move]:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
-        wanted = Features(modes=state.watch.wants_search(dim), bends=state.watch.bending)
+        wanted = Features(modes=state.watch.wants_modes(dim), bends=state.watch.wants_bends)
         geometry = fit_geometry(target, others.position, usable, self._features(), wanted)
-        # A tail can pass for a mode once. Jumps are not worth compiling until it does so again.
-        confirmed = geometry.several_modes & (state.watch.alert > 0)
-        state = state._replace(watch=state.watch.after_fit(geometry.several_modes))
+        state = state._replace(watch=state.watch.after_fit(geometry.apart, geometry.bent))
 
         # Seeds and witnesses become chains in one call, which compiles the prior once.
         rows = np.linspace(0, len(usable) - 1, WITNESSES).astype(int)
@@ -103,10 +103,10 @@ class ConstrainedHMC:
         key = fast_key(key)
         last = lax.while_loop(lambda a: a.again, lambda a: self._attempt(key, geometry, witnesses, a), first)
 
-        costly = can_bend(len(usable), target.smooth) & is_costly(last.state.settings, dim)
-        watch = last.state.watch.after_move(geometry.bent, costly)
-        needs = Features(modes=state.needs.modes | confirmed, bends=state.needs.bends | watch.bending)
-        return last.state._replace(watch=watch, needs=needs), _report(geometry, seeds, chains, last)
+        # Bends come with modes, so that a run compiles at most one more program for them.
+        bends = state.needs.bends | last.state.watch.wants_bends & can_bend(len(usable), target.smooth)
+        needs = Features(modes=state.needs.modes | state.watch.sure_of_modes | bends, bends=bends)
+        return last.state._replace(needs=needs), _report(geometry, seeds, chains, last)
 
     def plan(self, settings: Settings, dim: int) -> Plan:
         margin = adaptation.reach(dim) / 2  # in a ball, curvature costs a step half of its reach
@@ -134,6 +134,12 @@ class ConstrainedHMC:
         )
         frozen = (fresh.rates.accepted < FROZEN * size) & (size >= FROZEN_CHAINS)
         state, stuck = self._learn(attempt.state, fresh, size, dim, plan, metric.num_modes > 1, frozen)
+
+        if not self._features().modes:
+            # Modes that it has no room for would teach it to crawl, in the round before it gets that room.
+            outgrown = attempt.state.watch.sure_of_modes
+            settings = xp.choose(outgrown, attempt.state.settings, state.settings)
+            state, stuck = state._replace(settings=settings), stuck & ~outgrown
 
         tuning = Tuning(
             acceptance=fresh.rates.accepted / size,
@@ -167,7 +173,9 @@ class ConstrainedHMC:
         worst, noise = jnp.maximum(memory.rank, memory.position - 2 * adaptation.SLACK), 1 / jnp.sqrt(tally.chains)
         stuck = frozen | (worst > RETRY_MEMORY + 2 * noise)
         settings = self._bounded(adaptation.adapt(state.settings, tally, memory, dim, several_modes), dim)
-        adapted = state._replace(settings=settings, memory=memory, watch=state.watch.after_adaptation())
+        adapted = state._replace(
+            settings=settings, memory=memory, watch=state.watch.after_adaptation(is_costly(settings, dim))
+        )
         if enough_at_once:
             return adapted, stuck
         ready = stuck | (tally.chains >= MIN_CHAINS)

@@ -43,7 +43,7 @@ class Geometry:
     warp: Warp
     metric: Metric
     seam: Array | None  # (dim,) where periodic coordinates are cut open
-    several_modes: Array  # () even if the metric has no room for them
+    apart: Array  # () points outside the largest mode, even if the metric has no room for a second
 
     @property
     def bent(self) -> Array:
@@ -77,7 +77,7 @@ def fit_geometry(target: Target, points: Array, usable: Array, compiled: Feature
         seam = find_seam(jnp.where(usable[:, None], points, 0), usable, target.periodic)
         points = unroll(points, seam, target.periodic)
     modes = fit_modes(points, usable, room_for_modes(dim) if compiled.modes else 1, wanted.modes, rare=dim <= LOW_DIM)
-    return Geometry(target, warp, modes.metric, seam, modes.several)
+    return Geometry(target, warp, modes.metric, seam, modes.apart)
 
 
 def warped(target: Target, warp: Warp) -> Target:

@@ -50,7 +50,7 @@ def sample(
     state, points = warm_up(warm_key, kernel, target, start, num_warmup)
 
     # From here on nothing adapts, so the chains are Markov and exact.
-    wanted = Features(modes=True, bends=state.watch.bending)
+    wanted = Features(modes=True, bends=state.watch.wants_bends)
     geometry = fit_geometry(target, points.position, jnp.ones(crowd, bool), EVERYTHING, wanted)
     plan = kernel.plan(state.settings, dim)
 

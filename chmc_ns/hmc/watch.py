@@ -9,29 +9,37 @@ from jax import Array
 LOW_DIM = 16
 # Adaptations between routine searches, in low dimensions and in high. A round has two.
 LOW_DIM_PERIOD, HIGH_DIM_PERIOD = 2, 8
-BEND_PERIOD = 4  # adaptations between looks for a bend
 ALERT = 8  # adaptations for which every move searches once modes were seen, as a rare one can escape a search
+CONVINCING = 24  # points seen beyond a valley, over searches in a row: a tail can pass for a mode, but not for long
+PATIENCE = 6  # costly adaptations in a row before each look for a bend: modes that are about to part are costly too
 
 
 class Watch(NamedTuple):
     adaptations: Array  # () so far
-    alert: Array  # () adaptations left in which every move searches
-    bending: Array  # () whether the next move looks for bends
+    alert: Array  # () adaptations left in which every move searches for modes
+    seen_apart: Array  # () points outside the largest mode, summed since a search last found none
+    costly: Array  # () adaptations in a row with costly moves and no modes to explain them
+    bent: Array  # () whether the last move found a bend
 
-    def wants_search(self, dim: int) -> Array:
+    def wants_modes(self, dim: int) -> Array:
         routine = self.adaptations % (LOW_DIM_PERIOD if dim <= LOW_DIM else HIGH_DIM_PERIOD) == 0
         return routine | (self.alert > 0)
 
-    def after_fit(self, several_modes: Array) -> "Watch":
-        return self._replace(alert=jnp.where(several_modes, ALERT, self.alert))
+    @property
+    def wants_bends(self) -> Array:
+        return self.bent | (self.costly > 0) & (self.costly % PATIENCE == 0)
 
-    def after_adaptation(self) -> "Watch":
-        return self._replace(adaptations=self.adaptations + 1, alert=jnp.maximum(self.alert - 1, 0))
+    @property
+    def sure_of_modes(self) -> Array:
+        return self.seen_apart >= CONVINCING
 
-    def after_move(self, bent: Array, costly: Array) -> "Watch":
-        """Look for bends now and then while moves are costly, and in every move for as long as some are found.
+    def after_fit(self, apart: Array, bent: Array) -> "Watch":
+        seen_apart = jnp.where(apart > 0, self.seen_apart + apart, 0)
+        return self._replace(alert=jnp.where(apart > 0, ALERT, self.alert), seen_apart=seen_apart, bent=bent)
 
-        Modes explain a cost by themselves, and one map fitted across them would suit none.
-        """
-        due = self.adaptations % BEND_PERIOD == 0
-        return self._replace(bending=bent | (costly & due & (self.alert == 0)))
+    def after_adaptation(self, costly: Array) -> "Watch":
+        return self._replace(
+            adaptations=self.adaptations + 1,
+            alert=jnp.maximum(self.alert - 1, 0),
+            costly=jnp.where(costly & ~self.sure_of_modes, self.costly + 1, 0),
+        )

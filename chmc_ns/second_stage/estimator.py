@@ -49,12 +49,13 @@ class Estimate(NamedTuple):
     error: Array  # ()
     effective_draws: Array  # () Kish's size of the capped weights
     tail_shape: Array  # () Hill's estimate of k, where P(w > x) falls as x^(-1/k). It errs on the high side.
+    log_cap: Array  # ()
     trusted: Array  # ()
 
     @staticmethod
     def none() -> "Estimate":
         zero = xp.zeros(())
-        return Estimate(zero, zero + np.inf, zero, zero, xp.asarray(False))
+        return Estimate(zero, zero + np.inf, zero, zero, zero + np.inf, xp.asarray(False))
 
 
 def estimate(sums: Sums, own_log_weights: Array, worth: Array) -> Estimate:
@@ -85,6 +86,7 @@ def estimate(sums: Sums, own_log_weights: Array, worth: Array) -> Estimate:
         error=xp.sqrt(from_draws + from_samples),
         effective_draws=effective,
         tail_shape=xp.nan_to_num(xp.mean(sums.largest[1:] - sums.largest[0])),
+        log_cap=log_cap,
         trusted=(effective >= MIN_EFFECTIVE_DRAWS) & (unreached < MAX_UNREACHED),
     )
     return xp.choose(xp.isfinite(found.log_integral + found.error), found, Estimate.none())

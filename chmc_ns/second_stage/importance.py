@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.core.weights import effective_size, systematic
+from chmc_ns.core.weights import systematic
 from chmc_ns.geometry.mixture import Mixture
 from chmc_ns.geometry.mixture_fit import grow
 from chmc_ns.second_stage.estimator import Estimate, Sums, estimate
@@ -38,7 +38,7 @@ class Integral:
 
 
 class Draws(NamedTuple):
-    """Of equal weight, resampled from all batches so far. Each field has a leading axis of one batch."""
+    """One batch of equal weights, resampled from all since the last adaptation."""
 
     u: Array
     positions: Array
@@ -54,7 +54,7 @@ class Measured(NamedTuple):
 
 class _Pass(NamedTuple):
     measured: Measured
-    worth: Array  # () of the draws
+    log_kept: Array  # () of the sum of the capped weights that the draws stand for
     sums: Sums  # since the last adaptation
     own_log_weights: Array  # (batch,) of the held-out samples
     batches: Array  # ()
@@ -80,7 +80,7 @@ def measure(
     own_log_density = integral.held_out.log_density + log_jacobians[size:]
 
     def adapted(last: _Pass) -> Mixture:
-        worth = xp.minimum(last.worth, size)
+        worth = xp.minimum(last.measured.estimate.effective_draws, size)
         weights = xp.repeat(xp.stack([integral.fitted.worth, worth]), size)
         points = xp.vstack([fitted, last.measured.draws.u])[systematic(weights, size)]
         return grow(last.measured.mixture, points, xp.minimum(integral.fitted.worth + worth, size), held_out)
@@ -101,7 +101,8 @@ def measure(
 
         sums = xp.choose(fresh, Sums.empty(), last.sums).add(log_weights)
         found, spent = estimate(sums, own, integral.held_out.worth), last.measured.spent + cost
-        draws, worth = _absorb(last.measured.draws, last.worth, Draws(u, positions, log_likelihood), log_weights)
+        new, log_kept = Draws(u, positions, log_likelihood), xp.where(fresh, -np.inf, last.log_kept)
+        draws, log_kept = _absorb(last.measured.draws, log_kept, new, xp.minimum(log_weights, found.log_cap))
 
         excess = xp.where(found.trusted, (found.error / (MARGIN * target_error)) ** 2, np.inf)
         adaptations = last.adaptations + last.adapt
@@ -115,7 +116,7 @@ def measure(
             go_on = xp.asarray(False)
         error_before = xp.where(adapt, found.error, last.error_before)
         measured = Measured(found, mixture, draws, spent)
-        return _Pass(measured, worth, sums, own, last.batches + 1, adaptations, error_before, adapt, go_on)
+        return _Pass(measured, log_kept, sums, own, last.batches + 1, adaptations, error_before, adapt, go_on)
 
     zero, none = xp.zeros(()), xp.asarray(0, int)
     nothing = Measured(Estimate.none(), mixture, Draws(fitted, integral.fitted.positions, xp.zeros(size)), zero)
@@ -123,12 +124,11 @@ def measure(
     return xp.while_loop(lambda last: last.go_on, batch, first).measured
 
 
-def _absorb(kept: Draws, worth: Array, new: Draws, log_weights: Array) -> tuple[Draws, Array]:
-    """Resample from the kept and the new, each by what it is worth. No weight counts for over sqrt(size) means."""
+def _absorb(kept: Draws, log_kept: Array, new: Draws, log_weights: Array) -> tuple[Draws, Array]:
+    """Resample from the kept draws, whose weights add up to exp(log_kept), and the new."""
     size = len(log_weights)
-    capped = xp.minimum(log_weights, xp.logsumexp(log_weights) - np.log(size) / 2)
-    gained = xp.nan_to_num(effective_size(capped))
-    weights = xp.append(xp.full(size, worth / size), gained * xp.nan_to_num(xp.exp(capped - xp.logsumexp(capped))))
+    log_total = xp.logaddexp(log_kept, xp.logsumexp(log_weights))
+    weights = xp.nan_to_num(xp.exp(xp.append(xp.full(size, log_kept - np.log(size)), log_weights) - log_total))
     # The offset must differ from batch to batch, and have nothing to do with where the draws lie.
-    rows = systematic(weights, size, gained % 1)
-    return jax.tree.map(lambda a, b: xp.concatenate([a, b])[rows], kept, new), worth + gained
+    rows = systematic(weights, size, xp.nan_to_num(size * log_total % 1))
+    return jax.tree.map(lambda a, b: xp.concatenate([a, b])[rows], kept, new), log_total

@@ -15,16 +15,16 @@ from chmc_ns.results.findings import Findings, Refinement, extended, with_estima
 from chmc_ns.second_stage import scouts
 from chmc_ns.second_stage.estimator import Estimate
 from chmc_ns.second_stage.importance import Integral, Watcher, measure
-from chmc_ns.second_stage.leads import find_leads, num_probes, with_peaks
 from chmc_ns.second_stage.proposal import fit_proposal, halves
 from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
 from chmc_ns.second_stage.scouts import Peaks
+from chmc_ns.second_stage.search import scouts_in_wave, search
 
 MIN_BUDGET = 100_000  # evaluations that the stage may spend, even after a shorter run
 # A batch is about what a run's samples are worth, and enough for a covariance.
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
 # Of the key, far from one another and from those of the run. Each batch takes the next one down.
-PROBE_STREAM, DRAW_STREAM, CONSTANT_STREAM, PRIOR_STREAM = (-(2**27) * part for part in range(1, 5))
+DRAW_STREAM, CONSTANT_STREAM, PRIOR_STREAM = (-(2**27) * part for part in range(2, 5))
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # of the target goes to that constant, and the rest of its square to the evidence
 
@@ -51,30 +51,18 @@ def batch_size(num_live: int, dim: int) -> int:
 def second_stage(findings: Findings, state: State, goal: Goal, watcher: Watcher | None = None) -> Findings:
     """Of a run that has just ended. One that did not converge gets none."""
     assert goal.target_error is not None
-    target_error, evaluator, dim, num_leads = (
-        goal.target_error,
-        state.evaluator,
-        state.model.dim,
-        state.config.num_scouts,
-    )
+    target_error, evaluator, dim = goal.target_error, state.evaluator, state.model.dim
     size, offset = batch_size(state.config.num_live, dim), _offset(findings)
     left = goal.max_evaluations - findings.num_evaluations
     budget = xp.where(xp.isfinite(left), left, xp.maximum(findings.num_evaluations, MIN_BUDGET))
-    no_peaks = Peaks.none(2 * num_leads, dim)
+    no_peaks = Peaks.none(scouts_in_wave(state), dim)
 
     def work() -> _Outcome:
         integral, mixture = _posterior(findings, evaluator, size, offset)
         peaks, spent, known = no_peaks, xp.zeros(()), mixture.size
         if scouts.can_scout(state.model):
-            cost = evaluator.cost(num_probes(num_leads)) + scouts.cost(state, 2 * num_leads)
-
-            def search() -> Peaks:
-                leads = find_leads(state.key, PROBE_STREAM, findings, integral, mixture, num_leads)
-                return scouts.climb(state, xp.vstack([state.leads.positions, leads]), offset)
-
-            peaks = xp.when(cost <= budget, search, no_peaks)
-            spent = xp.where(peaks.sought, float(cost), 0)
-            mixture = with_peaks(mixture, integral.coordinates, peaks)
+            searched = search(state, findings, integral, mixture, offset, budget)
+            mixture, peaks, spent = searched.mixture, searched.peaks, searched.spent
 
         wanted = (findings.log_evidence_error > target_error) | (mixture.size > known)
         share = _share_of_target(state.model)

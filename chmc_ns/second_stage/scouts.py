@@ -65,6 +65,12 @@ class Peaks(NamedTuple):
         nothing = xp.full(size, -np.inf, float)
         return Peaks(xp.asarray(False), xp.zeros((size, dim)), nothing, xp.zeros((size, dim, dim)), nothing)
 
+    def heavier(self, other: "Peaks") -> "Peaks":
+        """For each scout, the heavier of its two peaks."""
+        better = other.log_mass > self.log_mass
+        rows = jax.tree.map(lambda a, b: xp.where(better.reshape(-1, *[1] * (a.ndim - 1)), b, a), self[1:], other[1:])
+        return Peaks(self.sought | other.sought, *rows)
+
 
 def can_scout(model: Model) -> bool:
     """Scouts need a gradient, and a prior density that is known to be normalised."""
