@@ -29,7 +29,8 @@ def exact(y=Y, width=WIDTH, scale=1.0):
 
 
 def run(seed=0, **options):
-    return chmc_ns.run(jax.random.key(seed), log_likelihood, PRIOR, **{"args": ARGS, **options})
+    """The nested run alone, unless a target error is given."""
+    return chmc_ns.run(jax.random.key(seed), log_likelihood, PRIOR, **{"args": ARGS, "target_error": None, **options})
 
 
 @cache
@@ -47,6 +48,8 @@ def assert_right(result, log_evidence, largest_error=0.5):
     assert result.reliable, result
     assert 0 < result.log_evidence_error < largest_error
     assert abs(result.log_evidence - log_evidence) < 4 * result.log_evidence_error
+    if result.refinement is not None and not result.repaired:
+        assert abs(result.refinement.nested_log_evidence - log_evidence) < 4 * result.refinement.nested_error
 
 
 def assert_mean(result, f, mean, sd):

@@ -50,7 +50,7 @@ def test_plateaus_and_ruled_out_regions(name):
 def test_a_floor_keeps_its_share_of_the_posterior():
     result, log_evidence = run_steps(*STEPS["a floor that matters"])
     share = (1 - 0.05**2) / np.exp(log_evidence)
-    assert result.expectation(lambda x: x.max() > 0.05) == approx(share, abs=4 * share * result.log_evidence_error)
+    assert result.expectation(lambda x: x.max() > 0.05) == approx(share, abs=4 * share * result.refinement.nested_error)
 
 
 def test_a_constant_is_exact():
@@ -71,8 +71,9 @@ def test_ties_survive_merging_and_anesthetic(name):
     first, log_evidence = run_steps(edges, values)
     merged = chmc_ns.merge([first, chmc_ns.run(jax.random.key(1), steps, SQUARE, args=(edges, values.astype(float)))])
     assert_right(merged, log_evidence, largest_error=first.log_evidence_error)
+    nested = merged.refinement.nested_log_evidence
     # anesthetic takes E[t] where we take E[log t], and trapezoids.
-    assert merged.to_anesthetic().logZ() == approx(float(merged.log_evidence), abs=0.02)
+    assert merged.to_anesthetic().logZ() == approx(nested, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from chmc_ns.model.tracing import build_model
 
 def test_a_mesh_shards_the_chains():
     mesh = jax.make_mesh((2,), ("x",))
-    assert_right(run(mesh=mesh), exact())
+    assert_right(run(mesh=mesh, target_error=0.01), exact(), largest_error=0.01)
     program = jax.jit(lambda: run(mesh=mesh).log_evidence).lower().as_text()
     assert "sharding_constraint" in program
 

@@ -25,7 +25,7 @@ def test_args_prior_parameters_closed_over_values_and_moving_bounds():
             return norm.logpdf(p["x"], y, h["width"]).sum() + norm.logpdf(p["u"], 0.9, 0.1)
 
         prior = {"x": dist.Normal(h["loc"] * jnp.ones(3), h["scale"]), "u": dist.Uniform(h["low"], h["high"])}
-        return chmc_ns.run(KEY, likelihood, prior, args=(h["y"],)).log_evidence
+        return chmc_ns.run(KEY, likelihood, prior, args=(h["y"],), target_error=None).log_evidence
 
     def exact(h):
         inside = (norm.cdf(h["high"], 0.9, 0.1) - norm.cdf(h["low"], 0.9, 0.1)) / (h["high"] - h["low"])
@@ -42,14 +42,14 @@ def exponential_prior(rate, walls=lambda x: x):
 
 def test_an_unnormalised_prior_of_ones_own():
     def log_evidence(rate):
-        return chmc_ns.run(KEY, lambda x: 9 * jnp.log(x) - x, exponential_prior(rate)).log_evidence
+        return chmc_ns.run(KEY, lambda x: 9 * jnp.log(x) - x, exponential_prior(rate), target_error=None).log_evidence
 
     assert_same_gradient(jax.jit(log_evidence), lambda rate: jnp.log(rate) - 10 * jnp.log1p(rate), 2.0)
 
 
 def test_a_wall_that_moves_is_refused():
     def log_evidence(edge):
-        return chmc_ns.run(KEY, jnp.log, exponential_prior(1.0, lambda x: x - edge)).log_evidence
+        return chmc_ns.run(KEY, jnp.log, exponential_prior(1.0, lambda x: x - edge), target_error=None).log_evidence
 
     with pytest.raises(ValueError, match="support moves"):
         jax.eval_shape(jax.grad(log_evidence), 0.0)
@@ -58,7 +58,7 @@ def test_a_wall_that_moves_is_refused():
 def test_maximise_evidence_finds_the_best_prior_scale():
     def evidence(key, log_scale):
         prior = {"a": dist.Normal(0.0, jnp.exp(log_scale)), "b": dist.Normal(np.zeros(2), jnp.exp(log_scale))}
-        return chmc_ns.run(key, log_likelihood, prior, args=ARGS, num_live=200)
+        return chmc_ns.run(key, log_likelihood, prior, args=ARGS, num_live=200, target_error=None)
 
     ascent = chmc_ns.maximise_evidence(KEY, evidence, 2.0, optax.sgd(0.15), num_steps=20)
     assert np.exp(ascent.hyperparameters) == approx(np.sqrt(np.mean(Y**2) - WIDTH**2), rel=0.02)

@@ -16,7 +16,8 @@ OPTIONS = (
 )
 AFTERWARDS = "result, log_likelihood, prior, *, args=()"
 SIGNATURES = {
-    "run": f"{OPTIONS}, progress=None, checkpoint=None, checkpoint_seconds=60.0",
+    "run": f"{OPTIONS}, progress=None, checkpoint=None, checkpoint_seconds=60.0, target_error=0.01, "
+    "max_evaluations=None, max_seconds=None",
     "init": OPTIONS,
     "step": "state",
     "finalise": "state",
@@ -72,9 +73,9 @@ def test_signatures(name):
 
 def test_codes_that_saved_files_hold():
     statuses = "RUNNING CONVERGED MAX_ITERATIONS STORE_FULL NO_SUPPORT INFINITE_LIKELIHOOD INVALID_PRIOR"
-    statuses += " NOT_REPEATABLE"
+    statuses += " NOT_REPEATABLE MAX_EVALUATIONS MAX_SECONDS"
     faults = "NOT_CONVERGED SHORT_CHAINS INSERTION_RANKS PRECISION FEW_SURVIVORS RUNS_DISAGREE REFINEMENT_DISAGREES"
-    assert [chmc_ns.Status[name] for name in statuses.split()] == list(range(8))
+    assert [chmc_ns.Status[name] for name in statuses.split()] == list(range(10))
     assert [chmc_ns.Fault[name] for name in [*faults.split(), "MISSED_MODE", "OTHER_MODEL"]] == [
         2**bit for bit in range(9)
     ]

@@ -166,7 +166,13 @@ def test_a_checkpoint_of_another_run_is_refused_and_untouched(tmp_path, change, 
     path = tmp_path / "run"
     run(checkpoint=path, max_iterations=2)
     before = path.read_bytes()
-    call = {"key": jax.random.key(0), "log_likelihood": log_likelihood, "prior": PRIOR, "args": ARGS}
+    call = {
+        "key": jax.random.key(0),
+        "log_likelihood": log_likelihood,
+        "prior": PRIOR,
+        "args": ARGS,
+        "target_error": None,
+    }
     with pytest.raises(ValueError, match=words):
         chmc_ns.run(**call | change, checkpoint=path)
     assert path.read_bytes() == before

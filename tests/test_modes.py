@@ -59,8 +59,8 @@ def test_refining_and_drawing_more_keep_the_modes(result):
 def test_min_depth_finds_a_narrow_peak_on_a_broad_base():
     spike = arguments([0.0, 0.0], [1.0, 0.001], [0.1, 0.9])
     with pytest.warns(chmc_ns.UnreliableWarning, match="raise min_depth"):
-        assert chmc_ns.run(KEY, mixture, PRIOR, args=spike).log_evidence < LOG_EVIDENCE - 1.5
-    assert_right(chmc_ns.run(KEY, mixture, PRIOR, args=spike, min_depth=40.0), LOG_EVIDENCE)
+        assert chmc_ns.run(KEY, mixture, PRIOR, args=spike, target_error=None).log_evidence < LOG_EVIDENCE - 1.5
+    assert_right(chmc_ns.run(KEY, mixture, PRIOR, args=spike, min_depth=40.0, target_error=None), LOG_EVIDENCE)
 
 
 def test_modes_are_noticed_in_the_round_that_they_part():

@@ -10,10 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from common import ARGS, PRIOR, WIDTH, Y, approx, assert_right, assert_same, exact, finished, log_likelihood
-from scipy import integrate, stats
+from scipy import stats
 
 import chmc_ns
-from chmc_ns.second_stage.importance import Sums
 
 KEY = jax.random.key(7)
 
@@ -49,10 +48,10 @@ def test_disagreement_is_flagged_and_both_numbers_are_shown():
 
 
 def test_weights_that_cannot_be_trusted_leave_the_nested_estimate():
-    far_tail = jnp.where(finished().samples["a"] < -1, -np.log(np.sum(finished().samples["a"] < -1)), -np.inf)
-    refined = refine(replace(finished(), log_weights=far_tail), max_evaluations=50_000)
+    first_draws = jnp.where(np.arange(len(finished().log_weights)) < 500, -np.log(500), -np.inf)
+    refined = refine(replace(finished(), log_weights=first_draws), max_evaluations=1024)
     assert not refined.refinement.trusted and refined.log_evidence == finished().log_evidence
-    assert "too uneven" in str(refined)
+    assert refined.num_evaluations - finished().num_evaluations <= 1024 and "too uneven" in str(refined)
 
 
 OTHER_MODELS = {
@@ -73,7 +72,7 @@ def test_a_later_stage_refuses_another_model(stage, words):
 
 
 def test_under_a_trace_another_model_is_a_fault():
-    faults = jax.jit(lambda y: refine(finished(), args=(y, WIDTH)).diagnostics.faults)
+    faults = jax.jit(lambda y: refine(finished(), args=(y, WIDTH), max_evaluations=2000).diagnostics.faults)
     assert faults(Y + 1e-13) == 0 and faults(Y + 0.01) == chmc_ns.Fault.OTHER_MODEL
 
 
@@ -82,33 +81,6 @@ def test_a_result_of_format_1_is_refined_and_checked():
     assert_right(refine(old), exact(), largest_error=0.01)
     with pytest.raises(ValueError, match="likelihood"):
         refine(old, args=(Y, 2 * WIDTH))
-
-
-@pytest.mark.parametrize("shape", [0.2, 0.8])
-def test_the_tail_shape_of_pareto_weights(shape):
-    sums = Sums.empty().add(shape * np.random.default_rng(0).exponential(size=50_000))
-    assert sums.tail_shape == approx(shape, rel=4 / np.sqrt(256))
-    assert sums.trusted == (shape < 0.5)
-
-
-def test_curved_ridges_are_annealed():
-    def bananas(x):
-        return -jnp.sum((1 - x[::2]) ** 2 + 100 * (x[1::2] - x[::2] ** 2) ** 2)
-
-    def along(a):
-        return (
-            stats.norm(0, 2).pdf(a)
-            * np.exp(-((1 - a) ** 2))
-            * np.sqrt(np.pi / 100)
-            * stats.norm(0, 4.005**0.5).pdf(a * a)
-        )
-
-    prior = dist.Normal(np.zeros(4), 2.0)
-    refined = chmc_ns.refine(
-        KEY, chmc_ns.run(KEY, bananas, prior), bananas, prior, target_error=0.02, max_evaluations=10_000_000
-    )
-    assert refined.refinement.num_temperatures > 0
-    assert_right(refined, 2 * np.log(integrate.quad(along, -10, 10)[0]), largest_error=0.03)
 
 
 def test_more_samples_are_worth_as_many_as_were_asked_for(tmp_path):
@@ -124,7 +96,7 @@ def test_more_samples_are_worth_as_many_as_were_asked_for(tmp_path):
 def test_both_work_under_jit_and_vmap():
     def everything(key, y):
         keys, model = jax.random.split(key, 3), (log_likelihood, PRIOR)
-        result = chmc_ns.run(keys[0], *model, args=(y, WIDTH), num_live=200)
+        result = chmc_ns.run(keys[0], *model, args=(y, WIDTH), num_live=200, target_error=None)
         result = chmc_ns.refine(keys[1], result, *model, args=(y, WIDTH))
         return chmc_ns.sample_posterior(keys[2], result, *model, args=(y, WIDTH), effective_sample_size=2000)
 

@@ -64,7 +64,7 @@ def test_simulated_shrinkages_give_the_error():
 
 def test_the_same_key_gives_the_same_result():
     assert_same(run(0), finished())
-    assert_same(chmc_ns.run(jax.random.PRNGKey(0), log_likelihood, PRIOR, args=ARGS), finished())
+    assert_same(chmc_ns.run(jax.random.PRNGKey(0), log_likelihood, PRIOR, args=ARGS, target_error=None), finished())
     assert finished(1).log_evidence != finished(0).log_evidence
 
 
@@ -72,7 +72,7 @@ def test_new_data_and_prior_parameters_do_not_compile(caplog):
     finished()
     wider = {"a": dist.Normal(0.0, 2.0), "b": dist.Normal(np.zeros(2), 2.0)}
     with jax.log_compiles():
-        result = chmc_ns.run(jax.random.key(0), log_likelihood, wider, args=(2 * Y, 0.01))
+        result = chmc_ns.run(jax.random.key(0), log_likelihood, wider, args=(2 * Y, 0.01), target_error=None)
     assert not [line for line in caplog.messages if "Compiling" in line]
     assert_right(result, exact(2 * Y, 0.01, 2.0))
 
@@ -96,7 +96,7 @@ def test_a_run_with_hundreds_of_nats_grows_its_store():
 def test_jit_and_vmap_over_keys_data_and_priors_with_a_full_store_as_a_status():
     def fit(key, y, scale):
         prior = {"a": dist.Normal(0.0, scale), "b": dist.Normal(np.zeros(2), scale)}
-        return chmc_ns.run(key, log_likelihood, prior, args=(y, WIDTH), num_live=200)
+        return chmc_ns.run(key, log_likelihood, prior, args=(y, WIDTH), num_live=200, target_error=None)
 
     data, scales = np.array([Y, -2 * Y, [20.0, -15.0, 0.0]]), np.array([1.0, 3.0, 1.0])
     batch = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), 3), data, scales)

@@ -34,14 +34,14 @@ PARTS = np.array(
 def test_a_heavy_peak_that_was_missed_is_flagged_and_located():
     shares = np.array([0.1, 0.9])
     with pytest.warns(chmc_ns.UnreliableWarning, match="missed a mode"):
-        result = chmc_ns.run(KEY, two_peaks, PRIOR, args=(shares,))
+        result = chmc_ns.run(KEY, two_peaks, PRIOR, args=(shares,), target_error=None)
     found = result.diagnostics
     assert found.faults == chmc_ns.Fault.MISSED_MODE and "its top is at" in str(result)
     assert result.log_evidence == approx(PARTS[0] + np.log(0.1), abs=4 * result.log_evidence_error)
     assert result.log_evidence - 2.3 < found.missed_log_evidence < PARTS[1] + np.log(0.9) + 1
     np.testing.assert_allclose(found.missed_parameters, CENTRES[1], atol=1e-3)
 
-    sound = chmc_ns.run(jax.random.key(1), two_peaks, PRIOR, args=(np.array([0.1, 1e-9]),))
+    sound = chmc_ns.run(jax.random.key(1), two_peaks, PRIOR, args=(np.array([0.1, 1e-9]),), target_error=None)
     with pytest.warns(chmc_ns.UnreliableWarning, match="missed a mode"):
         merged = chmc_ns.merge([sound, result])
     assert not merged.reliable and merged.diagnostics.missed_log_evidence == found.missed_log_evidence
@@ -49,7 +49,7 @@ def test_a_heavy_peak_that_was_missed_is_flagged_and_located():
 
 def test_a_higher_peak_with_little_mass_is_no_fault():
     shares = np.array([0.99, 0.01])
-    result = chmc_ns.run(KEY, two_peaks, PRIOR, args=(shares,))
+    result = chmc_ns.run(KEY, two_peaks, PRIOR, args=(shares,), target_error=None)
     assert two_peaks(CENTRES[1], shares) > result.log_likelihood.max()
     assert_right(result, np.logaddexp(*(PARTS + np.log(shares))))
 

@@ -75,12 +75,12 @@ def test_aids_to_debugging_do_not_trip_a_healthy_run():
 
 
 def fit(y):
-    result = run(args=(y, WIDTH), num_live=100)
+    result = run(args=(y, WIDTH), num_live=100, target_error=0.01)
     return result.log_evidence, result.log_evidence_error
 
 
 def closing_over(y):
-    result = chmc_ns.run(KEY, lambda p: log_likelihood(p, y, WIDTH), PRIOR, num_live=100)
+    result = chmc_ns.run(KEY, lambda p: log_likelihood(p, y, WIDTH), PRIOR, num_live=100, target_error=None)
     return result.log_evidence, result.log_evidence_error
 
 

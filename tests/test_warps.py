@@ -175,7 +175,7 @@ def test_bends_beside_an_angle_and_an_integer_in_float32_under_vmap():
             "angle": chmc_ns.Periodic(0.0, 2 * np.pi),
             "coin": dist.Bernoulli(0.5),
         }
-        return chmc_ns.run(key, log_likelihood, prior, args=(width,), num_live=400)
+        return chmc_ns.run(key, log_likelihood, prior, args=(width,), num_live=400, target_error=None)
 
     widths, grid = np.array([0.02, 1.0]), np.linspace(-6, 6, 4001)
     with jax.enable_x64(False):

@@ -22,7 +22,7 @@ import common  # noqa: E402
 
 from chmc_ns.entry.progress import Progress  # noqa: E402
 
-shared = {"num_live": 200, "mesh": jax.make_mesh((jax.device_count(),), ("devices",))}
+shared = {"num_live": 200, "target_error": 0.01, "mesh": jax.make_mesh((jax.device_count(),), ("devices",))}
 result = common.run(**shared)
 if folder:
     warnings.simplefilter("ignore")

@@ -1,10 +1,6 @@
 """Outside a trace, run the compiled loop in short stretches, and between them report, save and grow."""
 
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, replace
 
 import jax.numpy as jnp
@@ -13,6 +9,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.compiling import Compiled
+from chmc_ns.entry import signals
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import fetched, placed
 from chmc_ns.hmc.kernel import ConstrainedHMC, LeanHMC
@@ -22,14 +19,11 @@ from chmc_ns.nested.loop import advance
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import Config, State, Status
 from chmc_ns.nested.store import Store, enlarge
-from chmc_ns.second_stage.importance import Watcher
 from chmc_ns.storage.checkpoint import Checkpoint
 from chmc_ns.storage.team import Team
 
 MOST_GROWTH = 8  # of a stretch over the last, since rounds can get dearer
 STRETCH_SECONDS = 0.3  # long enough to hide the cost of a call, and short enough to answer Ctrl-C
-# Ctrl-C, and what schedulers send before they end a job. Windows lacks the last two.
-SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGALRM", "SIGUSR1") if hasattr(signal, name)]
 
 
 def prepare(state: State) -> None:
@@ -46,7 +40,7 @@ def drive(state: State, bar: Progress, file: Checkpoint | None, deadline: float)
         file.save(state)
     # Again after a signal, if a handler of the user's own lets the run go on.
     while status == Status.RUNNING and not late:
-        with _deferred_signals(file is not None or not team.alone) as signals:
+        with signals.deferred(file is not None, team) as received:
             stop = 0
             while status == Status.RUNNING and not stop:
                 program, began = _program(state), time.monotonic()
@@ -65,14 +59,11 @@ def drive(state: State, bar: Progress, file: Checkpoint | None, deadline: float)
                 bar.show(state)
                 # Processes that share a mesh must pause at the same rounds, whatever each one's clock says.
                 due, late = int(file is not None and file.due()), int(time.monotonic() > deadline)
-                length, due, late, stop = team.most(length, due, late, late or bool(signals))
+                length, due, late, stop = team.most(length, due, late, late or bool(received))
                 if file is not None and due:
                     file.save(state)
             if file is not None:
                 file.save(state)
-            (number,) = team.most(signals[0] if signals else 0)
-            if number and not signals:
-                signals.append(number)
     return state
 
 
@@ -81,17 +72,6 @@ def _status(state: State) -> Status:
     with xp.host():
         status = Status(int(fetched(state).status))
     return Status.RUNNING if status == Status.STORE_FULL else status
-
-
-def watcher(state: State, bar: Progress, deadline: float) -> Watcher:
-    """Shows how the second stage goes, and ends it at the deadline."""
-    team = Team(state.config.mesh)
-
-    def watch(spent: float, error: float) -> bool:
-        bar.say(f"importance sampling: error {error:.3f} after {spent:.2e} evaluations")
-        return bool(team.most(time.monotonic() > deadline)[0])
-
-    return watch
 
 
 def _program(state: State) -> Compiled:
@@ -129,29 +109,3 @@ def _grow(state: State) -> State:
         else:
             store = enlarge(xp.fetch(store), store.capacity, store.slots * 3 // 2 + 1)
     return placed(replace(state, store=store))
-
-
-@contextmanager
-def _deferred_signals(wanted: bool) -> Iterator[list[int]]:
-    """Hold back the signals that end a job until the block ends. A second one is not held."""
-    received: list[int] = []
-    wanted &= threading.current_thread() is threading.main_thread()
-    previous = {number: signal.getsignal(number) for number in SIGNALS if wanted}
-    previous = {number: handler for number, handler in previous.items() if handler not in (None, signal.SIG_IGN)}
-
-    def restore() -> None:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-    def hold(number: int, _: object) -> None:
-        received.append(number)
-        restore()
-
-    for number in previous:
-        signal.signal(number, hold)
-    try:
-        yield received
-    finally:
-        restore()
-    if received:
-        signal.raise_signal(received[0])

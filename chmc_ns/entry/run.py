@@ -17,6 +17,7 @@ from chmc_ns.entry import host
 from chmc_ns.entry.options import MIN_DEPTH, TARGET_ERROR, TOLERANCE, Room, configure, optional_size, plan, real_number
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import fetched, placed, published
+from chmc_ns.entry.supervisor import HostSupervisor
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.model.tracing import build_model
 from chmc_ns.nested import step as rounds
@@ -27,11 +28,11 @@ from chmc_ns.nested.state import Config, Limits, State, Status
 from chmc_ns.outputs.report import STOPPED
 from chmc_ns.outputs.result import Result
 from chmc_ns.results import finalise as finishing
-from chmc_ns.results.findings import Findings, trim
+from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.findings import Findings, extended, trim
 from chmc_ns.results.gradient import differentiable
 from chmc_ns.second_stage import scouts
-from chmc_ns.second_stage.importance import Watcher
-from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, second_stage
+from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, Supervisor, second_stage
 from chmc_ns.second_stage.scouts import with_scouts
 from chmc_ns.second_stage.search import scouts_in_wave
 from chmc_ns.storage.checkpoint import Checkpoint
@@ -106,20 +107,29 @@ def run(
         seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
         file = Checkpoint(checkpoint, seconds, key, args, config.mesh)
     with Progress(progress) as bar:
-        state = _blank_on_host(key, model, limits, config, room)
-        if file is not None and file.exists():
-            state = placed(file.resume(state))
-        else:
-            host.prepare(state)
-            state = _start_on_host(state)
-        state.evaluator.prepare()
-        scouts.prepare(state, config.num_scouts if target_error is None else scouts_in_wave(state))
-        state = host.drive(state, bar, file, deadline)
-        findings = _finish_on_host(state, goal, host.watcher(state, bar, deadline))
-    del state  # its store can be a gigabyte
-    if findings.status == Status.RUNNING:
-        findings = replace(findings, status=np.asarray(Status.MAX_SECONDS, np.int32))  # type: ignore[arg-type]
+        findings = _run_on_host(_blank_on_host(key, model, limits, config, room), goal, bar, file, deadline)
     return published(findings)
+
+
+def _run_on_host(state: State, goal: Goal, bar: Progress, file: Checkpoint | None, deadline: float) -> Findings:
+    """From a blank state. What later stages need compiles while the earlier ones run."""
+    if file is not None and file.exists():
+        state = placed(file.resume(state))
+    else:
+        host.prepare(state)
+        state = _start_on_host(state)
+    state.evaluator.prepare()
+    scouts.prepare(state, state.config.num_scouts if goal.target_error is None else scouts_in_wave(state))
+    first_round, state = int(state.iteration), host.drive(state, bar, file, deadline)
+
+    supervisor = HostSupervisor(state, bar, file, deadline, worked=int(state.iteration) > first_round)
+    findings = _finish_on_host(state, goal, supervisor)
+    supervisor.save()
+    if findings.status != Status.RUNNING and not supervisor.cut_short:
+        return findings
+    with xp.host():
+        late = replace(findings, status=xp.asarray(Status.MAX_SECONDS, np.int32))
+        return extended(late, 0, {Fault.NOT_CONVERGED: True})
 
 
 def _whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Findings:
@@ -131,12 +141,12 @@ def _start(key: Array, model: Model, limits: Limits, config: Config, room: Room)
     return config.replicate(start(blank_state(standard_key(key), model, limits, config, *room)))
 
 
-def _finish(state: State, goal: Goal = NESTED_ALONE, watcher: Watcher | None = None) -> Findings:
+def _finish(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Findings:
     findings = finishing.finalise(state)
     if goal.target_error is None:
         findings = with_scouts(findings, state, goal.max_evaluations)
     else:
-        findings = second_stage(findings, state, goal, watcher)
+        findings = second_stage(findings, state, goal, supervisor)
     return findings if xp.on_host() else state.config.replicate(findings)
 
 
@@ -154,12 +164,12 @@ def _start_on_host(blank: State) -> State:
     return placed(replace(state, store=blank.store))
 
 
-def _finish_on_host(state: State, goal: Goal = NESTED_ALONE, watcher: Watcher | None = None) -> Findings:
+def _finish_on_host(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Findings:
     with xp.host(), xp.one_thread(not state.model.layout.calls_out):
         state = fetched(state)
         # One spare row and slot, so that the status does not become "full".
         state = replace(state, store=state.store.filled(int(state.iteration) + 1))
-        return trim(_finish(state, goal, watcher))
+        return trim(_finish(state, goal, supervisor))
 
 
 @public

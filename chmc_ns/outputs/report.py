@@ -19,7 +19,7 @@ STOPPED = {
         "The run reached max_evaluations with evidence still to come. Raise it, or lower num_live."
     ),
     Status.MAX_SECONDS: (
-        "The run reached max_seconds with evidence still to come. With a checkpoint, the same call goes on from here."
+        "The run reached max_seconds before it was done. With a checkpoint, the same call goes on from here."
     ),
     Status.STORE_FULL: (
         "The store of dead points, whose size is fixed under jit and vmap, is full. "

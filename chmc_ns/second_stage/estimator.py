@@ -16,7 +16,7 @@ from chmc_ns.core import xp
 TAIL = 256  # largest weights that are kept. The cap is never below the last of them.
 MOST_WORTH = 200  # independent draws: the weights of a run's samples have errors in common, which more do not cure
 COMMON_ERROR = 0.15  # of the share above the cap, from those errors
-UNSEEN = 0.3  # over the worth of the samples: a share so small can escape them too
+UNSEEN = 0.15  # over the worth of the samples: a share so small can escape them too
 CAP_STEPS = 4  # the cap is a multiple of Z, which depends on it only a little
 MIN_EFFECTIVE_DRAWS, MAX_UNREACHED = 100, 0.3  # beyond these the error itself is too rough to trust
 

@@ -22,9 +22,6 @@ IMPROVEMENT = 0.9
 ADAPTING_SHARE = 0.4  # of the budget, at most
 OUT_OF_REACH, PATIENCE = 5, 0.25  # give up if all of the budget would leave so many times the target, after this share
 
-# Told the evaluations so far and the error, on the host. True stops the draws.
-Watcher = Callable[[float, float], bool]
-
 
 @dataclass(frozen=True)
 class Integral:
@@ -35,6 +32,7 @@ class Integral:
     coordinates: Coordinates
     fitted: Half
     held_out: Half
+    may_go_on: Callable[[str], bool] | None = None  # on the host: told what is being done, before more work
 
 
 class Draws(NamedTuple):
@@ -71,7 +69,6 @@ def measure(
     mixture: Mixture,
     target_error: Array,
     budget: Array,
-    watcher: Watcher | None = None,
 ) -> Measured:
     """Draw batches as large as the samples' halves. Only those since the last adaptation count in the estimate."""
     size, cost, coordinates = len(integral.fitted.rows), integral.cost, integral.coordinates
@@ -112,8 +109,6 @@ def measure(
         at_the_end = excess * sums.draws / (sums.draws + (budget - spent) / cost * size)
         hopeless = ~adapt & (spent >= PATIENCE * budget) & (at_the_end > OUT_OF_REACH**2)
         go_on = (excess > 1) & (spent + cost <= budget) & ~hopeless
-        if watcher is not None and watcher(float(spent), float(found.error)):
-            go_on = xp.asarray(False)
         error_before = xp.where(adapt, found.error, last.error_before)
         measured = Measured(found, mixture, draws, spent)
         return _Pass(measured, log_kept, sums, own, last.batches + 1, adaptations, error_before, adapt, go_on)
@@ -121,7 +116,14 @@ def measure(
     zero, none = xp.zeros(()), xp.asarray(0, int)
     nothing = Measured(Estimate.none(), mixture, Draws(fitted, integral.fitted.positions, xp.zeros(size)), zero)
     first = _Pass(nothing, zero, Sums.empty(), xp.zeros(size), none, none, zero, xp.asarray(False), cost <= budget)
-    return xp.while_loop(lambda last: last.go_on, batch, first).measured
+
+    def going(last: _Pass) -> Array | bool:
+        if integral.may_go_on is None or not last.go_on:
+            return last.go_on
+        done = last.measured
+        return integral.may_go_on(f"importance sampling: error {done.estimate.error:.3f}, {done.spent:.2e} evaluations")
+
+    return xp.while_loop(going, batch, first).measured
 
 
 def _absorb(kept: Draws, log_kept: Array, new: Draws, log_weights: Array) -> tuple[Draws, Array]:

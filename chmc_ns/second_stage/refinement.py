@@ -1,6 +1,6 @@
 """The second stage: scouts look for what the run missed, and importance sampling measures log Z again."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -8,13 +8,13 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.geometry.mixture import Mixture
-from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, real
+from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, Values, real
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import State, Status
 from chmc_ns.results.findings import Findings, Refinement, extended, with_estimates
 from chmc_ns.second_stage import scouts
 from chmc_ns.second_stage.estimator import Estimate
-from chmc_ns.second_stage.importance import Integral, Watcher, measure
+from chmc_ns.second_stage.importance import Integral, measure
 from chmc_ns.second_stage.proposal import fit_proposal, halves
 from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
 from chmc_ns.second_stage.scouts import Peaks
@@ -37,6 +37,16 @@ class Goal(NamedTuple):
 NESTED_ALONE = Goal(None, np.inf)  # type: ignore[arg-type]
 
 
+class Supervisor(Protocol):
+    """What the host can do that a traced program cannot."""
+
+    def values(self, positions: Array) -> Values:
+        """As the evaluator's, but they may come from a checkpoint."""
+
+    def may_go_on(self, doing: str) -> bool:
+        """Asked before each piece of work."""
+
+
 class _Outcome(NamedTuple):
     estimate: Estimate
     repair: Repair
@@ -48,7 +58,7 @@ def batch_size(num_live: int, dim: int) -> int:
     return int(np.clip(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * dim), SMALLEST_BATCH, LARGEST_BATCH))
 
 
-def second_stage(findings: Findings, state: State, goal: Goal, watcher: Watcher | None = None) -> Findings:
+def second_stage(findings: Findings, state: State, goal: Goal, supervisor: Supervisor | None = None) -> Findings:
     """Of a run that has just ended. One that did not converge gets none."""
     assert goal.target_error is not None
     target_error, evaluator, dim = goal.target_error, state.evaluator, state.model.dim
@@ -58,7 +68,7 @@ def second_stage(findings: Findings, state: State, goal: Goal, watcher: Watcher 
     no_peaks = Peaks.none(scouts_in_wave(state), dim)
 
     def work() -> _Outcome:
-        integral, mixture = _posterior(findings, evaluator, size, offset)
+        integral, mixture = _posterior(findings, evaluator, size, offset, supervisor)
         peaks, spent, known = no_peaks, xp.zeros(()), mixture.size
         if scouts.can_scout(state.model):
             searched = search(state, findings, integral, mixture, offset, budget)
@@ -67,7 +77,7 @@ def second_stage(findings: Findings, state: State, goal: Goal, watcher: Watcher 
         wanted = (findings.log_evidence_error > target_error) | (mixture.size > known)
         share = _share_of_target(state.model)
         left = xp.where(wanted, budget - spent, 0)
-        measured = measure(state.key, DRAW_STREAM, integral, mixture, share * target_error, left, watcher)
+        measured = measure(state.key, DRAW_STREAM, integral, mixture, share * target_error, left)
         found = _normalised(state.key, measured.estimate, evaluator, size, target_error)
         repair = compare_modes(integral, measured._replace(estimate=found))
         return _Outcome(found, repair, peaks, spent + measured.spent)
@@ -120,9 +130,11 @@ def _both(nested: Array, nested_error: Array, found: Estimate, offset: Array) ->
     )
 
 
-def _posterior(findings: Findings, evaluator: Evaluator, size: int, offset: Array) -> tuple[Integral, Mixture]:
+def _posterior(
+    findings: Findings, evaluator: Evaluator, size: int, offset: Array, supervisor: Supervisor | None = None
+) -> tuple[Integral, Mixture]:
     def log_density(positions: Array) -> tuple[Array, Array]:
-        values = evaluator.values(positions)
+        values = (supervisor or evaluator).values(positions)
         level = xp.asarray(values.log_likelihood, float)
         return xp.where(values.within_walls, level - offset + values.log_prior, -np.inf), level
 
@@ -132,7 +144,8 @@ def _posterior(findings: Findings, evaluator: Evaluator, size: int, offset: Arra
     own = xp.asarray(findings.log_likelihood, float) - offset + log_prior
     fitted, held_out = halves(findings.positions, xp.asarray(findings.log_weights, float), own, size)
     coordinates, mixture = fit_proposal(evaluator, fitted)
-    return Integral(log_density, evaluator.cost(size), coordinates, fitted, held_out), mixture
+    may_go_on = None if supervisor is None else supervisor.may_go_on
+    return Integral(log_density, evaluator.cost(size), coordinates, fitted, held_out, may_go_on), mixture
 
 
 def _share_of_target(model: Model) -> float:

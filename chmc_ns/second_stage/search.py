@@ -81,11 +81,12 @@ def search(
         spent = last.spent + price + draws * price_of_draws
         return Search(grown, last.peaks.heavier(peaks), last.waves + 1, empty_waves, spent)
 
-    def worthwhile(last: Search) -> Array:
+    def worthwhile(last: Search) -> Array | bool:
         # Where several were missed there are probably more, so each kind of wave must come back empty.
         patience = xp.where(last.mixture.size > mixture.size + 1, 2, 1)
         again = (last.empty_waves < patience) & (last.spent + price + price_of_draws <= SEARCH_SHARE * budget)
-        return xp.where(last.waves == 0, price <= budget, again)
+        wanted = xp.where(last.waves == 0, price <= budget, again)
+        return wanted if integral.may_go_on is None else wanted and integral.may_go_on("looking for missed modes")
 
     none = xp.asarray(0, int)
     return xp.while_loop(worthwhile, wave, Search(mixture, Peaks.none(size, state.model.dim), none, none, xp.zeros(())))

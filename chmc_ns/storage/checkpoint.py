@@ -18,6 +18,7 @@ from chmc_ns.core.keys import THREEFRY
 from chmc_ns.nested.state import State
 from chmc_ns.nested.store import empty_store
 from chmc_ns.storage import archive, identity
+from chmc_ns.storage.journal import Journal
 from chmc_ns.storage.migrations import migrated
 from chmc_ns.storage.team import Team
 
@@ -33,6 +34,7 @@ class Checkpoint:
         self.path, self.seconds, self.team = Path(path), seconds, Team(mesh)
         self.key, self.data = np.asarray(jax.random.key_data(key)).tolist(), identity.summary(args)
         self.next_save = 0.0
+        self.journal = Journal()
         self.early_probes: np.ndarray | None = None
 
     def exists(self) -> bool:
@@ -66,6 +68,7 @@ class Checkpoint:
         done = int(state.iteration)  # the store fills from the front, and the rest is empty
         arrays |= {name: x[:done] for name, x in arrays.items() if _is_table(name, x)}
         arrays |= {"probes": probes, "args": self.data, **identity.probe_values(state.model, state.config, probes)}
+        arrays |= self.journal.arrays()
         header = {"run": self._describe(state), "capacity": state.store.capacity, "slots": state.store.slots}
         archive.write(self.path, "checkpoint", header, arrays)
 
@@ -85,6 +88,7 @@ class Checkpoint:
         with archive.blamed_on(self.path):
             arrays = migrated(header["version"], arrays, _named(_plain(like)))
             _check_sizes(header, arrays, like)
+            self.journal = Journal.of(arrays)
         fresh = identity.probe_values(model, like.config, arrays["probes"])
         same_data = identity.same_data(arrays.get("args", self.data), self.data)  # the first release has no summary
         self._refuse(["args differ"] * (not same_data) + identity.model_differences(arrays, fresh))

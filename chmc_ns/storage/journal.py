@@ -1,0 +1,51 @@
+"""The second stage's evaluations, in order. It is a fixed function of the run, so to resume it is to replay it."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from chmc_ns.model.evaluator import Values
+
+DIGEST_BYTES = 16
+
+
+@dataclass
+class Journal:
+    entries: list[tuple[bytes, Values]] = field(default_factory=list)  # a digest of the positions, and their values
+    replayed: int = 0
+
+    def recall(self, positions: np.ndarray) -> Values | None:
+        """The next entry, if it is for these very positions. On another machine they may differ, and the rest goes."""
+        if self.replayed < len(self.entries) and self.entries[self.replayed][0] == _digest(positions):
+            self.replayed += 1
+            return self.entries[self.replayed - 1][1]
+        del self.entries[self.replayed :]
+        return None
+
+    def add(self, positions: np.ndarray, values: Values) -> None:
+        self.entries.append((_digest(positions), values))
+        self.replayed = len(self.entries)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        if not self.entries:
+            return {}
+        digests, values = zip(*self.entries, strict=True)
+        columns = {f"journal/{name}": np.concatenate([getattr(x, name) for x in values]) for name in Values._fields}
+        sizes = np.array([len(x.log_prior) for x in values])
+        return columns | {"journal/sizes": sizes, "journal/digests": np.frombuffer(b"".join(digests), np.uint8)}
+
+    @staticmethod
+    def of(arrays: dict[str, np.ndarray]) -> "Journal":
+        if "journal/sizes" not in arrays:
+            return Journal()
+        sizes, digests = arrays["journal/sizes"], arrays["journal/digests"].reshape(-1, DIGEST_BYTES)
+        columns = [arrays[f"journal/{name}"] for name in Values._fields]
+        if any(column.shape != (sizes.sum(),) for column in columns):
+            raise ValueError("the journal does not match its sizes")
+        parts = zip(*(np.split(column, np.cumsum(sizes)[:-1]) for column in columns), strict=True)
+        return Journal([(digest.tobytes(), Values._make(part)) for digest, part in zip(digests, parts, strict=True)])
+
+
+def _digest(positions: np.ndarray) -> bytes:
+    return hashlib.blake2b(np.ascontiguousarray(positions).data, digest_size=DIGEST_BYTES).digest()
