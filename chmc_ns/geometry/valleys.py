@@ -15,7 +15,7 @@ SKEW_CAP = 6  # on a squared projection, so that a heavy tail does not pass for 
 GAUSSIAN_SLOPE = 0.68  # near E[x clip(2 x, -1, 1)] under N(0, 1), so that a Gaussian direction exerts little pull
 
 BINS = 48
-PEAK_WIDTHS = np.array([1, 2, 4])  # in bins
+PEAK_WIDTHS = np.array([1, 2, 4, 8])  # in bins
 WIDER = 3  # a valley is this many times as wide as the peaks beside it
 SIGNIFICANCE = 4.2  # standard deviations: six points beyond an empty valley just pass
 MIN_GAP = 10  # points that a valley would hold if all were spread evenly

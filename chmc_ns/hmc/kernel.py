@@ -89,9 +89,9 @@ class ConstrainedHMC:
     ) -> tuple[KernelState, Move]:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
-        wanted = Features(modes=state.watch.wants_modes(dim), bends=state.watch.wants_bends)
+        wanted = Features(modes=state.watch.wants_modes, bends=state.watch.wants_bends)
         geometry = fit_geometry(target, others.position, usable, self._features(), wanted)
-        state = state._replace(watch=state.watch.after_fit(geometry.apart, geometry.bent))
+        state = state._replace(watch=state.watch.after_fit(geometry.apart, geometry.bent, dim))
 
         # Seeds and witnesses become chains in one call, which compiles the prior once.
         rows = np.linspace(0, len(usable) - 1, WITNESSES).astype(int)

@@ -15,15 +15,15 @@ PATIENCE = 6  # costly adaptations in a row before each look for a bend: modes t
 
 
 class Watch(NamedTuple):
-    adaptations: Array  # () so far
+    rest: Array  # () adaptations left until the next routine search for modes
     alert: Array  # () adaptations left in which every move searches for modes
     seen_apart: Array  # () points outside the largest mode, summed since a search last found none
     costly: Array  # () adaptations in a row with costly moves and no modes to explain them
     bent: Array  # () whether the last move found a bend
 
-    def wants_modes(self, dim: int) -> Array:
-        routine = self.adaptations % (LOW_DIM_PERIOD if dim <= LOW_DIM else HIGH_DIM_PERIOD) == 0
-        return routine | (self.alert > 0)
+    @property
+    def wants_modes(self) -> Array:
+        return (self.rest == 0) | (self.alert > 0) | (self.costly > 0)
 
     @property
     def wants_bends(self) -> Array:
@@ -33,13 +33,14 @@ class Watch(NamedTuple):
     def sure_of_modes(self) -> Array:
         return self.seen_apart >= CONVINCING
 
-    def after_fit(self, apart: Array, bent: Array) -> "Watch":
+    def after_fit(self, apart: Array, bent: Array, dim: int) -> "Watch":
+        rest = jnp.where(self.wants_modes, LOW_DIM_PERIOD if dim <= LOW_DIM else HIGH_DIM_PERIOD, self.rest)
         seen_apart = jnp.where(apart > 0, self.seen_apart + apart, 0)
-        return self._replace(alert=jnp.where(apart > 0, ALERT, self.alert), seen_apart=seen_apart, bent=bent)
+        return self._replace(rest=rest, alert=jnp.where(apart > 0, ALERT, self.alert), seen_apart=seen_apart, bent=bent)
 
     def after_adaptation(self, costly: Array) -> "Watch":
         return self._replace(
-            adaptations=self.adaptations + 1,
+            rest=jnp.maximum(self.rest - 1, 0),
             alert=jnp.maximum(self.alert - 1, 0),
             costly=jnp.where(costly & ~self.sure_of_modes, self.costly + 1, 0),
         )
