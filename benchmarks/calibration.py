@@ -14,34 +14,37 @@ warnings.simplefilter("ignore", chmc_ns.UnreliableWarning)
 
 KINDS = ["gaussian_10", "gaussian_32", "hierarchy_30", "staircase_4", "modes_6", "modes_8", "cliff_5", "curved_4"]
 KINDS += ["centred_10", "horseshoe_13"]
-REFINED = ["gaussian_10", "modes_6", "cliff_5"]
 # From nearly long enough to hopeless.
 SHORT = [chmc_ns.ConstrainedHMC(*settings) for settings in [(None, 3, 3), (None, 2, 1), (0.1, 1, 1), (0.02, 1, 1)]]
 
 
-def scores(name, seeds, refine=False, **options):
-    """Shape (3, seeds): z, the reported error, and whether the run was flagged."""
+def scores(name, seeds, **options):
+    """Shape (6, seeds): z and the error of the nested run, the same of the result, flagged, and repaired."""
     task = problem(name)
     model = task.for_jax()
 
     def one(key):
-        first, second = jax.random.split(key)
-        result = chmc_ns.run(first, *model, **options)
-        if refine:
-            result = chmc_ns.refine(second, result, *model)
-        error = result.log_evidence_error
-        return (result.log_evidence - task.log_evidence) / error, error, ~result.reliable
+        result = chmc_ns.run(key, *model, **options)
+        final = result.log_evidence, result.log_evidence_error
+        both = result.refinement
+        nested = final if both is None else (both.nested_log_evidence, both.nested_error)
+        return [x for value, error in (nested, final) for x in ((value - task.log_evidence) / error, error)] + [
+            ~result.reliable,
+            result.repaired,
+        ]
 
     return np.array([one(key) for key in jax.random.split(jax.random.key(0), seeds)], float).T
 
 
 def table(names, seeds, **options):
-    print("| Problem | Seeds | Error | Mean z | SD of z | Flagged |\n" + "|---" * 6 + "|")
+    titles = "Problem", "Seeds", "Nested error", "Mean z", "SD of z", "Final error", "Mean z", "SD of z"
+    print("| " + " | ".join([*titles, "Repaired", "Flagged"]) + " |\n" + "|---" * 10 + "|")
     for name in names:
-        z, error, flagged = scores(name, seeds, **options)
-        z, error = z[flagged == 0], error[flagged == 0]  # a flagged run makes no claim
+        *columns, flagged, repaired = scores(name, seeds, **options)
+        nested_z, nested_error, z, error = (column[flagged == 0] for column in columns)  # a flagged run makes no claim
         print(
-            f"| {name} | {seeds} | {error.mean():.3f} | {z.mean():+.2f} | {z.std():.2f} | {flagged.mean():.1%} |",
+            f"| {name} | {seeds} | {nested_error.mean():.2f} | {nested_z.mean():+.2f} | {nested_z.std():.2f} "
+            f"| {error.mean():.4f} | {z.mean():+.2f} | {z.std():.2f} | {repaired.mean():.0%} | {flagged.mean():.0%} |",
             flush=True,
         )
 
@@ -54,7 +57,7 @@ def shortened(names, seeds, **options):
     )
     for name in names:
         for kernel in SHORT:
-            z, _, flagged = scores(name, seeds, kernel=kernel, **options)
+            z, *_, flagged, _ = scores(name, seeds, kernel=kernel, target_error=None, **options)
             wrong = ~(np.abs(z) < 4)
             caught = flagged[wrong].sum()
             settings = f"{kernel.step_size or 'tuned'}, {kernel.num_steps}, {kernel.num_trajectories}"
@@ -66,17 +69,15 @@ def shortened(names, seeds, **options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["default", "short", "refined"], help="default, short, refined")
+    parser.add_argument("parts", nargs="*", default=["default", "short"], help="default, short")
     parser.add_argument("--problems", nargs="+")
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--num-live", type=int, default=1000)
     options = parser.parse_args()
     if "default" in options.parts:
         table(options.problems or KINDS, options.seeds, num_live=options.num_live)
     if "short" in options.parts:
-        shortened(options.problems or ["gaussian_10"], options.seeds // 2, num_live=options.num_live)
-    if "refined" in options.parts:
-        table(options.problems or REFINED, options.seeds // 2, refine=True, num_live=options.num_live)
+        shortened(options.problems or ["gaussian_10"], options.seeds, num_live=options.num_live)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def overhead(options):
         task = problem(name, options.sonar)
         log_likelihood, prior = model = task.for_jax()
         repeats = 5 if task.dim < 50 else 1
-        result, first, warm = timed(lambda model=model: chmc_ns.run(KEY, *model), repeats)
+        result, first, warm = timed(lambda model=model: chmc_ns.run(KEY, *model, target_error=None), repeats)
 
         @jax.jit
         def bare(x, log_likelihood=log_likelihood):
@@ -53,7 +53,7 @@ def dimensions(options):
     print("| d | Evaluations per new point | Over √d | Miss | Error |\n" + "|---" * 5 + "|")
     for dim in 10, 32, 100, 320, 1000:
         task = problem(f"ball_{dim}")
-        result = chmc_ns.run(KEY, *task.for_jax())
+        result = chmc_ns.run(KEY, *task.for_jax(), target_error=None)
         each = result.num_evaluations / (len(result.record.draws) - 1000)
         miss = result.log_evidence - task.log_evidence
         print(
@@ -65,7 +65,11 @@ def dimensions(options):
 def live_points(options):
     model, seconds, memory = problem("gaussian_10").for_jax(), [], []
     for num_live in 1000, 10_000:
-        program = jax.jit(lambda key, n=num_live: chmc_ns.run(key, *model, num_live=n)).lower(KEY).compile()
+        program = (
+            jax.jit(lambda key, n=num_live: chmc_ns.run(key, *model, num_live=n, target_error=None))
+            .lower(KEY)
+            .compile()
+        )
         seconds.append(timed(lambda program=program: program(KEY))[2])
         memory.append(program.memory_analysis().temp_size_in_bytes + program.memory_analysis().output_size_in_bytes)
     print(f"Live points x 10: time x {seconds[1] / seconds[0]:.1f}, memory x {memory[1] / memory[0]:.1f}")
@@ -87,7 +91,7 @@ def batches(options):
 def samples(options):
     """What 10,000 effective samples cost, from `sample_posterior` and from live points."""
     model = problem("sonar" if options.sonar else "gaussian_32", options.sonar).for_jax()
-    result = chmc_ns.run(KEY, *model)
+    result = chmc_ns.run(KEY, *model, target_error=None)
     more = chmc_ns.sample_posterior(KEY, result, *model, effective_sample_size=10_000)
     by_chains = more.num_evaluations - result.num_evaluations
     by_live_points = result.num_evaluations * 10_000 / result.effective_sample_size

@@ -42,15 +42,15 @@ def main() -> None:
     ):
         results[name] = result = chmc_ns.run(key, log_likelihood, prior)
         print(
-            f"{name:17} log Z = {result.log_evidence:.3f} +/- {result.log_evidence_error:.3f}"
-            f"   by quadrature {np.log(exact):.3f}",
+            f"{name:17} log Z = {result.log_evidence:.4f} +/- {result.log_evidence_error:.4f}"
+            f"   by quadrature {np.log(exact):.4f}",
             flush=True,
         )
     comparison = chmc_ns.compare(results)
     best, other = comparison.log_bayes_factor
     factor = np.exp(-comparison.log_bayes_factor[other])
     print(
-        f"Bayes factor {factor:.2f} +/- {factor * comparison.log_bayes_factor_error[other]:.2f} for {best} over {other}"
+        f"Bayes factor {factor:.3f} +/- {factor * comparison.log_bayes_factor_error[other]:.3f} for {best} over {other}"
     )
 
 

@@ -100,7 +100,7 @@ class Mixture(NamedTuple):
         """Shape (size, dim)."""
         dim = self.table.centre.shape[1]
         white, for_chi, for_choices = xp.split(
-            xp.normal(key, stream, (size, dim + HALO_DEGREES + 2)), [dim, -2], axis=1
+            xp.normal(key, stream, (size, dim + HALO_DEGREES + 2)), [dim, dim + HALO_DEGREES], axis=1
         )
         for_halo, for_component = xp.special("ndtr")(for_choices).T
         stretch = xp.where(for_halo < HALO_SHARE, 1 / xp.sqrt(xp.mean(for_chi**2, axis=1)), 1)

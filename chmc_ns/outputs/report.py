@@ -49,7 +49,8 @@ FAULTS = {
     ),
     Fault.SHORT_CHAINS: (
         "New points remember their seeds. Raise num_trajectories in ConstrainedHMC, or leave the kernel's "
-        "settings to be tuned. If they were, reparametrise to straighten ridges and funnels."
+        "settings to be tuned. If they were, there is a ridge or a funnel that it could not straighten: "
+        "raise num_live, or reparametrise."
     ),
     Fault.INSERTION_RANKS: (
         "New points are not spread in likelihood like the live points (the insertion-rank test failed). "

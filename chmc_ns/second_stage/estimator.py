@@ -35,7 +35,7 @@ class Sums(NamedTuple):
         return Sums(xp.zeros(()), xp.full(TAIL, -np.inf, float), nothing, nothing)
 
     def add(self, log_weights: Array) -> "Sums":
-        rest, largest = xp.split(xp.sort(xp.append(self.largest, log_weights)), [-TAIL])
+        rest, largest = xp.split(xp.sort(xp.append(self.largest, log_weights)), [len(log_weights)])
         return Sums(
             self.draws + len(log_weights),
             largest,

@@ -93,7 +93,8 @@ def search(
 
 
 def _probes(key: Array, stream: Array, integral: Integral, mixture: Mixture, size: int) -> _Candidates:
-    white, for_choices = xp.split(xp.normal(key, stream, (size, mixture.table.centre.shape[1] + 2)), [-2], axis=1)
+    dim = mixture.table.centre.shape[1]
+    white, for_choices = xp.split(xp.normal(key, stream, (size, dim + 2)), [dim], axis=1)
     for_scale, for_component = xp.special("ndtr")(for_choices).T
     u = mixture.place(for_component, SMALLEST_PROBE ** for_scale[:, None] * white)
     positions = integral.coordinates.to_position(u)[0]
