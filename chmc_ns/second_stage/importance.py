@@ -20,7 +20,8 @@ ADAPT_IF = 5  # more batches would be needed, at least
 SURE_ADAPTATIONS, MOST_ADAPTATIONS = 2, 8  # after the first, only while each cuts the error to IMPROVEMENT of the last
 IMPROVEMENT = 0.9
 ADAPTING_SHARE = 0.4  # of the budget, at most
-OUT_OF_REACH, PATIENCE = 5, 0.25  # give up if all of the budget would leave so many times the target, after this share
+OUT_OF_REACH = 5  # give up if all of the budget would leave so many times the target
+PATIENCE, PATIENCE_IN_BATCHES = 0.25, 25  # but only after this share of it, or so many batches
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,11 @@ def measure(
         affordable = (adaptations < MOST_ADAPTATIONS) & (spent <= ADAPTING_SHARE * budget)
         adapt = fresh & (excess > 1 + ADAPT_IF) & improving & affordable
         at_the_end = excess * sums.draws / (sums.draws + (budget - spent) / cost * size)
-        hopeless = ~adapt & (spent >= PATIENCE * budget) & (at_the_end > OUT_OF_REACH**2)
+        hopeless = (
+            ~adapt
+            & (spent >= xp.minimum(PATIENCE * budget, PATIENCE_IN_BATCHES * cost))
+            & (at_the_end > OUT_OF_REACH**2)
+        )
         go_on = (excess > 1) & (spent + cost <= budget) & ~hopeless
         error_before = xp.where(adapt, found.error, last.error_before)
         measured = Measured(found, mixture, draws, spent)

@@ -81,7 +81,7 @@ class Coordinates:
 def fit_proposal(evaluator: Evaluator, samples: Half) -> tuple[Coordinates, Mixture]:
     """A component for each mode."""
     (size, dim), target = samples.positions.shape, evaluator.model.target()
-    points, usable = samples.thinned(max(POINTS_FOR_WARP, POINTS_PER_DIM * dim))
+    points, usable = samples.thinned(min(max(POINTS_FOR_WARP, POINTS_PER_DIM * dim), size // 2))
     seam = find_seam(points, usable, target.periodic) if target.periodic.any() else xp.zeros(dim)
     warp, points = Warp(), unroll(points, seam, target.periodic)
     if target.hierarchy is not None:

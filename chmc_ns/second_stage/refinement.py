@@ -10,7 +10,8 @@ from chmc_ns.core import xp
 from chmc_ns.geometry.mixture import Mixture
 from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, Values, real
 from chmc_ns.model.model import Model
-from chmc_ns.nested.state import State, Status
+from chmc_ns.nested.state import State
+from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.findings import Findings, Refinement, extended, with_estimates
 from chmc_ns.second_stage import scouts
 from chmc_ns.second_stage.estimator import Estimate
@@ -20,6 +21,7 @@ from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
 from chmc_ns.second_stage.scouts import Peaks
 from chmc_ns.second_stage.search import scouts_in_wave, search
 
+HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)
 MIN_BUDGET = 100_000  # evaluations that the stage may spend, even after a shorter run
 # A batch is about what a run's samples are worth, and enough for a covariance.
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
@@ -59,7 +61,7 @@ def batch_size(num_live: int, dim: int) -> int:
 
 
 def second_stage(findings: Findings, state: State, goal: Goal, supervisor: Supervisor | None = None) -> Findings:
-    """Of a run that has just ended. One that did not converge gets none."""
+    """Of a run that has just ended. One that did not converge, or whose floats are too coarse, gets none."""
     assert goal.target_error is not None
     target_error, evaluator, dim = goal.target_error, state.evaluator, state.model.dim
     size, offset = batch_size(state.config.num_live, dim), _offset(findings)
@@ -83,7 +85,7 @@ def second_stage(findings: Findings, state: State, goal: Goal, supervisor: Super
         return _Outcome(found, repair, peaks, spent + measured.spent)
 
     nothing = _Outcome(Estimate.none(), Repair.none(size, dim), no_peaks, xp.zeros(()))
-    outcome = xp.when(findings.status == Status.CONVERGED, work, nothing)
+    outcome = xp.when(findings.diagnostics.faults & HOPELESS == 0, work, nothing)
     # Above this dimension there are no scouts, and room for more samples is dear.
     repairs = outcome.repair.needed & (dim <= scouts.MAX_DIM)
     both = _both(findings.log_evidence, findings.log_evidence_error, outcome.estimate, offset)
