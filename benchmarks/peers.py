@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from samplers import SAMPLERS
 
-PEERS = ["chmc_ns", "BlackJAX", "JAXNS", "dynesty", "nautilus", "UltraNest"]
+PEERS = ["chmc_ns", "chmc_ns, nested alone", "BlackJAX", "JAXNS", "dynesty", "nautilus", "UltraNest"]
 PROBLEMS = ["gaussian_2", "modes_6", "gaussian_10", "gaussian_32", "gaussian_100"]
 
 

@@ -21,20 +21,14 @@ def jax_in_float64():
     return jax
 
 
-def ours(task, mode="default"):
+def ours(task, **options):
     jax = jax_in_float64()
     import chmc_ns
 
-    model, options = task.for_jax(), {}
-    if mode == "more live":
-        error = chmc_ns.run(jax.random.key(1000), *model).log_evidence_error
-        options["num_live"] = int(1000 * (error / TARGET_ERROR) ** 2)
+    model = task.for_jax()
 
     def run(seed):
-        first, second = jax.random.split(jax.random.key(seed))
-        result = chmc_ns.run(first, *model, **options)
-        if mode == "refined":
-            result = chmc_ns.refine(second, result, *model, target_error=TARGET_ERROR)
+        result = chmc_ns.run(jax.random.key(seed), *model, **options)
         return result.log_evidence, result.log_evidence_error if result.reliable else np.nan, result.num_evaluations
 
     return run
@@ -144,8 +138,7 @@ def ultranest(task):
 
 SAMPLERS = {
     "chmc_ns": ours,
-    "chmc_ns, refined": partial(ours, mode="refined"),
-    "chmc_ns, more live": partial(ours, mode="more live"),
+    "chmc_ns, nested alone": partial(ours, target_error=None),
     "BlackJAX": blackjax_nss,
     "JAXNS": jaxns,
     "dynesty": dynesty,

@@ -93,9 +93,8 @@ def _stretch(
     def go_on(state: State) -> Array:
         if not isinstance(kernel, LeanHMC):
             return state.iteration < until
-        return (state.iteration < until) & jnp.array_equal(
-            jnp.array(state.kernel_state.needs), jnp.array(kernel.features)
-        )
+        compiled_enough = jnp.array_equal(jnp.array(state.kernel_state.needs), jnp.array(kernel.features))
+        return (state.iteration < until) & compiled_enough
 
     state, status = advance(replace(rest, store=store, model=model, config=replace(config, kernel=kernel)), go_on)
     return config.replicate((replace(state.arrays(), config=config), status))

@@ -20,6 +20,11 @@ COST_PER_LIVE, COST_PER_LIVE_AND_DIM = 150, 25  # evaluations of a usual run
 NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
 LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
+NUM_LIVE, ALWAYS_ENOUGH = 1000, 200
+MIN_SEEDS = 4  # survivors of a round
+DEPTH, DEPTH_PER_DIM, SPARE = 120, 12, 1.2  # nats of room in a store: several times what usual models need
+KEPT_DEPTH, KEPT_WIDTHS = 40, 4  # nats over which positions are kept
+FREE_NUMBERS = 2**22  # a store of positions that is too small to matter
 GROWTH = 32  # outside a trace, a run may go this many times deeper than the first store allows
 
 
@@ -64,7 +69,7 @@ def configure(
     max_evaluations: int | None = None,
 ) -> Config:
     # Many points find rare modes and fit a dense metric. In very high dimensions they can do neither.
-    default, fewest = 1000 if dim <= 500 else 500, min(2 * dim + 8, 200)
+    default, fewest = NUM_LIVE if dim <= NUM_LIVE // 2 else NUM_LIVE // 2, min(2 * dim + 2 * MIN_SEEDS, ALWAYS_ENOUGH)
     if max_evaluations is not None:
         affordable = NESTED_SHARE * max_evaluations / (COST_PER_LIVE + COST_PER_LIVE_AND_DIM * dim)
         default = int(np.clip(affordable, max(fewest, min(LIVE_PER_DIM * (dim + 2), default)), default))
@@ -80,10 +85,10 @@ def configure(
             f"A run needs about {COST_PER_LIVE + COST_PER_LIVE_AND_DIM * dim} for each."
         )
     num_delete = num_live // 2 if num_delete is None else whole_number("num_delete", num_delete, 1)
-    if num_delete > num_live - 4:
+    if num_delete > num_live - MIN_SEEDS:
         raise ValueError(
             f"num_delete is {num_delete}, which leaves too few of the {num_live} live points to start chains "
-            f"from. Give 1 to {num_live - 4}; half of num_live is best."
+            f"from. Give 1 to {num_live - MIN_SEEDS}; half of num_live is best."
         )
     kernel = ConstrainedHMC() if kernel is None else kernel
     if isinstance(kernel, type) or not (hasattr(kernel, "init") and hasattr(kernel, "move")):
@@ -113,16 +118,16 @@ def plan(
         return math.ceil(depth / depth_per_round)
 
     asked = 0 if isinstance(min_depth, jax.core.Tracer) else float(min_depth)
-    capacity = usual = rounds(max(120 + 12 * dim, 1.2 * asked))
+    capacity = usual = rounds(max(DEPTH + DEPTH_PER_DIM * dim, SPARE * asked))
     if max_iterations is None:
         max_iterations = GROWTH * capacity
     else:
         max_iterations = min(whole_number("max_iterations", max_iterations, 1), 2**31 - 1)
         capacity = capacity if growing else max_iterations
     # The posterior spans a few times sqrt(dim / 2) in log X. Where memory is no concern, keep a typical run whole.
-    slots = rounds(40 + 4 * math.sqrt(dim)) * math.ceil(capacity / usual)
+    slots = rounds(KEPT_DEPTH + KEPT_WIDTHS * math.sqrt(dim)) * math.ceil(capacity / usual)
     if growing:
-        slots = max(slots, min(rounds(40 + 4 * dim), 2**22 // (config.num_delete * dim)))
+        slots = max(slots, min(rounds(KEPT_DEPTH + KEPT_WIDTHS * dim), FREE_NUMBERS // (config.num_delete * dim)))
     # The check of the data's rounding comes after the run, and takes at most this.
     evaluations = (
         np.inf if max_evaluations is None else float(max_evaluations - 2 * min(config.num_live, LIKELIHOODS_PER_CALL))

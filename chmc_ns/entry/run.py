@@ -2,39 +2,27 @@
 
 import os
 import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
-from chmc_ns.core.keys import checked_key, standard_key
+from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
-from chmc_ns.entry import host
-from chmc_ns.entry.options import MIN_DEPTH, TARGET_ERROR, TOLERANCE, Room, configure, optional_size, plan, real_number
+from chmc_ns.entry import stages
+from chmc_ns.entry.options import MIN_DEPTH, TARGET_ERROR, TOLERANCE, configure, optional_size, plan, real_number
 from chmc_ns.entry.progress import Progress
-from chmc_ns.entry.publishing import fetched, placed, published
-from chmc_ns.entry.supervisor import HostSupervisor
-from chmc_ns.model.model import LogLikelihood, Model
+from chmc_ns.entry.publishing import published
+from chmc_ns.model.model import LogLikelihood
 from chmc_ns.model.tracing import build_model
 from chmc_ns.nested import step as rounds
-from chmc_ns.nested.loop import advance
 from chmc_ns.nested.protocol import Kernel
-from chmc_ns.nested.start import blank_state, start
-from chmc_ns.nested.state import Config, Limits, State, Status
-from chmc_ns.outputs.report import STOPPED
+from chmc_ns.nested.state import State
 from chmc_ns.outputs.result import Result
-from chmc_ns.results import finalise as finishing
-from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.findings import Findings, extended, trim
 from chmc_ns.results.gradient import differentiable
-from chmc_ns.second_stage import scouts
-from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, Supervisor, second_stage
-from chmc_ns.second_stage.scouts import with_scouts
-from chmc_ns.second_stage.search import scouts_in_wave
+from chmc_ns.second_stage.refinement import Goal
 from chmc_ns.storage.checkpoint import Checkpoint
 
 
@@ -98,8 +86,8 @@ def run(
                 "checkpoint writes files and max_seconds reads a clock, which cannot be done under jit, vmap or grad. "
                 "Call run outside them."
             )
-        whole_run = model.compiled(_whole_run, config=config, room=room)
-        return published(differentiable(key, whole_run(key, *lax.stop_gradient((model, limits, goal))), model))
+        program = model.compiled(stages.whole_run, config=config, room=room)
+        return published(differentiable(key, program(key, *lax.stop_gradient((model, limits, goal))), model))
 
     deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
     file = None
@@ -107,69 +95,8 @@ def run(
         seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
         file = Checkpoint(checkpoint, seconds, key, args, config.mesh)
     with Progress(progress) as bar:
-        findings = _run_on_host(_blank_on_host(key, model, limits, config, room), goal, bar, file, deadline)
+        findings = stages.run_on_host(stages.blank_on_host(key, model, limits, config, room), goal, bar, file, deadline)
     return published(findings)
-
-
-def _run_on_host(state: State, goal: Goal, bar: Progress, file: Checkpoint | None, deadline: float) -> Findings:
-    """From a blank state. What later stages need compiles while the earlier ones run."""
-    if file is not None and file.exists():
-        state = placed(file.resume(state))
-    else:
-        host.prepare(state)
-        state = _start_on_host(state)
-    state.evaluator.prepare()
-    scouts.prepare(state, state.config.num_scouts if goal.target_error is None else scouts_in_wave(state))
-    first_round, state = int(state.iteration), host.drive(state, bar, file, deadline)
-
-    supervisor = HostSupervisor(state, bar, file, deadline, worked=int(state.iteration) > first_round)
-    findings = _finish_on_host(state, goal, supervisor)
-    supervisor.save()
-    if findings.status != Status.RUNNING and not supervisor.cut_short:
-        return findings
-    with xp.host():
-        late = replace(findings, status=xp.asarray(Status.MAX_SECONDS, np.int32))
-        return extended(late, 0, {Fault.NOT_CONVERGED: True})
-
-
-def _whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Findings:
-    state, _ = advance(_start(key, model, limits, config, room))
-    return _finish(state, goal)
-
-
-def _start(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
-    return config.replicate(start(blank_state(standard_key(key), model, limits, config, *room)))
-
-
-def _finish(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Findings:
-    findings = finishing.finalise(state)
-    if goal.target_error is None:
-        findings = with_scouts(findings, state, goal.max_evaluations)
-    else:
-        findings = second_stage(findings, state, goal, supervisor)
-    return findings if xp.on_host() else state.config.replicate(findings)
-
-
-def _blank_on_host(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
-    key = standard_key(key)
-    with xp.host():
-        state = blank_state(key, model, limits, config, *room)
-    return placed(state)
-
-
-def _start_on_host(blank: State) -> State:
-    with xp.host():
-        state = start(fetched(blank))
-    _refuse_flaws(state)
-    return placed(replace(state, store=blank.store))
-
-
-def _finish_on_host(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Findings:
-    with xp.host(), xp.one_thread(not state.model.layout.calls_out):
-        state = fetched(state)
-        # One spare row and slot, so that the status does not become "full".
-        state = replace(state, store=state.store.filled(int(state.iteration) + 1))
-        return trim(_finish(state, goal, supervisor))
 
 
 @public
@@ -193,8 +120,8 @@ def init(
     config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh)
     limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=False)
     if is_traced(key, model, limits):
-        return model.compiled(_start, config=config, room=room)(key, model, limits)
-    return _start_on_host(_blank_on_host(key, model, limits, config, room))
+        return model.compiled(stages.first_state, config=config, room=room)(key, model, limits)
+    return stages.start_on_host(stages.blank_on_host(key, model, limits, config, room))
 
 
 @public
@@ -211,27 +138,5 @@ def _step(state: State) -> State:
 def finalise(state: State) -> Result:
     """The result of the rounds so far, as from `run` with no `target_error`."""
     if is_traced(state):
-        return published(state.model.compiled(_finish)(lax.stop_gradient(state)))
-    return published(_finish_on_host(state))
-
-
-def _refuse_flaws(state: State) -> None:
-    flaws = state.flaws
-    if flaws.not_finite.any():
-        name = state.model.layout.names[int(np.argmax(flaws.not_finite))]
-        raise ValueError(
-            f"Draws of {name} from the prior are not finite. Check that its parameters are valid "
-            "and that it is proper: no infinite bound or scale."
-        )
-    if flaws.broken_wall:
-        raise ValueError(
-            "Draws from the prior break its own constraint. Make sample return only points where "
-            "every entry of constraint is >= 0."
-        )
-    if flaws.no_density:
-        raise ValueError(
-            "Draws from the prior have no finite log_density. Check that the prior is proper, "
-            "and that sample and log_density describe the same distribution."
-        )
-    if flaws.noise > 0:
-        raise ValueError(f"Two values of log L differed by {float(flaws.noise):.2g}. {STOPPED[Status.NOT_REPEATABLE]}")
+        return published(state.model.compiled(stages.finish)(lax.stop_gradient(state)))
+    return published(stages.finish_on_host(state))

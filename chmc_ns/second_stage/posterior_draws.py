@@ -18,6 +18,8 @@ from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
 from chmc_ns.results.findings import Findings, extended
 
 CHAINS = 250  # at a time
+CLOUD, CLOUD_PER_DIM = 2000, 8  # samples that the geometry is fitted to
+STEPS = 1.7  # times dim^(1/4), since the step that a Gaussian allows falls at that rate
 MEMORY = 0.2  # assumed for each move: twice what the kernel aims for
 SPARE = 0.05  # extra draws, which pay for what memory is left
 
@@ -40,10 +42,10 @@ def draw(
     # Seeds carry the run's mode weights, and every move leaves those as they are or makes them truer.
     chosen = jax.random.permutation(order_key, np.linspace(0, len(posterior.rows) - 1, blocks * CHAINS).astype(int))
     seeds = posterior.positions[chosen].reshape(blocks, CHAINS, -1)
-    cloud, usable = posterior.thinned(max(2000, 8 * model.dim))
+    cloud, usable = posterior.thinned(max(CLOUD, CLOUD_PER_DIM * model.dim))
     others = Points(cloud, jnp.zeros(len(cloud)))
     target = replace(model.posterior(jnp.nan_to_num(log_evidence, posinf=0, neginf=0)), batch_size=batch_size)
-    num_steps = 1 if model.layout.gradients == "none" else math.ceil(1.7 * model.dim**0.25)
+    num_steps = 1 if model.layout.gradients == "none" else math.ceil(STEPS * model.dim**0.25)
     kernel = ConstrainedHMC(num_steps=num_steps)
 
     # m draws per seed, each with correlation r to it, are worth a share 1 / (1 + m r^2) of their number.

@@ -1,0 +1,110 @@
+"""The stages of a run in order: as one traced program, or piece by piece on the host."""
+
+from dataclasses import replace
+
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.core.keys import standard_key
+from chmc_ns.entry import host
+from chmc_ns.entry.options import Room
+from chmc_ns.entry.progress import Progress
+from chmc_ns.entry.publishing import fetched, placed
+from chmc_ns.entry.supervisor import HostSupervisor
+from chmc_ns.model.model import Model
+from chmc_ns.nested.loop import advance
+from chmc_ns.nested.start import blank_state, start
+from chmc_ns.nested.state import Config, Limits, State, Status
+from chmc_ns.outputs.report import STOPPED
+from chmc_ns.results import finalise as finishing
+from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.findings import Findings, extended, trim
+from chmc_ns.second_stage import scouts
+from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, Supervisor, second_stage
+from chmc_ns.second_stage.scouts import with_scouts
+from chmc_ns.second_stage.search import scouts_in_wave
+from chmc_ns.storage.checkpoint import Checkpoint
+
+
+def run_on_host(state: State, goal: Goal, bar: Progress, file: Checkpoint | None, deadline: float) -> Findings:
+    """From a blank state. What later stages need compiles while the earlier ones run."""
+    if file is not None and file.exists():
+        state = placed(file.resume(state))
+    else:
+        host.prepare(state)
+        state = start_on_host(state)
+    state.evaluator.prepare()
+    scouts.prepare(state, state.config.num_scouts if goal.target_error is None else scouts_in_wave(state))
+    first_round, state = int(state.iteration), host.drive(state, bar, file, deadline)
+
+    supervisor = HostSupervisor(state, bar, file, deadline, worked=int(state.iteration) > first_round)
+    findings = finish_on_host(state, goal, supervisor)
+    supervisor.save()
+    if findings.status != Status.RUNNING and not supervisor.cut_short:
+        return findings
+    with xp.host():
+        late = replace(findings, status=xp.asarray(Status.MAX_SECONDS, np.int32))
+        return extended(late, 0, {Fault.NOT_CONVERGED: True})
+
+
+def whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Findings:
+    state, _ = advance(first_state(key, model, limits, config, room))
+    return finish(state, goal)
+
+
+def first_state(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
+    return config.replicate(start(blank_state(standard_key(key), model, limits, config, *room)))
+
+
+def finish(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Findings:
+    findings = finishing.finalise(state)
+    if goal.target_error is None:
+        findings = with_scouts(findings, state, goal.max_evaluations)
+    else:
+        findings = second_stage(findings, state, goal, supervisor)
+    return findings if xp.on_host() else state.config.replicate(findings)
+
+
+def blank_on_host(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
+    key = standard_key(key)
+    with xp.host():
+        state = blank_state(key, model, limits, config, *room)
+    return placed(state)
+
+
+def start_on_host(blank: State) -> State:
+    with xp.host():
+        state = start(fetched(blank))
+    _refuse_flaws(state)
+    return placed(replace(state, store=blank.store))
+
+
+def finish_on_host(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Findings:
+    with xp.host(), xp.one_thread(not state.model.layout.calls_out):
+        state = fetched(state)
+        # One spare row and slot, so that the status does not become "full".
+        state = replace(state, store=state.store.filled(int(state.iteration) + 1))
+        return trim(finish(state, goal, supervisor))
+
+
+def _refuse_flaws(state: State) -> None:
+    flaws = state.flaws
+    if flaws.not_finite.any():
+        name = state.model.layout.names[int(np.argmax(flaws.not_finite))]
+        raise ValueError(
+            f"Draws of {name} from the prior are not finite. Check that its parameters are valid "
+            "and that it is proper: no infinite bound or scale."
+        )
+    if flaws.broken_wall:
+        raise ValueError(
+            "Draws from the prior break its own constraint. Make sample return only points where "
+            "every entry of constraint is >= 0."
+        )
+    if flaws.no_density:
+        raise ValueError(
+            "Draws from the prior have no finite log_density. Check that the prior is proper, "
+            "and that sample and log_density describe the same distribution."
+        )
+    if flaws.noise > 0:
+        raise ValueError(f"Two values of log L differed by {float(flaws.noise):.2g}. {STOPPED[Status.NOT_REPEATABLE]}")
