@@ -68,9 +68,20 @@ def test_a_bend_straightens_a_chain_and_a_funnel():
     assert abs(entropy - 2 * np.log(0.3)) < 4 * np.sqrt(4 / SIZE)
 
 
+def test_logarithms_straighten_a_product():
+    points = noise(3)
+    points[:, 1] = 5 * np.exp(-points[:, 0] + 0.05 * points[:, 1])
+    bend = bend_of(points)
+    assert bend.logarithms.taken.tolist() == [False, True, False]
+    assert_is_a_change_of_variables(Warp(bend=bend), points[:100])
+    u, log_jacobian = bend.from_position(points)
+    entropy = np.linalg.slogdet(np.cov(u.T))[1] / 2 + log_jacobian.mean()
+    assert entropy < np.log(0.05 * 5) + 0.3
+
+
 def test_nothing_is_bent_in_a_gaussian_or_a_box_or_among_few_points():
-    assert not bend_of(noise(10) @ noise(10, 10)).bent.any()
-    assert not bend_of(np.random.default_rng(0).uniform(size=(SIZE, 10))).bent.any()
+    assert not bend_of(noise(10) @ noise(10, 10)).does_anything
+    assert not bend_of(np.random.default_rng(0).uniform(size=(SIZE, 10))).does_anything
     assert not can_bend(50, np.ones(2, bool)) and not can_bend(SIZE, np.ones(300, bool))
 
 

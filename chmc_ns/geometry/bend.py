@@ -1,6 +1,6 @@
 """Coordinates that straighten bends and funnels, fitted to a cloud of points.
 
-In standard units t, a bent coordinate is a regression on its drivers, with a width that they set too:
+After any logarithms, in standard units t, a bent coordinate is a regression on its drivers. They set its width too:
 
     t_i = offset_i + linear_i . t + square_i . t^2 + cube_i . c^3 + exp(log_width_i + widening_i . c) u_i
 
@@ -15,6 +15,7 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.geometry.cloud import Cloud, fit_cloud
 from chmc_ns.geometry.links import DRIVERS, Links, choose_links, num_levels, soft_clip
+from chmc_ns.geometry.logarithms import Logarithms, fit_logarithms
 
 POINTS_PER_DIM, FEWEST_POINTS = 5, 100  # with fewer, noise would pass for bends
 MAX_DIM = 200  # above this the fit costs more than a move
@@ -26,6 +27,7 @@ RIDGE = 100  # roundings, added to each regression so that it can be solved when
 
 
 class Bend(NamedTuple):
+    logarithms: Logarithms
     bent: Array  # (dim,) the other coordinates are left exactly as they are
     centre: Array  # (dim,)
     scale: Array  # (dim,)
@@ -37,6 +39,10 @@ class Bend(NamedTuple):
     log_width: Array  # (dim,)
     widening: Array  # (dim, dim)
 
+    @property
+    def does_anything(self) -> Array:
+        return (self.bent | self.logarithms.taken).any()
+
     def to_position(self, u: Array) -> tuple[Array, Array]:
         """The position at coordinates u, of shape (..., dim), and the log Jacobian. Each pass settles one level."""
         t = xp.where(self.bent, 0, (u - self.centre) / self.scale)
@@ -44,14 +50,16 @@ class Bend(NamedTuple):
         for _ in range(num_levels(len(self.bent)) - 1):
             curve, log_width = self._terms(t)
             t = (curve + xp.exp(log_width) * free) @ self.unlinear.T
-        return xp.where(self.bent, self.centre + self.scale * t, u), self._log_jacobian(log_width)
+        position, log_jacobian = self.logarithms.to_position(xp.where(self.bent, self.centre + self.scale * t, u))
+        return position, log_jacobian + self._log_jacobian(log_width)
 
     def from_position(self, position: Array) -> tuple[Array, Array]:
         """The coordinates of a position, and the log Jacobian of the way back."""
+        position, log_jacobian = self.logarithms.from_position(position)
         t = (position - self.centre) / self.scale
         curve, log_width = self._terms(t)
         u = (t - t @ self.linear.T - curve) * xp.exp(-log_width)
-        return xp.where(self.bent, u, position), self._log_jacobian(log_width)
+        return xp.where(self.bent, u, position), log_jacobian + self._log_jacobian(log_width)
 
     def _terms(self, t: Array) -> tuple[Array, Array]:
         c = soft_clip(t)
@@ -70,14 +78,28 @@ def no_bend(like: Array) -> Bend:
     """The identity, for positions like this one."""
     zeros, identity = xp.zeros_like(like), xp.eye(len(like), dtype=like.dtype)
     nothing = xp.zeros_like(identity)
-    return Bend(zeros > 0, zeros, zeros + 1, zeros, nothing, identity, nothing, nothing, zeros, nothing)
+    return Bend(
+        Logarithms(zeros > 0, zeros + 1),
+        zeros > 0,
+        zeros,
+        zeros + 1,
+        zeros,
+        nothing,
+        identity,
+        nothing,
+        nothing,
+        zeros,
+        nothing,
+    )
 
 
 def fit_bend(points: Array, usable: Array, free: np.ndarray) -> Bend:
     cloud = fit_cloud(points, usable)
-    links = choose_links(cloud, free)
     enough = cloud.num_points >= max(POINTS_PER_DIM * len(free), FEWEST_POINTS) / 2
-    return xp.when(enough & links.chosen.any(), lambda: _regress(cloud, links), no_bend(points[0]))
+    logarithms = fit_logarithms(points, cloud, free & enough)
+    cloud = fit_cloud(logarithms.from_position(points)[0], usable)
+    links, straight = choose_links(cloud, free), no_bend(points[0])._replace(logarithms=logarithms)
+    return xp.when(enough & links.chosen.any(), lambda: _regress(cloud, links, logarithms), straight)
 
 
 class _Pass(NamedTuple):
@@ -89,7 +111,7 @@ class _Pass(NamedTuple):
     log_width: Array  # (dim, points)
 
 
-def _regress(cloud: Cloud, links: Links) -> Bend:
+def _regress(cloud: Cloud, links: Links, logarithms: Logarithms) -> Bend:
     """One small regression for each coordinate, on the terms that it picks."""
     t, member = cloud.standard.T, cloud.member.astype(cloud.standard.dtype)
     c, ones = soft_clip(t), xp.ones_like(t)[:, None]
@@ -128,6 +150,7 @@ def _regress(cloud: Cloud, links: Links) -> Bend:
 
     linear = spread(linear, predictors)
     return Bend(
+        logarithms=logarithms,
         bent=bent,
         centre=cloud.centre,
         scale=cloud.scale,

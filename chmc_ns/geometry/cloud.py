@@ -26,6 +26,12 @@ class Cloud(NamedTuple):
     root_inverse: Array | None  # (dim, dim)
     white: Array  # (points, dim)
 
+    def own_directions(self) -> tuple[Array, Array]:
+        """Column i is the whitened direction in which coordinate i alone changes; and its precision given the rest."""
+        assert self.root_inverse is not None
+        precision = xp.sum(self.root_inverse**2, axis=0)
+        return self.root_inverse / xp.sqrt(precision), precision
+
 
 class _Pass(NamedTuple):
     root: Array

@@ -67,7 +67,6 @@ def choose_links(cloud: Cloud, free: np.ndarray) -> Links:
 
 def _measure(cloud: Cloud) -> tuple[Array, Array]:
     """How much each coordinate explains of each other's residual, beyond a linear fit on all the rest."""
-    assert cloud.root_inverse is not None
     weight = cloud.member.astype(cloud.white.dtype) / cloud.num_points
 
     def centred(x: Array) -> Array:
@@ -76,7 +75,7 @@ def _measure(cloud: Cloud) -> tuple[Array, Array]:
     def covariance(x: Array, y: Array) -> Array:
         return x.T @ y / cloud.num_points
 
-    directions = cloud.root_inverse / xp.sqrt(xp.sum(cloud.root_inverse**2, axis=0))
+    directions, _ = cloud.own_directions()
     residual = cloud.white @ directions
 
     # Of its centre, by the square.

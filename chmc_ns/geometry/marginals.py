@@ -55,7 +55,7 @@ def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Mar
     weights = np.concatenate([shares[:1], np.diff(shares), 1 - shares[-1:]])
     gain = xp.log(cloud.scale) - weights @ xp.log(xp.vstack([inner[:1], inner, inner[-1:]]))
     # Noise in the knots puts kinks into any ridge that the coordinate is part of.
-    thinness = 1 if cloud.root_inverse is None else xp.sum(cloud.root_inverse**2, axis=0)
+    thinness = 1 if cloud.root_inverse is None else cloud.own_directions()[1]
     cost = len(KNOTS) / cloud.num_points + (thinness - 1) * xp.abs(gain)
     mapped = free & xp.isfinite(gain) & (gain > MIN_GAIN + cost)
     slopes = xp.vstack([TAIL_SLOPE * inner[:1], inner, TAIL_SLOPE * inner[-1:]])

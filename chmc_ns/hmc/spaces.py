@@ -47,7 +47,7 @@ class Geometry:
 
     @property
     def bent(self) -> Array:
-        return jnp.asarray(False) if self.warp.bend is None else self.warp.bend.bent.any()
+        return jnp.asarray(False) if self.warp.bend is None else self.warp.bend.does_anything
 
     def space(self) -> Space:
         return Space(warped(self.target, self.warp), self.metric, self.seam)

@@ -10,14 +10,14 @@ LOW_DIM = 16
 # Adaptations between routine searches, in low dimensions and in high. A round has two.
 LOW_DIM_PERIOD, HIGH_DIM_PERIOD = 2, 8
 ALERT = 8  # adaptations for which every move searches once modes were seen, as a rare one can escape a search
-CONVINCING = 24  # points seen beyond a valley, over searches in a row: a tail can pass for a mode, but not for long
+CONVINCING = 16  # points seen beyond a valley, over recent searches: a tail can pass for a mode, but not for long
 PATIENCE = 6  # costly adaptations in a row before each look for a bend: modes that are about to part are costly too
 
 
 class Watch(NamedTuple):
     rest: Array  # () adaptations left until the next routine search for modes
     alert: Array  # () adaptations left in which every move searches for modes
-    seen_apart: Array  # () points outside the largest mode, summed since a search last found none
+    seen_apart: Array  # () points outside the largest mode, summed over searches, and halved by each that finds none
     costly: Array  # () adaptations in a row with costly moves and no modes to explain them
     bent: Array  # () whether the last move found a bend
 
@@ -35,7 +35,7 @@ class Watch(NamedTuple):
 
     def after_fit(self, apart: Array, bent: Array, dim: int) -> "Watch":
         rest = jnp.where(self.wants_modes, LOW_DIM_PERIOD if dim <= LOW_DIM else HIGH_DIM_PERIOD, self.rest)
-        seen_apart = jnp.where(apart > 0, self.seen_apart + apart, 0)
+        seen_apart = jnp.where(apart > 0, self.seen_apart + apart, self.seen_apart // 2)
         return self._replace(rest=rest, alert=jnp.where(apart > 0, ALERT, self.alert), seen_apart=seen_apart, bent=bent)
 
     def after_adaptation(self, costly: Array) -> "Watch":
