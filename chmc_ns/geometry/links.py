@@ -42,7 +42,7 @@ def soft_clip(t: Array) -> Array:
 def choose_links(cloud: Cloud, free: np.ndarray) -> Links:
     """The strongest first, as long as they make no circle and fit on the levels."""
     dim = len(free)
-    strength, closeness = _measure(cloud)
+    strength, closeness = measure_links(cloud)
     allowed = np.outer(free, free) & ~np.eye(dim, dtype=bool)
     strength = xp.where(allowed & (strength * cloud.num_points > SIGNIFICANCE**2), strength, 0)
     strength = xp.where(strength > MIN_SHARE * strength.max(1, keepdims=True), strength, 0)
@@ -65,7 +65,7 @@ def choose_links(cloud: Cloud, free: np.ndarray) -> Links:
     return Links(graph.chosen, strength, allowed & (place < place[:, None]), closeness)
 
 
-def _measure(cloud: Cloud) -> tuple[Array, Array]:
+def measure_links(cloud: Cloud) -> tuple[Array, Array]:
     """How much each coordinate explains of each other's residual, beyond a linear fit on all the rest."""
     weight = cloud.member.astype(cloud.white.dtype) / cloud.num_points
 

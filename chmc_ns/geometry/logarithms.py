@@ -10,6 +10,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.geometry.cloud import Cloud
+from chmc_ns.geometry.links import measure_links
 
 KNEES = np.array([0.03, 0.1, 0.3])  # that are tried, in standard deviations
 MIN_GAIN = 0.1  # nats of log volume that a coordinate must save
@@ -33,7 +34,10 @@ class Logarithms(NamedTuple):
 
 
 def fit_logarithms(points: Array, cloud: Cloud, free: Array) -> Logarithms:
-    """Of each `free` coordinate that the others then predict so much better that the cloud shrinks."""
+    """Of each `free` coordinate that the others then predict so much better that the cloud shrinks.
+
+    It must shrink more than by any one link of that coordinate: a parabola is better left to its square.
+    """
     weight = cloud.member.astype(points.dtype) / cloud.num_points
     points, knees = xp.where(cloud.member[:, None], points, 0), xp.asarray(KNEES, points.dtype)[:, None] * cloud.scale
     values = xp.arcsinh(points / knees[:, None])
@@ -46,6 +50,9 @@ def fit_logarithms(points: Array, cloud: Cloud, free: Array) -> Logarithms:
     log_slope = weight @ xp.log(knees[:, None] ** 2 + points**2) / 2
     gain = xp.log(cloud.scale**2 / (precision * left)) / 2 - log_slope
 
+    strength = xp.where(np.eye(len(free), dtype=bool), 0, measure_links(cloud)[0])
+    by_link = strength.max(1) / 2
+
     best = xp.argmax(gain, axis=0)
-    taken = free & (gain.max(0) > MIN_GAIN) & xp.isfinite(gain).all(0)
+    taken = free & (gain.max(0) > xp.maximum(MIN_GAIN, by_link)) & xp.isfinite(gain).all(0)
     return Logarithms(taken, xp.where(taken, xp.asarray(KNEES, points.dtype)[best] * cloud.scale, 1))
