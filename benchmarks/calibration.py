@@ -13,7 +13,7 @@ jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", chmc_ns.UnreliableWarning)
 
 KINDS = ["gaussian_10", "gaussian_32", "hierarchy_30", "staircase_4", "modes_6", "modes_8", "cliff_5", "curved_4"]
-KINDS += ["centred_10", "horseshoe_13"]
+KINDS += ["centred_10", "horseshoe_13", "neal_10"]
 # From nearly long enough to hopeless.
 SHORT = [chmc_ns.ConstrainedHMC(*settings) for settings in [(None, 3, 3), (None, 2, 1), (0.1, 1, 1), (0.02, 1, 1)]]
 
@@ -67,9 +67,17 @@ def shortened(names, seeds, **options):
             )
 
 
+def missed(names, seeds, **options):
+    print("| Problem | Seeds | Right | Flagged | Wrong and not flagged |\n" + "|---" * 5 + "|")
+    for name in names:
+        *_, z, _, flagged, _ = scores(name, seeds, **options)
+        right = (np.abs(z) < 4) & (flagged == 0)
+        print(f"| {name} | {seeds} | {right.sum()} | {flagged.sum():.0f} | {seeds - right.sum() - flagged.sum():.0f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["default", "short"], help="default, short")
+    parser.add_argument("parts", nargs="*", default=["default", "short", "missed"], help="default, short, missed")
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--num-live", type=int, default=1000)
@@ -78,6 +86,8 @@ def main():
         table(options.problems or KINDS, options.seeds, num_live=options.num_live)
     if "short" in options.parts:
         shortened(options.problems or ["gaussian_10"], options.seeds, num_live=options.num_live)
+    if "missed" in options.parts:
+        missed(options.problems or ["spike_10"], options.seeds, num_live=options.num_live)
 
 
 if __name__ == "__main__":

@@ -53,8 +53,9 @@ def test_float64_is_not_rounded_silently(tmp_path):
     assert_same(loaded, finished())
 
 
-def test_a_file_of_version_1_opens():
-    result = chmc_ns.load(Path(__file__).parent / "data" / "result_v1.npz")
+@pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
+def test_a_file_of_each_version_opens(version):
+    result = chmc_ns.load(Path(__file__).parent / "data" / f"result_v{version}.npz")
     assert_right(result, exact(), largest_error=0.011)
     assert_mean(result, lambda p: p["b"], Y[1:] / (1 + WIDTH**2), WIDTH)
     assert result.refinement.used and "b[1]" in str(result) and len(result.modes()) == 1

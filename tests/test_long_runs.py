@@ -194,10 +194,16 @@ def test_a_full_disk_leaves_the_last_good_file(tmp_path, monkeypatch):
         run(checkpoint=tmp_path / "new")
 
 
-def test_a_checkpoint_of_version_1_resumes(tmp_path):
-    path = shutil.copy(Path(__file__).parent / "data" / "checkpoint_v1.npz", tmp_path)
+@pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
+def test_a_checkpoint_of_each_version_resumes(tmp_path, version):
+    path = shutil.copy(Path(__file__).parent / "data" / f"checkpoint_v{version}.npz", tmp_path)
     assert rounds_in(path) == 3
     assert_right(run(num_live=100, checkpoint=path), exact())
+
+
+def test_a_stored_checkpoint_of_the_second_stage_resumes(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "data" / "checkpoint_v2_second_stage.npz", tmp_path)
+    assert_right(run(num_live=100, target_error=0.05, checkpoint=path), exact(), largest_error=0.05)
 
 
 def test_a_checkpoint_under_a_trace_is_refused(tmp_path):
