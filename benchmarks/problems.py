@@ -80,21 +80,6 @@ def spike(dim):
     )
 
 
-def neal(dim):
-    """Neal's funnel as the likelihood, under a broad normal prior."""
-    breadth = 10.0
-    grid, step = np.linspace(-30, 30, 6001, retstep=True)
-    marginal = stats.norm(0, 3).logpdf(grid) + stats.norm(0, breadth).logpdf(grid)
-    marginal += (dim - 1) * stats.norm(0, np.hypot(breadth, np.exp(grid / 2))).logpdf(0)
-
-    def log_likelihood(x, xp):
-        log_variance, rest = breadth * x[..., :1], breadth * x[..., 1:]
-        spread = -xp.sum(rest**2 * xp.exp(-log_variance) + log_variance + np.log(2 * np.pi), axis=-1) / 2
-        return log_normal(log_variance, 0, 3.0, xp) + spread
-
-    return Problem(dim, log_likelihood, special.logsumexp(marginal, b=step))
-
-
 def staircase(dim):
     """Ten nested cubes, each a plateau."""
     volumes = np.diff(np.linspace(0, 1, 11) ** dim)
@@ -196,5 +181,5 @@ def problem(name, sonar_path=None):
     if name == "sonar":
         return sonar(sonar_path)
     family, dim = name.split("_")
-    families = gaussian, ball, modes, spike, neal, staircase, cliff, curved, hierarchy, centred, horseshoe
+    families = gaussian, ball, modes, spike, staircase, cliff, curved, hierarchy, centred, horseshoe
     return {build.__name__: build for build in families}[family](int(dim))
