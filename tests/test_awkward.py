@@ -65,15 +65,15 @@ def test_nan_is_counted_and_shown_in_the_users_parameters():
     assert "NaN" in str(result) and "x[1] = " in str(result)
 
 
-@pytest.mark.parametrize("name", ["steep staircase", "no first draw allowed", "a floor that matters", "top hat"])
+@pytest.mark.parametrize("name", ["staircase", "no first draw allowed", "a floor that matters", "top hat"])
 def test_ties_survive_merging_and_anesthetic(name):
     edges, values = map(np.array, STEPS[name])
     first, log_evidence = run_steps(edges, values)
     merged = chmc_ns.merge([first, chmc_ns.run(jax.random.key(1), steps, SQUARE, args=(edges, values.astype(float)))])
     assert_right(merged, log_evidence, largest_error=first.log_evidence_error)
-    nested = merged.refinement.nested_log_evidence
+    exported = merged.log_evidence if merged.repaired else merged.refinement.nested_log_evidence
     # anesthetic takes E[t] where we take E[log t], and trapezoids.
-    assert merged.to_anesthetic().logZ() == approx(nested, abs=0.02)
+    assert merged.to_anesthetic().logZ() == approx(exported, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,7 @@ def test_systematic_draws_are_within_one_of_their_due(weights, offset):
 @given(st.integers(0, 10**6), rows_of(st.booleans()))
 def test_shared_draws_are_conserved(total, among):
     among[3] = True
-    among = sorted(among, reverse=True)
+    among = np.sort(among)[::-1]
     shares = share_out(jnp.asarray(total), jnp.asarray(among))
     assert shares.sum() == total and np.ptp(shares[among]) <= 1 and not shares[~among].any()
 
