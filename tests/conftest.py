@@ -1,4 +1,7 @@
+import atexit
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 # Compilation takes nearly all of the tests' time, and these flags cut it to a quarter. Subprocesses inherit them.
@@ -6,6 +9,13 @@ FLAGS = ["--xla_backend_optimization_level=0"] + ["--xla_cpu_use_fusion_emitters
     "0.10."
 )
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+
+# Many tests compile the same program. Workers and subprocesses share one cache, which lasts for this run alone.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the other worker's core
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

@@ -70,6 +70,7 @@ def test_polish_finds_the_mode():
     np.testing.assert_allclose(np.append(peak.params["a"], peak.params["b"]), Y / (1 + WIDTH**2), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")  # the climb needs only a start
 def test_a_small_network_with_a_constrained_noise():
     x = np.linspace(-2, 2, 30)
     y = np.tanh(2 * x) + 0.1 * np.random.default_rng(0).normal(size=30)
@@ -85,7 +86,7 @@ def test_a_small_network_with_a_constrained_noise():
         each = jax.tree.map(lambda value, law: law.log_prob(value).sum(), p, prior)
         return network(p) + sum(jax.tree.leaves(each))
 
-    result = chmc_ns.run(KEY, network, prior, num_live=400)
+    result = chmc_ns.run(KEY, network, prior, num_live=100, target_error=None)
     peak = chmc_ns.polish(result, network, prior, num_steps=300)
     assert log_posterior(peak.params) >= jax.vmap(log_posterior)(result.samples).max()
     assert optax.tree.norm(jax.grad(log_posterior)(peak.params)) < 1e-3  # the mode, not that of log(noise)

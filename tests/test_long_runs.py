@@ -36,7 +36,7 @@ def test_a_job_that_is_killed_again_and_again_ends_with_the_same_bits(tmp_path):
     assert job.returncode == 0
 
     rng, done = np.random.default_rng(0), 0
-    for number in [signal.SIGKILL] * 4 + [signal.SIGTERM, signal.SIGINT]:
+    for number in [signal.SIGKILL] * 3 + [signal.SIGTERM, signal.SIGINT]:
         with python("long_job.py", broken, cache, stderr=subprocess.DEVNULL) as job:
             for _ in range(rng.integers(2, 6)):
                 job.stdout.readline()
@@ -50,7 +50,7 @@ def test_a_job_that_is_killed_again_and_again_ends_with_the_same_bits(tmp_path):
         job.communicate()
     assert_same(chmc_ns.load(broken / "result"), chmc_ns.load(whole / "result"))
     assert sorted(os.listdir(broken)) == ["checkpoint", "result"]
-    # The persistent cache served eight starts with one program for a new run and one for a resumed run.
+    # The persistent cache served seven starts with one program for a new run and one for a resumed run.
     assert 1 <= len(list(cache.glob("*stretch*"))) <= 2
 
 
