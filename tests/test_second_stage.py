@@ -55,6 +55,12 @@ def test_a_target_that_is_out_of_reach_is_given_up():
     assert result.num_evaluations < 1.5 * finished().num_evaluations
 
 
+def test_draws_end_when_the_error_has_reached_the_floor_that_the_samples_set():
+    result = run(num_live=100, target_error=5e-4, max_evaluations=10**7)
+    assert_right(result, exact(), largest_error=0.002)
+    assert result.num_evaluations < 5e6
+
+
 @pytest.mark.parametrize("width", [1.2, 0.5])
 def test_the_error_holds_when_the_proposal_has_tails_that_are_too_light(width):
     """At a width of 0.5 the weights have no variance, and their plain mean is nearly always low."""

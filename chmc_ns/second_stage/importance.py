@@ -22,6 +22,7 @@ IMPROVEMENT = 0.9
 ADAPTING_SHARE = 0.4  # of the budget, at most
 OUT_OF_REACH = 5  # give up if all of the budget would leave so many times the target
 PATIENCE, PATIENCE_IN_BATCHES = 0.25, 25  # but only after this share of it, or so many batches
+STALLED = 0.9  # from then on, give up too if twice the draws leave this share of the error: the samples set its floor
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,13 @@ class Measured(NamedTuple):
     spent: Array  # ()
 
 
+class _Milestone(NamedTuple):
+    """Passed each time that the draws have doubled."""
+
+    draws: Array  # ()
+    error: Array  # ()
+
+
 class _Pass(NamedTuple):
     measured: Measured
     log_kept: Array  # () of the sum of the capped weights that the draws stand for
@@ -59,6 +67,7 @@ class _Pass(NamedTuple):
     batches: Array  # ()
     adaptations: Array  # ()
     error_before: Array  # () of the batch that led to the last adaptation
+    milestone: _Milestone
     adapt: Array  # () before the next batch
     go_on: Array  # ()
 
@@ -113,14 +122,19 @@ def measure(
             & (spent >= xp.minimum(PATIENCE * budget, PATIENCE_IN_BATCHES * cost))
             & (at_the_end > OUT_OF_REACH**2)
         )
-        go_on = (excess > 1) & (spent + cost <= budget) & ~hopeless
+        doubled = sums.draws >= xp.maximum(2 * last.milestone.draws, PATIENCE_IN_BATCHES * size)
+        stalled = doubled & (found.error > STALLED * last.milestone.error)
+        milestone = xp.choose(doubled, _Milestone(sums.draws, found.error), last.milestone)
+        go_on = (excess > 1) & (spent + cost <= budget) & ~hopeless & ~stalled
         error_before = xp.where(adapt, found.error, last.error_before)
         measured = Measured(found, mixture, draws, spent)
-        return _Pass(measured, log_kept, sums, own, last.batches + 1, adaptations, error_before, adapt, go_on)
+        batches = last.batches + 1
+        return _Pass(measured, log_kept, sums, own, batches, adaptations, error_before, milestone, adapt, go_on)
 
     zero, none = xp.zeros(()), xp.asarray(0, int)
     nothing = Measured(Estimate.none(), mixture, Draws(fitted, integral.fitted.positions, xp.zeros(size)), zero)
-    first = _Pass(nothing, zero, Sums.empty(), xp.zeros(size), none, none, zero, xp.asarray(False), cost <= budget)
+    start, no = _Milestone(zero, zero + np.inf), xp.asarray(False)
+    first = _Pass(nothing, zero, Sums.empty(), xp.zeros(size), none, none, zero, start, no, cost <= budget)
 
     def going(last: _Pass) -> Array | bool:
         if integral.may_go_on is None or not last.go_on:
