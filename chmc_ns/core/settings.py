@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar
 import jax
 
 from chmc_ns.core.devices import in_any_shard_map
+from chmc_ns.core.failures import explained
 
 Inputs = ParamSpec("Inputs")
 Output = TypeVar("Output")
@@ -34,7 +35,7 @@ def public(function: Callable[Inputs, Output]) -> Callable[Inputs, Output]:
 
     @functools.wraps(function)
     def wrapped(*args: Inputs.args, **kwargs: Inputs.kwargs) -> Output:
-        with own_settings():
+        with own_settings(), explained():
             return in_any_shard_map(lambda: function(*args, **kwargs))
 
     return wrapped

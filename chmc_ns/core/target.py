@@ -77,6 +77,7 @@ class Target:
     mesh: Mesh | None = None
     hierarchy: Hierarchy | None = None
     allowance: Array | float = np.inf  # () the most evaluations that a move may make, over all chains
+    has_gradient: bool = True  # if not, that of the level is given as zero
 
     @staticmethod
     def of_density(log_density: Callable[[Array], Array], **rest: Any) -> "Target":

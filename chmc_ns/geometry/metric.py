@@ -38,6 +38,11 @@ class Metric(NamedTuple):
     def room(self) -> int:
         return len(self.shapes.num_points)
 
+    @property
+    def resolution(self) -> Array:
+        """That of the largest mode."""
+        return self.shape(xp.argmax(self.shapes.num_points)).resolution
+
     def shape(self, mode: Array | int) -> Shape:
         return jax.tree.map(lambda x: x[mode if self.room > 1 else 0], self.shapes)
 

@@ -13,7 +13,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import Move, Points, Target, Tuning
 from chmc_ns.geometry.bend import can_bend
-from chmc_ns.hmc import adaptation
+from chmc_ns.hmc import adaptation, leaps
 from chmc_ns.hmc.adaptation import Settings, is_costly
 from chmc_ns.hmc.chains import Plan, within
 from chmc_ns.hmc.integrator import Notes, Stride
@@ -27,6 +27,8 @@ MIN_CHAINS = 100  # seen before each adaptation
 RETRY_MEMORY = 0.35  # chains that remember more than this, beyond noise, move again at once
 FROZEN, FROZEN_CHAINS = 0.05, 8  # so do at least so many chains whose acceptance is below this
 MAX_RETRIES = 8
+LEAP_STREAM = MAX_RETRIES + 1  # of a move's key. Each attempt takes that of its own number.
+UNMOVED = 0.1  # if leaps leave more of the chains than this where they were, beyond noise, trajectories follow at once
 LONGEST_MOVE, LONGEST_MOVE_PER_DIM = 2000, 50  # evaluations. They are what makes a hopeless run end, flagged.
 
 
@@ -36,6 +38,7 @@ class KernelState(NamedTuple):
     memory: Memory  # at the last adaptation
     watch: Watch
     needs: Features  # those that any move so far could have used
+    num_leaps: Array  # () that a move would need, if there is no gradient
 
 
 class _Attempt(NamedTuple):
@@ -80,9 +83,8 @@ class ConstrainedHMC:
         none: Any = np.zeros((), int)
         no: Any = np.zeros((), bool)
         memory = Memory(zero, zero, zero)
-        return jax.device_put(
-            KernelState(settings, empty_tally(dim), memory, Watch(none, none, none, none, no), Features(no, no))
-        )
+        watch, num_leaps = Watch(none, none, none, none, no), zero + leaps.FIRST_LEAPS
+        return jax.device_put(KernelState(settings, empty_tally(dim), memory, watch, Features(no, no), num_leaps))
 
     def move(
         self, key: Array, state: KernelState, target: Target, seeds: Points, others: Points, usable: Array
@@ -101,6 +103,9 @@ class ConstrainedHMC:
         zero, notes = jnp.asarray(0, int), Notes.none(chains.position)
         first = _Attempt(state, chains, notes, zero, Tuning(*jnp.zeros(len(Tuning._fields))), zero, jnp.asarray(True))
         key = fast_key(key)
+        all_tuned = (self.step_size, self.num_steps, self.num_trajectories) == (None, None, None)
+        if not target.has_gradient and dim <= leaps.MAX_DIM and all_tuned:
+            first = _leap(substream(key, LEAP_STREAM), geometry, first, others, usable)
         last = lax.while_loop(lambda a: a.again, lambda a: self._attempt(key, geometry, witnesses, a), first)
 
         # Bends come with modes, so that a run compiles at most one more program for them.
@@ -149,7 +154,7 @@ class ConstrainedHMC:
             num_trajectories=plan.num_sweeps,
             num_modes=metric.num_modes,
             position_memory=jnp.where(frozen, 1, state.memory.position),
-            resolution=metric.shape(jnp.argmax(metric.shapes.num_points)).resolution,
+            resolution=metric.resolution,
         )
         spent = attempt.num_evaluations + batch.num_evaluations
         affordable = (attempt.number < MAX_RETRIES) & (2 * spent < jnp.minimum(_longest_move(dim), allowance))
@@ -197,6 +202,38 @@ class LeanHMC(ConstrainedHMC):
 
     def _features(self) -> Features:
         return self.features
+
+
+def _leap(key: Array, geometry: Geometry, start: _Attempt, others: Points, usable: Array) -> _Attempt:
+    """Move the chains by leaps, and say whether they need trajectories too."""
+    space, state, size = geometry.space(), start.state, len(start.chains.level)
+    inside = usable & (others.level > space.target.threshold)
+    proposal = leaps.fit_proposal(space, jax.vmap(geometry.chain)(*others), inside)
+    affordable = jnp.clip(jnp.floor(space.target.allowance / space.target.lanes(size)), 0, leaps.MOST_LEAPS)
+    made = jnp.minimum(jnp.round(state.num_leaps), affordable).astype(int)
+    chains, notes = leaps.leaps(key, space, proposal, start.chains, made)
+
+    unmoved = jnp.all(chains.position == start.chains.position, axis=1).mean(dtype=float)
+    stuck = (unmoved > UNMOVED + 1 / np.sqrt(size)) & (size >= FROZEN_CHAINS)
+    again = stuck | (state.num_leaps > leaps.MOST_LEAPS)
+    # Trajectories report to the watch themselves.
+    watch = xp.choose(again, state.watch, state.watch.after_adaptation(state.num_leaps > leaps.MOST_LEAPS / 2))
+    tuning = Tuning(
+        acceptance=1 - unmoved,
+        num_steps=1,
+        num_trajectories=made,
+        num_modes=space.metric.num_modes,
+        position_memory=unmoved,
+        resolution=space.metric.resolution,
+    )
+    return start._replace(
+        state=state._replace(num_leaps=leaps.next_num_leaps(state.num_leaps, made, unmoved, size), watch=watch),
+        chains=chains,
+        notes=notes,
+        num_evaluations=made,
+        tuning=Tuning(*(jnp.asarray(x, float) for x in tuning)),
+        again=again,
+    )
 
 
 def _report(geometry: Geometry, seeds: Points, start: Chain, last: _Attempt) -> Move:

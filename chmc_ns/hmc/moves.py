@@ -91,7 +91,7 @@ def jump(space: Space, chain: Chain, choice: Array, test: Array) -> tuple[Chain,
     mode = (chain.mode + 1 + (choice * (metric.num_modes - 1)).astype(int)) % metric.num_modes
     push, _ = metric.products(mode)
     position = metric.shapes.centre[mode] + push(metric.whiten(chain.mode, chain.position))
-    new, inside, notes = _visit(space, position)
+    new, inside, notes = visit(space, position)
     allowed = inside & (new.mode == mode) & jnp.all(new.position == position)
     log_stretch = metric.shapes.log_det[mode] - metric.shapes.log_det[chain.mode]
     return metropolis(chain, new, allowed, log_stretch, test)[0], notes
@@ -100,11 +100,12 @@ def jump(space: Space, chain: Chain, choice: Array, test: Array) -> tuple[Chain,
 def hop(space: Space, axis: Array, chain: Chain, distance: Array, test: Array) -> tuple[Chain, Notes]:
     """Propose a symmetric step of one discrete coordinate."""
     position = chain.position + jnp.where(np.arange(len(chain.position)) == axis, distance, 0)
-    new, inside, notes = _visit(space, position)
+    new, inside, notes = visit(space, position)
     return metropolis(chain, new, inside, 0.0, test)[0], notes
 
 
-def _visit(space: Space, position: Array) -> tuple[Chain, Array, Notes]:
+def visit(space: Space, position: Array) -> tuple[Chain, Array, Notes]:
+    """A chain there, and whether it is inside."""
     new = space.chain(position, space.target.level(position))
     supported = space.target.within_walls(position) & jnp.isfinite(new.log_density)
     return (

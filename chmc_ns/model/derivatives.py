@@ -20,9 +20,14 @@ class Gradients(NamedTuple):
     functions: dict[str, Function]  # each gives a value and its gradient
 
 
+def likelihood_input(functions: dict[str, Function]) -> str:
+    """The function whose value the likelihood takes."""
+    return "cube" if "cube" in functions else "parameters"
+
+
 def trace_gradients(graph: Graph, functions: dict[str, Function]) -> Gradients:
     def level(data: dict[Slot, Array], z: Array) -> Array:
-        return functions["log_likelihood"](data, functions["parameters"](data, z))
+        return functions["log_likelihood"](data, functions[likelihood_input(functions)](data, z))
 
     z = functions["draw"].shapes
     prior_way, prior = _best(graph, functions["log_prior"], z)

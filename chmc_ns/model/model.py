@@ -11,6 +11,7 @@ from jax import Array
 
 from chmc_ns.core.compiling import Compiled
 from chmc_ns.core.target import Anchors, Hierarchy, Target, with_gradient
+from chmc_ns.model.derivatives import likelihood_input
 from chmc_ns.model.hierarchies import Block, joined
 from chmc_ns.model.program import Program
 from chmc_ns.priors.charts import Kind
@@ -59,7 +60,7 @@ class Model:
         return self._call("log_prior_and_gradient", z)
 
     def log_likelihood(self, z: Array) -> Array:
-        return self._call("log_likelihood", self.parameters(z))
+        return self._call("log_likelihood", self._call(likelihood_input(self.program.functions), z))
 
     def log_likelihood_and_gradient(self, z: Array) -> tuple[Array, Array]:
         return self._call("log_likelihood_and_gradient", z)
@@ -114,6 +115,7 @@ class Model:
             discrete=np.array([kind is Kind.DISCRETE for kind in self.layout.kinds]),
             periodic=np.array([kind is Kind.PERIODIC for kind in self.layout.kinds]),
             hierarchy=self.hierarchy,
+            has_gradient=self.layout.gradients != "none",
         )
 
     def posterior(self, offset: Array | float, jacobian: bool = True) -> Target:

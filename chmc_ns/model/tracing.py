@@ -10,13 +10,14 @@ from jax import Array, lax
 from chmc_ns.core.devices import on_device
 from chmc_ns.core.keys import THREEFRY
 from chmc_ns.model.arguments import Arguments, is_number, readings
+from chmc_ns.model.derivatives import likelihood_input
 from chmc_ns.model.graph import Graph
 from chmc_ns.model.hierarchies import trace_anchors
 from chmc_ns.model.model import Layout, LogLikelihood, Model
 from chmc_ns.model.program import program_of
-from chmc_ns.priors.charts import Chart, Kind, as_normals, chart_of
+from chmc_ns.priors.charts import Chart, Cube, Kind, as_normals, chart_of
 from chmc_ns.priors.names import name_of
-from chmc_ns.priors.prior import Prior, PyTree
+from chmc_ns.priors.prior import CubeLikelihood, Prior, PyTree, UnitCube
 
 NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
@@ -48,14 +49,15 @@ def build_model(log_likelihood: LogLikelihood, prior: Any, args: Any = (), own_d
             raise failure
     raise TypeError(
         "JAX cannot trace the likelihood or the prior transform. Where it depends on the parameters, write it "
-        "with jax.numpy and jnp.where in place of NumPy and `if`, or wrap it in jax.pure_callback."
+        "with jax.numpy and jnp.where in place of NumPy and `if`, or give both functions to chmc_ns.from_numpy."
     ) from errors[-1]
 
 
 def _trace(arguments: Arguments, own_density: bool) -> Model:
     graph = Graph()
     inputs = [graph.add_argument(x) for x in on_device([arguments.leaves[place] for place in arguments.traced])]
-    prior = arguments.rebuild([arguments.leaves[place] for place in arguments.traced])[1]
+    given, prior, _ = arguments.rebuild([arguments.leaves[place] for place in arguments.traced])
+    from_cube = isinstance(given, CubeLikelihood) and isinstance(prior, UnitCube) and given.transform is prior.transform
     kinds: list[Kind] = []
     blocks: list[PyTree] = []  # the shapes of the coordinates, as the chart arranges them
 
@@ -79,7 +81,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
 
     def log_likelihood(values: list[Array], parameters: PyTree) -> Array:
         function, _, args = arguments.rebuild(values)
-        return _as_scalar(function(parameters, *args))
+        return _as_scalar((function.of_cube if from_cube else function)(parameters, *args))
 
     functions = {"draw": graph.trace(draw, inputs, jax.ShapeDtypeStruct((2,), jnp.uint32))}
     z = functions["draw"].shapes
@@ -87,7 +89,9 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
     for index, name in enumerate(["parameters", "log_prior", "walls", "normals"]):
         if decoded.shapes[index] is not None:
             functions[name] = decoded.part(index)
-    functions["log_likelihood"] = graph.trace(log_likelihood, inputs, functions["parameters"].shapes)
+    if from_cube:
+        functions["cube"] = graph.trace(lambda _, z: Cube(prior).in_cube(_split(z, blocks[0]))[0], [], z)
+    functions["log_likelihood"] = graph.trace(log_likelihood, inputs, functions[likelihood_input(functions)].shapes)
     anchors, hierarchy = trace_anchors(graph, chart, inputs, blocks[0]) if isinstance(prior, Chart) else (None, ())
     if anchors is not None:
         functions["anchors"] = anchors

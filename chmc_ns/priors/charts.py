@@ -118,8 +118,12 @@ class Cube(Independent):
         return super().draw(key)
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
+        u, log_density = self.in_cube(z)
+        return self.transform(u), log_density
+
+    def in_cube(self, z: PyTree) -> tuple[Array, Array]:
         parts, log_density = super().decode(z)
-        return self.transform(jnp.concatenate(parts)[self.order]), log_density
+        return jnp.concatenate(parts)[self.order], log_density
 
 
 @dataclass

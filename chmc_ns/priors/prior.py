@@ -62,3 +62,15 @@ class UnitCube(Prior):
     transform: Callable[[Array], PyTree]
     ndim: int
     periodic: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class CubeLikelihood:
+    """A log likelihood that can also start from the unit cube, which it does when the prior has its `transform`."""
+
+    of_parameters: Callable[..., Array]
+    transform: Callable[[Array], PyTree]
+    of_cube: Callable[..., Array]
+
+    def __call__(self, parameters: PyTree, *args: Any) -> Array:
+        return self.of_parameters(parameters, *args)
