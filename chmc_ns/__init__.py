@@ -1,6 +1,8 @@
 """Bayesian evidence and posteriors for JAX models: nested sampling with constrained Hamiltonian Monte Carlo."""
 
+from chmc_ns.adapters.numpy_functions import from_numpy
 from chmc_ns.adapters.numpyro_model import from_numpyro
+from chmc_ns.adapters.pymc_model import from_pymc
 from chmc_ns.core.target import Move, Points
 from chmc_ns.entry.afterwards import merge, refine, sample_posterior
 from chmc_ns.entry.constrained import sample_constrained
@@ -17,6 +19,8 @@ from chmc_ns.priors.prior import Periodic, Prior
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.storage.files import load, save, save_polychord
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ConstrainedHMC",
     "Fault",
@@ -31,7 +35,9 @@ __all__ = [
     "UnreliableWarning",
     "compare",
     "finalise",
+    "from_numpy",
     "from_numpyro",
+    "from_pymc",
     "init",
     "load",
     "maximise_evidence",

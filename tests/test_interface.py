@@ -32,6 +32,8 @@ SIGNATURES = {
     "Prior": "sample, log_density, constraint=None, *, normal=None",
     "Prior.from_unit_cube": "transform, ndim, *, periodic=()",
     "from_numpyro": "model, *args, **kwargs",
+    "from_numpy": "log_likelihood, prior_transform, ndim, *, vectorized=False, pool=None, periodic=()",
+    "from_pymc": "model",
     "Result.expectation": "self, f",
     "Result.resample": "self, key, n",
     "Result.simulate": "self, key, n",

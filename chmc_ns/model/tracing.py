@@ -17,6 +17,7 @@ from chmc_ns.model.model import Layout, LogLikelihood, Model
 from chmc_ns.model.program import program_of
 from chmc_ns.priors.charts import Chart, Cube, Kind, as_normals, chart_of
 from chmc_ns.priors.names import name_of
+from chmc_ns.priors.passengers import unpacked
 from chmc_ns.priors.prior import CubeLikelihood, Prior, PyTree, UnitCube
 
 NEEDS_VALUES = (
@@ -81,7 +82,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
 
     def log_likelihood(values: list[Array], parameters: PyTree) -> Array:
         function, _, args = arguments.rebuild(values)
-        return _as_scalar((function.of_cube if from_cube else function)(parameters, *args))
+        return _as_scalar((function.of_cube if from_cube else function)(unpacked(parameters), *args))
 
     functions = {"draw": graph.trace(draw, inputs, jax.ShapeDtypeStruct((2,), jnp.uint32))}
     z = functions["draw"].shapes

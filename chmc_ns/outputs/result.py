@@ -13,6 +13,7 @@ from chmc_ns.core.settings import public
 from chmc_ns.core.weights import effective_size, normalise, systematic
 from chmc_ns.nested.quadrature import random_drop, weigh
 from chmc_ns.outputs import exports, report
+from chmc_ns.priors.passengers import unpacked
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.findings import Findings, require_single
 from chmc_ns.results.posterior_modes import Mode, list_modes
@@ -49,7 +50,7 @@ class Result(Findings):
     def expectation(self, f: Callable[[PyTree], PyTree]) -> PyTree:
         """The posterior mean of `f(params)`, which may be a pytree."""
         require_single(self)
-        return _weighted_mean(self.log_weights, jax.vmap(f)(self.samples))
+        return _weighted_mean(self.log_weights, jax.vmap(lambda x: f(unpacked(x)))(self.samples))
 
     @public
     def resample(self, key: Array, n: int) -> Draws:

@@ -1,6 +1,7 @@
 """Every kind of prior behind one interface: coordinates in which chains can move."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -15,7 +16,11 @@ from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Anchors
 from chmc_ns.priors import overruns, sites
 from chmc_ns.priors.names import name_of
+from chmc_ns.priors.passengers import Passenger
 from chmc_ns.priors.prior import Periodic, Prior, PyTree, UnitCube
+from chmc_ns.priors.supports import innermost
+
+DISTRIBUTION_METHODS = "log_prob", "logpdf", "logpmf", "ln_prob"  # by which those of other libraries are known
 
 
 class Kind(Enum):
@@ -70,36 +75,60 @@ def is_distribution(value: Any) -> bool:
 
 @dataclass
 class Independent(Chart):
-    """A pytree of NumPyro distributions."""
+    """A pytree of NumPyro distributions. A `Delta`, and a leaf that is not a number, have no coordinates."""
 
     tree: PyTree
 
     def __post_init__(self) -> None:
         named, self.structure = jax.tree.flatten_with_path(self.tree, is_leaf=is_distribution)
-        self.leaves = [leaf for _, leaf in named]
         if not named:
             raise ValueError("prior is empty. Give a NumPyro distribution, a pytree of them, or a Prior.")
-        for path, leaf in named:
+        self.leaves: list[dist.Distribution] = []  # those that have coordinates
+        self.fixed: dict[int, Array | Passenger] = {}  # the others, by place
+        alone = not any(is_distribution(leaf) for _, leaf in named)
+        for place, (path, leaf) in enumerate(named):
             if not is_distribution(leaf):
-                raise TypeError(
-                    f"The prior of {name_of(path)} is a {type(leaf).__name__}. Give a NumPyro distribution. "
-                    "Fixed values go in args, and a prior transform in Prior.from_unit_cube."
-                )
-            sites.check(name_of(path), leaf)
+                _check_passenger(name_of(path), leaf, alone)
+                self.fixed[place] = Passenger(leaf)
+            elif isinstance(inner := innermost(leaf), dist.Delta):
+                self.fixed[place] = jnp.broadcast_to(inner.v, leaf.shape())
+            else:
+                sites.check(name_of(path), leaf)
+                self.leaves.append(leaf)
+
+    def _arranged(self, free: Iterable[Any], others: dict[int, Any]) -> PyTree:
+        """The tree with `free` at the leaves that have coordinates, and elsewhere `others` or None."""
+        remaining, places = iter(free), range(self.structure.num_leaves)
+        return jax.tree.unflatten(self.structure, [others.get(i) if i in self.fixed else next(remaining) for i in places])
 
     def draw(self, key: Array) -> PyTree:
         keys = [substream(key, index) for index in range(len(self.leaves))]
-        return jax.tree.unflatten(self.structure, map(sites.draw, keys, self.leaves))
+        return self._arranged(map(sites.draw, keys, self.leaves), {})
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
         values, log_densities = zip(*map(sites.decode, self.leaves, jax.tree.leaves(z)), strict=True)
-        return jax.tree.unflatten(self.structure, values), sum(log_densities, jnp.zeros(()))
+        return self._arranged(values, self.fixed), sum(log_densities, jnp.zeros(()))
 
     def own_density(self, z: PyTree) -> Array:
         return sum(map(sites.own_density, self.leaves, jax.tree.leaves(z)), jnp.zeros(()))
 
     def kinds(self) -> PyTree:
-        return jax.tree.unflatten(self.structure, map(Kind.of, self.leaves))
+        return self._arranged(map(Kind.of, self.leaves), {})
+
+
+def _check_passenger(name: str, leaf: Any, alone: bool) -> None:
+    """Refuse a leaf that was surely meant as a parameter. It is `alone` if the tree holds no distribution."""
+    is_class, kind = isinstance(leaf, type), type(leaf).__name__
+    if not isinstance(leaf, bool | np.bool_ | str) and not is_class and (np.isscalar(leaf) or hasattr(leaf, "__array__")):
+        raise TypeError(
+            f"The prior of {name} is a bare number or array. Give a NumPyro distribution, "
+            "or fix the parameter with numpyro.distributions.Delta(value)."
+        )
+    if alone or isinstance(leaf, Prior | Chart) or any(hasattr(leaf, method) for method in DISTRIBUTION_METHODS):
+        raise TypeError(
+            f"The prior of {name} is {f'the class {leaf.__name__}' if is_class else f'a {kind}'}. "
+            "Give a NumPyro distribution, such as Normal(0.0, 1.0). A prior transform goes in Prior.from_unit_cube."
+        )
 
 
 class Cube(Independent):

@@ -9,6 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
+from chmc_ns.priors.inversion import Inverted
+
 ROUNDING = 8  # in units of the last place: two bounds this close are one number, reached by two routes
 
 WRAPPED = dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution
@@ -112,7 +114,7 @@ def corrected_bounds(distribution: dist.Distribution) -> Box | None:
     # A user may truncate at infinity, which `biject_to` takes for a number.
     ends = [getattr(support, side) for side in ("lower_bound", "upper_bound") if hasattr(support, side)]
     if is_traced(*ends):
-        return box if "Truncated" in type(inner).__name__ else None
+        return box if "Truncated" in type(inner).__name__ or isinstance(inner, Inverted) else None
     return box if any(np.isinf(np.asarray(end)).any() for end in ends) else None
 
 

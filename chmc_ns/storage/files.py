@@ -18,6 +18,7 @@ from chmc_ns.nested.store import Round
 from chmc_ns.outputs import exports
 from chmc_ns.outputs.result import Result
 from chmc_ns.priors.names import distinct
+from chmc_ns.priors.passengers import Passenger
 from chmc_ns.results.diagnostics import Diagnostics
 from chmc_ns.results.findings import Refinement, require_single
 from chmc_ns.storage import archive
@@ -54,6 +55,8 @@ def _describe(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     """The structure as JSON. Leaves go into `arrays`."""
     if node is None or isinstance(node, str):
         return node
+    if isinstance(node, Passenger):
+        return None
     if jax.tree_util.all_leaves([node]):
         name = archive.storable(name)
         while name in arrays:

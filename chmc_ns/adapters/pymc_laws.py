@@ -1,0 +1,297 @@
+"""The prior of a PyMC variable, as NumPyro distributions.
+
+One object then gives both the draws and the density, so the two cannot part. PyMC's own draws ignore a transform
+that changes the law, and PyTensor's JAX samplers lack many families.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pymc as pm
+import pytensor.tensor as pt
+from jax import Array
+from numpyro.distributions.transforms import SigmoidTransform, ZeroSumTransform
+from pymc.distributions import transforms
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.pytensorf import constant_fold
+
+from chmc_ns.adapters.pymc_graphs import Converter, Refusal, Tensor, Values, shape_of
+from chmc_ns.priors import supports
+from chmc_ns.priors.inversion import Inverted
+
+
+class Law(NamedTuple):
+    """A variable is `join(*values)`, for one independent value from each of the parts."""
+
+    parts: tuple[dist.Distribution, ...]
+    join: Callable[..., Array] = jnp.asarray
+
+
+# By the name of PyTensor's operation, and with the parameters as it holds them.
+FAMILIES: dict[str, Callable[..., dist.Distribution]] = {
+    "NormalRV": dist.Normal,
+    "HalfNormalRV": lambda zero, sigma: dist.HalfNormal(sigma),
+    "LogNormalRV": dist.LogNormal,
+    "LogitNormal": lambda mu, sigma: dist.TransformedDistribution(dist.Normal(mu, sigma), SigmoidTransform()),
+    "UniformRV": dist.Uniform,
+    "BetaRV": dist.Beta,
+    "ExponentialRV": lambda scale: dist.Exponential(1 / scale),
+    "GammaRV": lambda alpha, scale: dist.Gamma(alpha, 1 / scale),
+    "InvGammaRV": dist.InverseGamma,
+    "CauchyRV": dist.Cauchy,
+    "HalfCauchyRV": dist.HalfCauchy,
+    "StudentTRV": dist.StudentT,
+    "HalfStudentTRV": lambda nu, sigma: dist.FoldedDistribution(dist.StudentT(nu, 0.0, sigma)),
+    "LaplaceRV": dist.Laplace,
+    "AsymmetricLaplaceRV": lambda rate, kappa, mu: dist.AsymmetricLaplace(mu, 1 / rate, kappa),
+    "LogisticRV": dist.Logistic,
+    "GumbelRV": dist.Gumbel,
+    "WeibullBetaRV": lambda alpha, beta: dist.Weibull(beta, alpha),
+    "ParetoRV": lambda alpha, least: dist.Pareto(least, alpha),
+    "VonMisesRV": dist.VonMises,
+    "BernoulliRV": dist.BernoulliProbs,
+    "BinomialRV": lambda n, p: dist.BinomialProbs(p, jnp.asarray(n, int)),
+    "BetaBinomialRV": lambda n, alpha, beta: dist.BetaBinomial(alpha, beta, jnp.asarray(n, int)),
+    "PoissonRV": dist.Poisson,
+    "NegBinomialRV": lambda n, p: dist.NegativeBinomialProbs(n, 1 - p),
+    "DiscreteUniformRV": lambda low, high: dist.DiscreteUniform(jnp.asarray(low, int), jnp.asarray(high, int)),
+    "CategoricalRV": dist.CategoricalProbs,
+    "DirichletRV": dist.Dirichlet,
+    "MvNormalRV": dist.MultivariateNormal,
+    "MvStudentTRV": lambda nu, mu, scale: dist.MultivariateStudentT(nu, mu, jnp.linalg.cholesky(scale)),
+}
+# These are drawn through PyMC's logcdf. That of Wald does not match its density, so Wald is not among them.
+INVERTED = (
+    "TruncatedNormalRV",  # NumPyro's loses its normalisation in a far tail
+    "TriangularRV",
+    "KumaraswamyRV",
+    "ExGaussianRV",
+    "MoyalRV",
+    "GeometricRV",
+    "DiscreteWeibullRV",
+)
+IMPROPER = "FlatRV", "HalfFlatRV", "ICARRV"
+SUM_TOLERANCE = 1e-4  # of probabilities that should add up to 1: far above the rounding of float32
+
+
+def law_of(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
+    """The law of a variable, given the values of those before it."""
+    return COMPOSITES.get(_family(variable), _single)(variable, converter)
+
+
+def is_valid(distribution: dist.Distribution) -> Array:
+    """False for those invalid parameters with which NumPyro would still give a finite density."""
+    inner = supports.innermost(distribution)
+    if isinstance(inner, dist.Uniform | dist.DiscreteUniform):
+        return jnp.all(inner.low <= inner.high)
+    if isinstance(inner, dist.BernoulliProbs | dist.BinomialProbs):
+        return jnp.all((inner.probs >= 0) & (inner.probs <= 1))
+    if isinstance(inner, dist.CategoricalProbs):
+        return jnp.all(inner.probs >= 0) & jnp.all(abs(inner.probs.sum(-1) - 1) < SUM_TOLERANCE)
+    return jnp.array(True)
+
+
+def order_of(variable: Tensor, transform: Any) -> int:
+    """1 or -1 if the transform puts the last axis in rising or falling order, and 0 if it leaves the law alone."""
+    default = _default_transform(variable)
+    if transform is None or _same_range(transform, default):
+        return 0
+    *before, last = getattr(transform, "transform_list", [transform])
+    if type(last) is not transforms.Ordered or last.positive or not all(_same_range(x, default) for x in before):
+        raise Refusal(
+            f"has a transform ({type(last).__name__}) that may cut its prior down without normalising it. Remove the "
+            "transform, and use a family that has the support you want, such as pm.Truncated or pm.ZeroSumNormal."
+        )
+    if not _is_exchangeable(variable):
+        raise Refusal(
+            "is ordered, but its entries do not share one continuous scalar prior, so the mass that the order keeps "
+            "is unknown. Give them all the same parameters, or build it as a cumulative sum of positive steps."
+        )
+    # PyMC orders the transformed values, and its map for an upper bound alone falls.
+    falls = bool(before) and isinstance(default, IntervalTransform) and _interval(variable, default)[0] is None
+    return 1 if last.ascending != falls else -1
+
+
+def _family(variable: Tensor) -> str:
+    return type(variable.owner.op).__name__
+
+
+def _parameters(variable: Tensor) -> list[Tensor]:
+    return list(variable.owner.op.dist_params(variable.owner))
+
+
+def _numbers(expressions: list[Tensor], converter: Converter) -> Callable[[Values], Any]:
+    return converter.function([pt.cast(x, "float64") for x in expressions])
+
+
+def _unknown(variable: Tensor) -> Refusal:
+    if _family(variable) in IMPROPER:
+        return Refusal("has an improper prior, so there is no evidence. Use a proper one, such as a wide Normal.")
+    return Refusal(
+        f"has a prior ({_family(variable).strip('_').removesuffix('RV')}) that from_pymc cannot draw from, or that "
+        "has no density. Build it from standard families, as a pm.Deterministic of them."
+    )
+
+
+def _single(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
+    distribution = _distribution(variable, converter)
+    return lambda values: Law((distribution(values),))
+
+
+def _distribution(variable: Tensor, converter: Converter) -> Callable[[Values], dist.Distribution]:
+    family = FAMILIES.get(_family(variable))
+    if family is None:
+        return _inverted(variable, converter)
+    parameters, shape = _numbers(_parameters(variable), converter), shape_of(variable)
+
+    def distribution(values: Values) -> dist.Distribution:
+        own = family(*parameters(values))
+        return own.expand(shape[: len(shape) - own.event_dim])
+
+    return distribution
+
+
+def _inverted(variable: Tensor, converter: Converter) -> Callable[[Values], dist.Distribution]:
+    """Any other scalar family, by PyMC's own density and distribution function."""
+    discrete = _is_discrete(variable)
+    ends = _bounds(variable, discrete)
+    shape, bounds = shape_of(variable), _numbers([pt.as_tensor(end) for end in ends], converter)
+    value = pt.tensor(dtype=variable.dtype, shape=shape)
+    try:
+        log_density, log_cdf = (converter.function([f(variable, value)], value) for f in (pm.logp, pm.logcdf))
+    except NotImplementedError as error:
+        raise _unknown(variable) from error
+    return lambda values: Inverted(
+        lambda x: log_density(values, x)[0], lambda x: log_cdf(values, x)[0], bounds(values), shape, discrete
+    )
+
+
+def _is_discrete(variable: Tensor) -> bool:
+    return np.dtype(variable.dtype).kind in "biu"
+
+
+def _is_plain(variable: Tensor) -> bool:
+    """Whether it is of a scalar family that is not made of others."""
+    return _family(variable) in (*FAMILIES, *INVERTED) and variable.owner.op.ndim_supp == 0
+
+
+def _bounds(variable: Tensor, discrete: bool) -> tuple[Tensor, Tensor]:
+    """Round all of the mass of a scalar family. Refuses one that is, or is made of, anything but plain families."""
+    family, node = _family(variable), variable.owner
+    if family == "TruncatedRV":
+        *inputs, lower, upper = node.inputs
+        low, high = _bounds(node.op.base_rv_op.make_node(*inputs).default_output(), discrete)
+        return pt.maximum(low, lower), pt.minimum(high, upper)
+    if family == "MixtureRV":
+        boxes = [_bounds(component, discrete) for component in _parameters(variable)[1:]]
+        return pt.min([pt.min(low) for low, _ in boxes]), pt.max([pt.max(high) for _, high in boxes])
+    if not (_is_plain(variable) or discrete and family == "DiracDeltaRV") or _is_discrete(variable) != discrete:
+        raise _unknown(variable)
+    transform = _default_transform(variable)
+    if isinstance(transform, IntervalTransform):
+        low, high = _interval(variable, transform)
+        return -np.inf if low is None else low, np.inf if high is None else high
+    if family == "VonMisesRV":
+        return -np.pi, np.pi
+    return {LogTransform: (0.0, np.inf), LogOddsTransform: (0.0, 1.0)}.get(type(transform), (-np.inf, np.inf))
+
+
+def _default_transform(variable: Tensor) -> Any:
+    return transforms._default_transform(variable.owner.op, variable)
+
+
+def _interval(variable: Tensor, transform: Any) -> tuple[Tensor | None, Tensor | None]:
+    return transform.args_fn(*variable.owner.inputs)
+
+
+def _same_range(transform: Any, default: Any) -> bool:
+    if isinstance(transform, IntervalTransform):
+        return isinstance(default, IntervalTransform) and transform.args_fn.__code__ is default.args_fn.__code__
+    if type(transform) is transforms.ZeroSumTransform and type(default) is transforms.ZeroSumTransform:
+        return transform.zerosum_axes == default.zerosum_axes
+    return type(transform) is type(default) or {type(transform), type(default)} == {transforms.LogExpM1, LogTransform}
+
+
+def _is_exchangeable(variable: Tensor) -> bool:
+    if not _is_plain(variable) or _is_discrete(variable) or _family(variable) == "VonMisesRV" or not variable.ndim:
+        return False
+    return all(
+        x.ndim == 0 or (x.type.shape[-1] == 1 if isinstance(x, pt.TensorVariable) else np.all(x == x[..., :1]))
+        for x in constant_fold(_parameters(variable), raise_not_constant=False)
+    )
+
+
+def _zero_sum(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
+    """Independent normals, one fewer along each axis that sums to zero, turned into that plane."""
+    sigma, shape = _numbers(_parameters(variable)[:1], converter), shape_of(variable)
+    axes = variable.owner.op.ndim_supp
+    free = (*shape[:-axes], *(size - 1 for size in shape[-axes:]))
+    return lambda values: Law((dist.Normal(0.0, *sigma(values)).expand(free),), ZeroSumTransform(axes))
+
+
+def _cholesky_covariance(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
+    """The factor of a correlation matrix with its rows scaled, packed row by row."""
+    _, eta, scales = _parameters(variable)
+    if variable.ndim > 1:
+        raise Refusal("is a batch of LKJCholeskyCov, for which PyMC has no density. Make one variable of each.")
+    concentration, deviations = _numbers([eta], converter), _distribution(scales, converter)
+    size = math.prod(shape_of(scales))
+
+    def law(values: Values) -> Law:
+        own = deviations(values)
+        box = supports.bounds(own)
+        if box is None or not supports.surely(box.low >= 0):
+            raise Refusal("has an sd_dist that may be negative. Use a positive family, such as HalfNormal.")
+        parts = dist.LKJCholesky(size, *concentration(values)), own
+        return Law(parts, lambda factor, sd: (sd[:, None] * factor)[np.tril_indices(size)])
+
+    return law
+
+
+def _random_walk(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
+    """Its start and its steps, both of which PyMC holds with time on the first axis."""
+    parts = [_distribution(part, converter) for part in _parameters(variable)[:2]]
+    time = -variable.owner.op.ndim_supp
+
+    def join(start: Array, steps: Array) -> Array:
+        return jnp.moveaxis(jnp.cumsum(jnp.concatenate([start, steps]), 0), 0, time)
+
+    return lambda values: Law(tuple(part(values) for part in parts), join)
+
+
+def _autoregression(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
+    """Its first values and its innovations."""
+    rho, sigma, first, _ = _parameters(variable)
+    numbers, start = _numbers([rho, sigma], converter), _distribution(first, converter)
+    order, (*batch, length) = variable.owner.op.ar_order, shape_of(variable)
+
+    def law(values: Values) -> Law:
+        rho, sigma = map(jnp.asarray, numbers(values))
+        constant = rho[..., 0] if variable.owner.op.constant_term else 0.0
+
+        def advance(latest: Array, innovation: Array) -> tuple[Array, Array]:
+            value = constant + jnp.sum(rho[..., -order:] * latest[..., ::-1], -1) + innovation
+            return jnp.concatenate([latest[..., 1:], value[..., None]], -1), value
+
+        def join(first: Array, innovations: Array) -> Array:
+            return jnp.concatenate([first, jnp.moveaxis(jax.lax.scan(advance, first, innovations)[1], 0, -1)], -1)
+
+        own = start(values)
+        if own.shape() != (*batch, order):
+            raise Refusal(f"has an init_dist of shape {own.shape()}. Give that the shape {(*batch, order)}.")
+        return Law((own, dist.Normal(0.0, sigma).expand((length - order, *batch))), join)
+
+    return law
+
+
+COMPOSITES = {
+    "ZeroSumNormalRV": _zero_sum,
+    "_LKJCholeskyCovRV": _cholesky_covariance,
+    "RandomWalkRV": _random_walk,
+    "AutoRegressiveRV": _autoregression,
+}
