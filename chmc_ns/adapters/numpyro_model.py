@@ -1,62 +1,74 @@
 """Split a NumPyro model into a prior and a likelihood."""
 
+import importlib.util
+import math
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from numpyro import handlers
 
-from chmc_ns.core.keys import THREEFRY, substream
+from chmc_ns.adapters.numpyro_sites import (
+    Cursor,
+    Trace,
+    is_latent,
+    is_masked,
+    log_likelihood_of,
+    log_prob,
+    prior_of,
+    walk,
+)
+from chmc_ns.core.devices import is_traced
+from chmc_ns.core.keys import THREEFRY, key_of_numbers, substream
 from chmc_ns.core.settings import own_settings
 from chmc_ns.core.target import Anchors
 from chmc_ns.model.model import LogLikelihood
 from chmc_ns.model.tracing import NEEDS_VALUES
 from chmc_ns.priors import sites
 from chmc_ns.priors.anchors import anchors_of
-from chmc_ns.priors.charts import Chart, Kind
+from chmc_ns.priors.charts import SUMS_OUT, Chart, Kind
+from chmc_ns.priors.supports import innermost
 
-Site = dict[str, Any]
+SAME_DENSITY = 1e-3  # relative difference: far above rounding, and below what a wrong axis does
+
+Values = dict[str, Array]  # by the names of the sites
+Found = TypeVar("Found")
 
 
 @own_settings()
 def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[LogLikelihood, Any]:
     """`(log_likelihood, prior)` for a NumPyro model, called as `model(*args, **kwargs)`.
 
-    Latent sites are the prior. Observed sites and factors, with their scales and masks, are the
-    likelihood. Samples are a dictionary of the latent and the deterministic sites.
+    Latent sites are the prior, but those marked for enumeration are summed out. Observed sites and factors, with their
+    scales and masks, are the likelihood. Samples are a dictionary of the latent and the deterministic sites.
     """
     prior = Joint(jax.tree_util.Partial(model), args, kwargs)
-    prior.check()
-    return jax.tree_util.Partial(_log_likelihood, prior), prior
+    survey = _by_shapes_if_possible(partial(_survey, prior))
+    prior = replace(prior, outline=survey.outline._replace(summed=()))
+    for name in survey.masked:
+        _check_mask(prior, name)
+    if survey.outline.summed:
+        summing = replace(prior, outline=survey.outline)
+        if reason := _why_not_summed(summing):
+            names = ", ".join(name for name, _ in survey.outline.summed)
+            warnings.warn(f"The sites {names} are sampled, not summed out, which is slower: {reason}", stacklevel=3)
+        else:
+            prior = summing
+    return jax.tree_util.Partial(Joint.log_likelihood, prior), prior
 
 
-def _is_latent(site: Site) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
+class Outline(NamedTuple):
+    """What one pass through the model showed."""
 
-
-def _unmasked(distribution: dist.Distribution) -> dist.Distribution:
-    if isinstance(distribution, dist.MaskedDistribution):
-        return _unmasked(distribution.base_dist)
-    if isinstance(distribution, dist.ExpandedDistribution):
-        return _unmasked(distribution.base_dist).expand(distribution.batch_shape)
-    if isinstance(distribution, dist.Independent):
-        return _unmasked(distribution.base_dist).to_event(distribution.reinterpreted_batch_ndims)
-    return distribution
-
-
-def _is_masked(distribution: dist.Distribution) -> bool:
-    wrapped = isinstance(distribution, dist.ExpandedDistribution | dist.Independent)
-    return _is_masked(distribution.base_dist) if wrapped else isinstance(distribution, dist.MaskedDistribution)
-
-
-def _prior_of(site: Site) -> dist.Distribution:
-    distribution, shape = _unmasked(site["fn"]), site["kwargs"].get("sample_shape")
-    return distribution.expand_by(shape) if shape else distribution
+    scanned: tuple[str, ...] = ()  # latent sites inside a scan
+    summed: tuple[tuple[str, tuple[int, ...]], ...] = ()  # each with its shape, and then its number of values
+    plates: int = 0  # how deeply they nest
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,138 +79,208 @@ class Joint(Chart):
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    outline: Outline = Outline()
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         """Arrays and floats are data. Integers often size a plate, so they are fixed."""
         leaves, structure = jax.tree.flatten((self.model, self.args, self.kwargs))
         sizes = tuple(leaf if isinstance(leaf, int | np.integer) else None for leaf in leaves)
-        return [leaf if size is None else None for leaf, size in zip(leaves, sizes, strict=True)], (
-            structure,
-            sizes,
-        )
+        data = [leaf if size is None else None for leaf, size in zip(leaves, sizes, strict=True)]
+        return data, (structure, sizes, self.outline)
 
     @classmethod
-    def tree_unflatten(cls, fixed: Any, leaves: list[Any]) -> "Joint":
-        structure, sizes = fixed
-        return cls(
-            *jax.tree.unflatten(
-                structure, [leaf if size is None else size for leaf, size in zip(leaves, sizes, strict=True)]
-            )
-        )
+    def tree_unflatten(cls, fixed: Any, data: list[Any]) -> "Joint":
+        structure, sizes, outline = fixed
+        leaves = [leaf if size is None else size for leaf, size in zip(data, sizes, strict=True)]
+        model, args, kwargs = jax.tree.unflatten(structure, leaves)
+        return cls(model, args, kwargs, outline)
 
-    def trace(self, value_at: Callable[[Site], Any]) -> dict[str, Site]:
-        def substitute(site: Site) -> Any:
-            name = site["name"]
-            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-                raise ValueError(f"The plate {name} subsamples the data. Remove subsample_size: log Z needs all of it.")
-            if site["type"] in ("param", "mutable"):
-                raise ValueError(
-                    f"The site {name} is a numpyro.{site['type']}. Give it a prior, or pass it as an argument."
-                )
-            return value_at(site) if _is_latent(site) else None
+    def call(self) -> Any:
+        return self.model(*self.args, **self.kwargs)
 
-        # NumPyro's control flow asks for a key, but every draw is replaced.
-        seeded = handlers.seed(self.model, jax.random.key(0))
-        return handlers.trace(handlers.substitute(seeded, substitute_fn=substitute)).get_trace(
-            *self.args, **self.kwargs
-        )
+    @property
+    def summed(self) -> dict[str, tuple[int, ...]]:
+        return dict(self.outline.summed) if SUMS_OUT.get() else {}
 
-    def _draw(self, key: Array) -> tuple[dict[str, Array], dict[str, Site]]:
-        z: dict[str, Array] = {}
+    def sum(self) -> Any:
+        from chmc_ns.adapters.numpyro_sums import Sum
 
-        def value_at(site: Site) -> Array:
-            name, prior = site["name"], _prior_of(site)
-            if "_scan_current_index" in site["infer"]:
-                raise ValueError(
-                    f"The latent site {name} is inside NumPyro's scan. Draw it before the scan, as a whole array."
-                )
+        return Sum(self.call, self.summed, self.outline.scanned, self.outline.plates)
+
+    def trace_at(self, values: Values) -> Trace:
+        cursor = Cursor(jax.tree.map(jnp.asarray, values), self.outline.scanned)
+        return walk(self.call, cursor, lambda name, _: (cursor.given[name], None))[0]
+
+    def log_likelihood(self, values: Values) -> Array:
+        return self.sum().log_likelihood(values) if self.summed else log_likelihood_of(self.trace_at(values))
+
+    def trace_of_draw(self, key: Array) -> tuple[Trace, Values, dict[str, "_Seen"]]:
+        """Also the coordinates of every latent site, and how each looked from inside any control flow."""
+        cursor, seen = Cursor({}, ()), {}
+
+        def visit(name: str, prior: dist.Distribution) -> tuple[Array, Array]:
             sites.check(name, prior)
-            z[name] = sites.draw(substream(key, len(z)), prior)
-            return sites.decode(prior, z[name])[0]
+            own = seen.setdefault(name, _Seen.of(prior, len(seen), bool(cursor.steps)))
+            z = sites.draw(reduce(substream, cursor.steps, substream(key, own.number)), prior)
+            return sites.decode(prior, z)[0], z
 
-        return z, self.trace(value_at)
+        return *walk(self.call, cursor, visit), seen
 
-    def draw(self, key: Array) -> dict[str, Array]:
-        return self._draw(key)[0]
-
-    def decode(self, z: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-        log_densities = []
-
-        def value_at(site: Site) -> Array:
-            value, log_density = sites.decode(_prior_of(site), z[site["name"]])
-            log_densities.append(log_density)
-            return value
-
-        trace = self.trace(value_at)
-        shown = {name: site for name, site in trace.items() if _is_latent(site) or site["type"] == "deterministic"}
-        return {name: site["value"] for name, site in shown.items()}, sum(log_densities, jnp.zeros(()))
-
-    def own_density(self, z: dict[str, Array]) -> Array:
-        trace = self.trace(lambda site: sites.decode(_prior_of(site), z[site["name"]])[0])
-        return sum((sites.own_density(_prior_of(trace[name]), z[name]) for name in z), jnp.zeros(()))
-
-    def anchors(self, z: dict[str, Array]) -> list[tuple[Anchors | None, bool]]:
-        trace = self.trace(lambda site: sites.decode(_prior_of(site), z[site["name"]])[0])
-        priors = [_prior_of(trace[name]) for name in sorted(z)]
-        return [(anchors_of(prior), sites.has_heavy_tails(prior)) for prior in priors]
+    def draw(self, key: Array) -> Values:
+        return {name: z for name, z in self.trace_of_draw(key)[1].items() if name not in self.summed}
 
     def kinds(self) -> dict[str, Kind]:
-        trace = self._draw(jax.random.key(0, impl=THREEFRY))[1]
-        return {name: Kind.of(_prior_of(site)) for name, site in trace.items() if _is_latent(site)}
+        seen = self.trace_of_draw(jax.random.key(0, impl=THREEFRY))[2]
+        return {name: own.kind for name, own in seen.items() if name not in self.summed}
 
-    def check(self) -> None:
-        """Refuse, by name, the sites that would make log Z meaningless."""
-        masked: list[str] = []
+    def _walk(self, z: Values, visit: Callable[[str, dist.Distribution, Any], Any]) -> tuple[Trace, dict[str, Any]]:
+        """`visit` gets each site's coordinates too. No sampled site depends on a summed one, so those are zero."""
+        cursor = Cursor(z, self.outline.scanned)
 
-        def inspect(key: Array) -> None:
-            latent = [site for site in self._draw(key)[1].values() if _is_latent(site)]
-            if not latent:
-                raise ValueError("The model has no latent sites. Give each parameter a numpyro.sample without obs.")
-            masked.extend(site["name"] for site in latent if _is_masked(site["fn"]))
+        def with_coordinates(name: str, prior: dist.Distribution) -> Any:
+            if name in self.summed:
+                return jnp.zeros(prior.shape(), int), None
+            return visit(name, prior, cursor.given.get(name))
 
-        # Shapes are enough, unless there is a mask. To draw numbers would compile each operation by itself.
-        key = jax.random.key(0, impl=THREEFRY)
-        try:
-            jax.eval_shape(inspect, key)
-        except NEEDS_VALUES:
-            inspect(key)
-        if masked:
-            trace = self._draw(key)[1]
-            values = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
-            for name in masked:
-                self._check_mask(name, trace[name], values)
+        trace, notes = walk(self.call, cursor, with_coordinates)
+        return trace, {name: note for name, note in notes.items() if name not in self.summed}
 
-    def _log_joint(self, values: dict[str, Array]) -> Array:
-        trace = self.trace(lambda site: values[site["name"]])
-        return sum((_log_prob(site) for site in trace.values() if site["type"] == "sample"), jnp.zeros(()))
+    def decode(self, z: Values) -> tuple[Values, Array]:
+        trace, log_densities = self._walk(z, lambda _, prior, own: sites.decode(prior, own))
+        values = {name: trace[name]["value"] for name in z}
+        if self.summed:
+            values |= self.sum().draw(key_of_numbers(z), values)
+            trace = self.trace_at(values)
+        derived = {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
+        return values | derived, sum(map(jnp.sum, log_densities.values()), jnp.zeros(()))
 
-    def _check_mask(self, name: str, site: Site, values: dict[str, Array]) -> None:
-        """A masked latent has no prior. That is harmless only if nothing depends on it, as in padding."""
-        prior = _prior_of(site)
-        masked = (site["fn"].log_prob(values[name]) == 0) & (prior.log_prob(values[name]) != 0)
-        other = jnp.where(
-            jnp.expand_dims(masked, range(-prior.event_dim, 0)), prior.sample(jax.random.key(1)), values[name]
-        )
-        before, after = self._log_joint(values), self._log_joint({**values, name: other})
-        if not isinstance(after, jax.core.Tracer) and not np.allclose(before, after, equal_nan=True):
+    def own_density(self, z: Values) -> Array:
+        found = self._walk(z, lambda _, prior, own: (sites.decode(prior, own)[0], sites.own_density(prior, own)))[1]
+        return sum(map(jnp.sum, found.values()), jnp.zeros(()))
+
+    def anchors(self, z: Values) -> list[tuple[Anchors | None, bool]]:
+        """A site's anchors must not depend on itself. So in a scan they are those of the path with no noise."""
+        heavy = {}
+
+        def visit(name: str, prior: dist.Distribution, own: Array | None) -> tuple[Array, Anchors | None]:
+            heavy[name], anchors = sites.has_heavy_tails(prior), anchors_of(prior)
+            if own is None:
+                own = jnp.zeros(prior.shape()) if anchors is None or heavy[name] else anchors.location
+            return sites.decode(prior, own)[0], anchors
+
+        found = self._walk(z, visit)[1]
+        # The coordinate of one with heavy tails is its noise already.
+        smooth = [name for name in z if name in self.outline.scanned and found[name] is not None and not heavy[name]]
+        found |= dict.fromkeys(set(self.outline.scanned) & set(z))
+        if smooth:
+            noiseless = self._walk({name: x for name, x in z.items() if name not in smooth}, visit)[1]
+            found |= {name: noiseless[name] for name in smooth}
+        return [(found[name], heavy[name]) for name in sorted(z)]
+
+
+class _Seen(NamedTuple):
+    number: int
+    kind: Kind
+    scanned: bool
+    num_values: int  # or zero if NumPyro cannot sum over them
+
+    @staticmethod
+    def of(prior: dist.Distribution, number: int, scanned: bool) -> "_Seen":
+        return _Seen(number, Kind.of(prior), scanned, _num_values(prior))
+
+
+class _Survey(NamedTuple):
+    outline: Outline
+    masked: list[str]
+
+
+def _num_values(prior: dist.Distribution) -> int:
+    """NumPyro's sum takes them to be 0, 1, 2 and so on."""
+    inner = innermost(prior)
+    if not prior.has_enumerate_support or prior.event_dim:
+        return 0
+    if isinstance(inner, dist.DiscreteUniform) and (isinstance(inner.low, jax.core.Tracer) or np.any(inner.low)):
+        return 0
+    try:
+        with jax.ensure_compile_time_eval():
+            return len(inner.enumerate_support(expand=False))
+    except (NotImplementedError, *NEEDS_VALUES):  # how many depends on the parameters, or on the entry
+        return 0
+
+
+def _by_shapes_if_possible(inspect: Callable[[Array], Found]) -> Found:
+    """`inspect(key)`. To draw numbers would compile each operation by itself."""
+    key, found = jax.random.key(0, impl=THREEFRY), []
+    try:
+        jax.eval_shape(lambda key: found.append(inspect(key)), key)
+    except NEEDS_VALUES:
+        return inspect(key)
+    return found[0]
+
+
+def _survey(joint: Joint, key: Array) -> _Survey:
+    """It refuses, by name, the sites that would make log Z meaningless."""
+    trace, _, seen = joint.trace_of_draw(key)
+    latent = {name: site for name, site in trace.items() if is_latent(site)}
+    if not latent:
+        raise ValueError("The model has no latent sites. Give each parameter a numpyro.sample without obs.")
+    for name, site in latent.items():
+        if name not in seen or math.prod(site["fn"].shape()) > jnp.size(site["value"]):
             raise ValueError(
-                f"The latent site {name} is masked where the model uses it, so its prior is improper. "
-                "Remove the mask, or impute with obs_mask."
+                f"The site {name} is in a scan or cond that a plate or scope encloses, where NumPyro cannot set it. "
+                "Move the plate or scope inside."
             )
+    marked = [name for name in latent if latent[name]["infer"].get("enumerate") == "parallel" and seen[name].num_values]
+    frames = [frame for site in trace.values() if site["type"] == "sample" for frame in site["cond_indep_stack"]]
+    outline = Outline(
+        scanned=tuple(name for name in latent if seen[name].scanned),
+        # A run needs something left to sample.
+        summed=tuple((name, (*latent[name]["value"].shape, seen[name].num_values)) for name in marked)
+        * (len(marked) < len(latent)),
+        plates=max((-frame.dim for frame in frames if frame.dim is not None), default=0),
+    )
+    return _Survey(outline, [name for name, site in latent.items() if is_masked(site["fn"])])
 
 
-def _log_prob(site: Site) -> Array:
-    intermediates = (site["intermediates"],) if site["intermediates"] else ()
-    scale = 1 if site["scale"] is None else site["scale"]
-    return jnp.sum(scale * site["fn"].log_prob(site["value"], *intermediates))
+def _latent_values(joint: Joint, key: Array) -> Values:
+    return {name: site["value"] for name, site in joint.trace_of_draw(key)[0].items() if is_latent(site)}
 
 
-def _log_likelihood(prior: Joint, params: dict[str, Array]) -> Array:
-    total = jnp.zeros(())
-    for site in prior.trace(lambda site: params[site["name"]]).values():
-        if site["type"] == "sample" and site["is_observed"]:
-            total += _log_prob(site)
-        elif site["type"] == "sample" and site["scale"] is not None:
-            # The prior holds one power of a scaled latent's density, and the rest goes here.
-            total += _log_prob(site) - _log_prob({**site, "scale": None})
-    return total
+def _check_mask(joint: Joint, name: str) -> None:
+    """A masked latent has no prior. That is harmless only if nothing depends on it, as in padding."""
+
+    def log_joint(values: Values) -> Array:
+        return sum(
+            (log_prob(site) for site in joint.trace_at(values).values() if site["type"] == "sample"), jnp.zeros(())
+        )
+
+    values, others = (_latent_values(joint, jax.random.key(seed, impl=THREEFRY)) for seed in (0, 1))
+    site = joint.trace_at(values)[name]
+    masked = (site["fn"].log_prob(values[name]) == 0) & (prior_of(site).log_prob(values[name]) != 0)
+    other = jnp.where(jnp.expand_dims(masked, range(-site["fn"].event_dim, 0)), others[name], values[name])
+    before, after = log_joint(values), log_joint({**values, name: other})
+    if not isinstance(after, jax.core.Tracer) and not np.allclose(before, after, equal_nan=True):
+        raise ValueError(
+            f"The latent site {name} is masked where the model uses it, so its prior is improper. "
+            "Remove the mask, or impute with obs_mask."
+        )
+
+
+def _why_not_summed(joint: Joint) -> str | None:
+    if importlib.util.find_spec("funsor") is None:
+        return 'that needs funsor. In your clone of chmc_ns, run: pip install ".[funsor]"'
+
+    def both_ways(key: Array) -> tuple[Array, Array]:
+        """With all other values ruled out, the sum must be the one term that the model gives by itself."""
+        values = _latent_values(joint, key)
+        trace = joint.trace_at(values)
+        own = (log_prob({**trace[name], "fn": prior_of(trace[name]), "scale": None}) for name in joint.summed)
+        return joint.sum().one_term(key, values), sum(own, log_likelihood_of(trace))
+
+    try:
+        summed, alone = jax.jit(both_ways)(jax.random.key(0, impl=THREEFRY))
+    except Exception as error:  # NumPyro and funsor raise many kinds
+        return f"{error!s:.300}"
+    if not is_traced(summed) and np.isfinite(alone) and not np.isclose(summed, alone, SAME_DENSITY, SAME_DENSITY):
+        return "the model gives another density when their values are stacked along new axes. Index with Vindex."
+    return None

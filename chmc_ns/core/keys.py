@@ -30,6 +30,15 @@ def standard_key(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=THREEFRY)
 
 
+def key_of_numbers(tree: Any) -> Array:
+    """A key from the bits of some random floats. The same floats always give the same key."""
+    numbers = jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(jax.lax.stop_gradient(tree))])
+    words = jax.lax.bitcast_convert_type(numbers, jnp.uint32).ravel()
+    odd = 2 * np.arange(len(words), dtype=np.uint32) + 1
+    mixed = (words ^ words >> 16) * ODD_MULTIPLIERS[0]
+    return jax.random.wrap_key_data(jnp.stack([mixed.sum(dtype="u4"), (odd * words).sum(dtype="u4")]), impl=THREEFRY)
+
+
 def fast_key(key: Array) -> Array:
     """Philox is three times as fast on a CPU. But XLA fails to compile it for several devices."""
     if jax.device_count() > 1:

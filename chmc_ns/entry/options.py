@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from chmc_ns.hmc import leaps
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL
+from chmc_ns.model.model import Model
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import Config, Limits
 
@@ -21,6 +23,7 @@ NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice 
 LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
 NUM_LIVE, ALWAYS_ENOUGH = 1000, 200
+LIVE_WITHOUT_GRADIENTS = 400  # such calls are dear, and the second stage gives the precision
 MIN_SEEDS = 4  # survivors of a round
 DEPTH, DEPTH_PER_DIM, SPARE = 120, 12, 1.2  # nats of room in a store: several times what usual models need
 KEPT_DEPTH, KEPT_WIDTHS = 40, 4  # nats over which positions are kept
@@ -59,8 +62,34 @@ def real_number(name: str, value: Any, zero_allowed: bool = False) -> Any:
     return np.asarray(value, float)
 
 
+def checked_mesh(mesh: Mesh | None) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh is {mesh!r:.40}. Give jax.make_mesh((jax.device_count(),), ('chains',)).")
+    return None if mesh is None else Mesh(mesh.devices.ravel(), ("chains",))
+
+
+def default_num_live(model: Model, second_stage: bool = False, max_evaluations: int | None = None) -> int:
+    """Many points find rare modes and fit a dense metric. In very high dimensions they can do neither."""
+    dim = model.dim
+    default = NUM_LIVE if dim <= NUM_LIVE // 2 else NUM_LIVE // 2
+    if second_stage and model.layout.gradients == "none" and dim <= leaps.MAX_DIM:
+        default = LIVE_WITHOUT_GRADIENTS
+    if max_evaluations is None:
+        return default
+    affordable = NESTED_SHARE * max_evaluations / _cost_per_live(model)
+    return int(np.clip(affordable, max(_fewest_live(dim), min(LIVE_PER_DIM * (dim + 2), default)), default))
+
+
+def _fewest_live(dim: int) -> int:
+    return min(2 * dim + 2 * MIN_SEEDS, ALWAYS_ENOUGH)
+
+
+def _cost_per_live(model: Model) -> int:
+    return COST_PER_LIVE + COST_PER_LIVE_AND_DIM * model.dim
+
+
 def configure(
-    dim: int,
+    model: Model,
     num_live: int | None,
     num_delete: int | None,
     kernel: Kernel | None,
@@ -68,21 +97,16 @@ def configure(
     mesh: Mesh | None,
     max_evaluations: int | None = None,
 ) -> Config:
-    # Many points find rare modes and fit a dense metric. In very high dimensions they can do neither.
-    default, fewest = NUM_LIVE if dim <= NUM_LIVE // 2 else NUM_LIVE // 2, min(2 * dim + 2 * MIN_SEEDS, ALWAYS_ENOUGH)
-    if max_evaluations is not None:
-        affordable = NESTED_SHARE * max_evaluations / (COST_PER_LIVE + COST_PER_LIVE_AND_DIM * dim)
-        default = int(np.clip(affordable, max(fewest, min(LIVE_PER_DIM * (dim + 2), default)), default))
-    num_live = default if num_live is None else whole_number("num_live", num_live, 1)
-    if num_live < fewest:
+    num_live = default_num_live(model) if num_live is None else whole_number("num_live", num_live, 1)
+    if num_live < _fewest_live(model.dim):
         raise ValueError(
-            f"num_live is {num_live}, too few live points for {dim} dimensions. "
-            f"Give at least {fewest}; the default is {default}."
+            f"num_live is {num_live}, too few live points for {model.dim} dimensions. "
+            f"Give at least {_fewest_live(model.dim)}, or leave it to the default."
         )
     if max_evaluations is not None and max_evaluations < FIRST_DRAWS * num_live:
         raise ValueError(
             f"max_evaluations is {max_evaluations}, which {num_live} live points would spend on their first draws. "
-            f"A run needs about {COST_PER_LIVE + COST_PER_LIVE_AND_DIM * dim} for each."
+            f"A run needs about {_cost_per_live(model)} for each."
         )
     num_delete = num_live // 2 if num_delete is None else whole_number("num_delete", num_delete, 1)
     if num_delete > num_live - MIN_SEEDS:
@@ -93,10 +117,6 @@ def configure(
     kernel = ConstrainedHMC() if kernel is None else kernel
     if isinstance(kernel, type) or not (hasattr(kernel, "init") and hasattr(kernel, "move")):
         raise TypeError(f"kernel is {kernel!r:.40}. Give ConstrainedHMC(...), or an object with init and move.")
-    if mesh is not None:
-        if not isinstance(mesh, Mesh):
-            raise TypeError(f"mesh is {mesh!r:.40}. Give jax.make_mesh((jax.device_count(),), ('chains',)).")
-        mesh = Mesh(mesh.devices.ravel(), ("chains",))
     return Config(num_live, num_delete, kernel, optional_size("batch_size", batch_size), mesh)
 
 

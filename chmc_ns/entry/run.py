@@ -12,7 +12,17 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
 from chmc_ns.entry import stages
-from chmc_ns.entry.options import MIN_DEPTH, TARGET_ERROR, TOLERANCE, configure, optional_size, plan, real_number
+from chmc_ns.entry.options import (
+    MIN_DEPTH,
+    TARGET_ERROR,
+    TOLERANCE,
+    checked_mesh,
+    configure,
+    default_num_live,
+    optional_size,
+    plan,
+    real_number,
+)
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import published
 from chmc_ns.model.model import LogLikelihood
@@ -55,7 +65,7 @@ def run(
         log_likelihood: `log_likelihood(params, *args)` returns a scalar. -inf and NaN mean ruled out.
         prior: A NumPyro distribution, a pytree of them, or a `Prior`. `params` has its structure.
         args: Data. New arrays of the same shapes do not recompile.
-        num_live: Live points: 1,000 by default, and 500 above 500 dimensions. The error goes as 1 / sqrt(num_live).
+        num_live: Live points: 1,000 by default, and fewer in high dimensions or without gradients.
         num_delete: Points replaced per round: half by default, and 1 for the classic algorithm.
         tolerance: Stop once the live points can hold no more than this share of Z.
         min_depth: Go on at least until log X = -min_depth, in case a narrow peak sits on a broad base.
@@ -71,9 +81,20 @@ def run(
         max_evaluations: Never exceeded. Unless `num_live` is given, it also sizes the run.
         max_seconds: End the run after about this long, compilation included. Not under a trace.
     """
-    began, key, model = time.monotonic(), checked_key(key), build_model(log_likelihood, prior, args)
+    began, key, mesh, file = time.monotonic(), checked_key(key), checked_mesh(mesh), None
+    if checkpoint is not None and not is_traced(key, args):
+        seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
+        file = Checkpoint(checkpoint, seconds, key, args, mesh)
+    # A run that is resumed keeps the sizes that it began with, even if the defaults have changed.
+    stored_live, stored_dim = file.stored_shape() if file else (None, None)
+    model = build_model(log_likelihood, prior, args, stored_dim=stored_dim)
     max_evaluations = optional_size("max_evaluations", max_evaluations)
-    config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh, max_evaluations)
+    if num_live is None:
+        # A given num_delete was chosen to suit the default of the nested run alone.
+        num_live = stored_live or default_num_live(
+            model, target_error is not None and num_delete is None, max_evaluations
+        )
+    config = configure(model, num_live, num_delete, kernel, batch_size, mesh, max_evaluations)
     traced = is_traced(key, model, tolerance, min_depth, target_error)
     limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, not traced, max_evaluations)
     goal = Goal(
@@ -90,10 +111,6 @@ def run(
         return published(differentiable(key, program(key, *lax.stop_gradient((model, limits, goal))), model))
 
     deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
-    file = None
-    if checkpoint is not None:
-        seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
-        file = Checkpoint(checkpoint, seconds, key, args, config.mesh)
     with Progress(progress) as bar:
         findings = stages.run_on_host(stages.blank_on_host(key, model, limits, config, room), goal, bar, file, deadline)
     return published(findings)
@@ -117,7 +134,7 @@ def init(
 ) -> State:
     """The state before the first round, for a loop of your own. The options are those of `run`."""
     key, model = checked_key(key), build_model(log_likelihood, prior, args)
-    config = configure(model.dim, num_live, num_delete, kernel, batch_size, mesh)
+    config = configure(model, num_live, num_delete, kernel, batch_size, checked_mesh(mesh))
     limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=False)
     if is_traced(key, model, limits):
         return model.compiled(stages.first_state, config=config, room=room)(key, model, limits)

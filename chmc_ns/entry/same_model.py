@@ -42,7 +42,7 @@ def model_of(
 ) -> tuple[Model, Array]:
     """The model, and whether it differs from the run's. Outside a trace, a difference is an error."""
     require_single(result)
-    model = build_model(log_likelihood, prior, args, **options)
+    model = build_model(log_likelihood, prior, args, stored_dim=result.positions.shape[1], **options)
     _check_shapes(result, model)
     gaps = model.compiled(_gaps, batch_size=batch_size)(*lax.stop_gradient((model, _probes(result))))
     if is_traced(gaps):

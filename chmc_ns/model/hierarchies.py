@@ -42,9 +42,9 @@ def trace_anchors(
     levels = [0] * len(parents)
     for _ in range(MAX_LEVEL + 1):
         levels = [1 + max((levels[parent] for parent in own), default=-1) for own in parents]
-    if not any(levels):
+    kept = [level * (level <= MAX_LEVEL) for level in levels]
+    if not any(kept):
         return None, ()
-    kept = (level * (level <= MAX_LEVEL) for level in levels)
     return function, tuple(Block(x.size, level, tails) for x, level, tails in zip(leaves, kept, heavy, strict=True))
 
 

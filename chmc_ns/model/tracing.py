@@ -15,7 +15,7 @@ from chmc_ns.model.graph import Graph
 from chmc_ns.model.hierarchies import trace_anchors
 from chmc_ns.model.model import Layout, LogLikelihood, Model
 from chmc_ns.model.program import program_of
-from chmc_ns.priors.charts import Chart, Cube, Kind, as_normals, chart_of
+from chmc_ns.priors.charts import SUMS_OUT, Chart, Cube, Kind, as_normals, chart_of
 from chmc_ns.priors.names import name_of
 from chmc_ns.priors.passengers import unpacked
 from chmc_ns.priors.prior import CubeLikelihood, Prior, PyTree, UnitCube
@@ -29,8 +29,22 @@ NEEDS_VALUES = (
 CALLS_OUT = ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
 
 
-def build_model(log_likelihood: LogLikelihood, prior: Any, args: Any = (), own_density: bool = False) -> Model:
-    """`own_density` adds the prior's density in the user's own parameters."""
+def build_model(
+    log_likelihood: LogLikelihood, prior: Any, args: Any = (), own_density: bool = False, stored_dim: int | None = None
+) -> Model:
+    """`own_density` adds the prior's density in the user's own parameters. `stored_dim` is that of an earlier run."""
+    model = _build(log_likelihood, prior, args, own_density)
+    if stored_dim is None or model.dim >= stored_dim:
+        return model
+    token = SUMS_OUT.set(False)
+    try:
+        unsummed = _build(log_likelihood, prior, args, own_density)
+    finally:
+        SUMS_OUT.reset(token)
+    return unsummed if unsummed.dim == stored_dim else model
+
+
+def _build(log_likelihood: LogLikelihood, prior: Any, args: Any, own_density: bool) -> Model:
     if not callable(log_likelihood):
         raise TypeError(
             f"log_likelihood is a {type(log_likelihood).__name__}, not a function. "

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -21,6 +22,8 @@ from chmc_ns.priors.prior import Periodic, Prior, PyTree, UnitCube
 from chmc_ns.priors.supports import innermost
 
 DISTRIBUTION_METHODS = "log_prob", "logpdf", "logpmf", "ln_prob"  # by which those of other libraries are known
+# Whether a chart may sum discrete parameters out. It must not for a stored run that sampled them.
+SUMS_OUT = ContextVar("sums_out", default=True)
 
 
 class Kind(Enum):
@@ -99,7 +102,9 @@ class Independent(Chart):
     def _arranged(self, free: Iterable[Any], others: dict[int, Any]) -> PyTree:
         """The tree with `free` at the leaves that have coordinates, and elsewhere `others` or None."""
         remaining, places = iter(free), range(self.structure.num_leaves)
-        return jax.tree.unflatten(self.structure, [others.get(i) if i in self.fixed else next(remaining) for i in places])
+        return jax.tree.unflatten(
+            self.structure, [others.get(i) if i in self.fixed else next(remaining) for i in places]
+        )
 
     def draw(self, key: Array) -> PyTree:
         keys = [substream(key, index) for index in range(len(self.leaves))]
@@ -119,7 +124,11 @@ class Independent(Chart):
 def _check_passenger(name: str, leaf: Any, alone: bool) -> None:
     """Refuse a leaf that was surely meant as a parameter. It is `alone` if the tree holds no distribution."""
     is_class, kind = isinstance(leaf, type), type(leaf).__name__
-    if not isinstance(leaf, bool | np.bool_ | str) and not is_class and (np.isscalar(leaf) or hasattr(leaf, "__array__")):
+    if (
+        not isinstance(leaf, bool | np.bool_ | str)
+        and not is_class
+        and (np.isscalar(leaf) or hasattr(leaf, "__array__"))
+    ):
         raise TypeError(
             f"The prior of {name} is a bare number or array. Give a NumPyro distribution, "
             "or fix the parameter with numpyro.distributions.Delta(value)."

@@ -36,9 +36,18 @@ class Checkpoint:
         self.next_save = 0.0
         self.journal = Journal()
         self.early_probes: np.ndarray | None = None
+        self.content = self._read() if self.exists() else None  # until it is resumed
 
     def exists(self) -> bool:
         return bool(self.team.most(self.team.leads and os.path.exists(self.path))[0])
+
+    def stored_shape(self) -> tuple[int | None, int | None]:
+        """The number of live points and the dimension in the file, if there is one."""
+        if self.content is None:
+            return None, None
+        with archive.blamed_on(self.path):
+            num_live, dim = self.content[1]["live/position"].shape
+        return num_live, dim
 
     def due(self) -> bool:
         return time.monotonic() >= self.next_save
@@ -74,7 +83,7 @@ class Checkpoint:
 
     def resume(self, like: State) -> State:
         """The saved state, in NumPy arrays. `like` is the blank state of the same run."""
-        header, arrays = self._read()
+        (header, arrays), self.content = self.content or self._read(), None
         model, now = like.model, self._describe(like)
         with archive.blamed_on(self.path):
             saved = {name: header["run"][name] for name in now}

@@ -1,0 +1,128 @@
+"""Run a NumPyro model with values of our own at its latent sites, those inside `scan` and `cond` too."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.contrib.control_flow.scan import scan_wrapper
+from numpyro.primitives import Messenger
+
+Site = dict[str, Any]
+Trace = dict[str, Site]
+
+
+class Cursor(Messenger):
+    """Follows a model into its control flow. `given` holds arrays by site, and here only the part for this step."""
+
+    def __init__(self, given: dict[str, Array], scanned: Collection[str]) -> None:
+        super().__init__()
+        self.given, self.scanned = given, scanned
+        self.steps: tuple[Array, ...] = ()  # of each enclosing scan
+
+    def process_message(self, site: Site) -> None:
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(
+                f"The plate {site['name']} subsamples the data. Remove subsample_size: log Z needs all of it."
+            )
+        if site["type"] in ("param", "mutable"):
+            raise ValueError(
+                f"The site {site['name']} is a numpyro.{site['type']}. Give it a prior, or pass it as an argument."
+            )
+        if site["type"] == "control_flow":
+            site["args"] = (self._in_scan if site["fn"] is scan_wrapper else self._in_cond)(*site["args"])
+
+    def _in_scan(self, body: Callable[..., Any], first: Any, xs: Any, length: int | None, reverse: bool) -> Any:
+        length = len(jax.tree.leaves(xs)[0]) if length is None else length
+        # As inputs of the scan: to index them in its body would make a gradient cost length squared.
+        series = {name: x for name, x in self.given.items() if name in self.scanned and x.shape[:1] == (length,)}
+
+        def one_step(carry: Any, inputs: Any) -> Any:
+            (step, given, x), outside = inputs, (self.steps, self.given)
+            self.steps, self.given = (*self.steps, step), given
+            with self:
+                result = body(carry, x)
+            self.steps, self.given = outside
+            return result
+
+        return one_step, first, (jnp.arange(length), series, xs), length, reverse
+
+    def _in_cond(self, flag: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], operand: Any) -> Any:
+        def followed(branch: Callable[..., Any]) -> Callable[..., Any]:
+            def run(operand: Any) -> Any:
+                with self:
+                    return branch(operand)
+
+            return run
+
+        return flag, followed(if_true), followed(if_false), operand
+
+
+def steered(model: Callable[[], Any], cursor: Cursor, value_at: Callable[[Site], Any]) -> Callable[[], Any]:
+    """The model with `value_at(site)` at each latent site."""
+
+    def followed() -> Any:
+        with cursor:
+            return model()
+
+    # Control flow and some of NumPyro's handlers ask for a key, but every draw is replaced.
+    seeded = handlers.seed(followed, jax.random.key(0))
+    return handlers.substitute(seeded, substitute_fn=lambda site: value_at(site) if is_latent(site) else None)
+
+
+def walk(
+    model: Callable[[], Any], cursor: Cursor, visit: Callable[[str, dist.Distribution], tuple[Any, Any]]
+) -> tuple[Trace, dict[str, Any]]:
+    """`visit(name, prior)` gives a latent site's value and a note. Those from a scan come back stacked."""
+
+    def value_at(site: Site) -> Any:
+        value, note = visit(site["name"], prior_of(site))
+        site["args"] = (note,)  # control flow carries them out, and a site that has a value does not use them
+        return value
+
+    trace = handlers.trace(steered(model, cursor, value_at)).get_trace()
+    return trace, {name: site["args"][0] for name, site in trace.items() if is_latent(site)}
+
+
+def is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def unmasked(distribution: dist.Distribution) -> dist.Distribution:
+    if isinstance(distribution, dist.MaskedDistribution):
+        return unmasked(distribution.base_dist)
+    if isinstance(distribution, dist.ExpandedDistribution):
+        return unmasked(distribution.base_dist).expand(distribution.batch_shape)
+    if isinstance(distribution, dist.Independent):
+        return unmasked(distribution.base_dist).to_event(distribution.reinterpreted_batch_ndims)
+    return distribution
+
+
+def is_masked(distribution: dist.Distribution) -> bool:
+    wrapped = isinstance(distribution, dist.ExpandedDistribution | dist.Independent)
+    return is_masked(distribution.base_dist) if wrapped else isinstance(distribution, dist.MaskedDistribution)
+
+
+def prior_of(site: Site) -> dist.Distribution:
+    distribution, shape = unmasked(site["fn"]), site["kwargs"].get("sample_shape")
+    return distribution.expand_by(shape) if shape else distribution
+
+
+def log_prob(site: Site) -> Array:
+    intermediates = (site["intermediates"],) if site["intermediates"] else ()
+    scale = 1 if site["scale"] is None else site["scale"]
+    return jnp.sum(scale * site["fn"].log_prob(site["value"], *intermediates))
+
+
+def log_likelihood_of(trace: Trace) -> Array:
+    total = jnp.zeros(())
+    for site in trace.values():
+        if site["type"] == "sample" and site["is_observed"]:
+            total += log_prob(site)
+        elif site["type"] == "sample" and site["scale"] is not None:
+            # The prior holds one power of a scaled latent's density, and the rest goes here.
+            total += log_prob(site) - log_prob({**site, "scale": None})
+    return total

@@ -1,0 +1,131 @@
+"""Discrete sites that NumPyro sums out, with funsor. Importing this module imports that.
+
+NumPyro cannot draw such sites inside a scan. So they are drawn by way of its sum: if each logsumexp in it passes its
+whole gradient to one term, chosen in proportion to the terms, the gradient picks out one draw from their posterior.
+"""
+
+import operator
+from collections.abc import Callable, Collection
+from functools import reduce
+from itertools import count
+from typing import Any, NamedTuple
+
+import funsor
+import jax
+import jax.numpy as jnp
+import numpyro
+from funsor.cnf import Contraction
+from funsor.interpretations import CallableInterpretation
+from funsor.terms import Reduce
+from jax import Array
+from numpyro.contrib.funsor import enum, log_density
+from numpyro.primitives import Messenger
+
+from chmc_ns.adapters.numpyro_sites import Cursor, Site, is_latent, steered, unmasked
+from chmc_ns.core.keys import substream
+
+EARLIER = "_PREV_"  # NumPyro puts this before the names of the first steps of a scan
+TILT = "/tilt"  # and we put this after a site's name, for the factor that tilts it
+RULED_OUT = -1e30  # a log weight that is still a number when it is multiplied by zero
+
+
+class Sum(NamedTuple):
+    """The likelihood of a model, summed over some of its sites."""
+
+    model: Callable[[], Any]
+    tables: dict[str, tuple[int, ...]]  # for each of those, its shape and then its number of values
+    scanned: Collection[str]
+    plates: int  # how deeply they nest
+
+    def log_likelihood(self, values: dict[str, Array], tilts: dict[str, Array] | None = None) -> Array:
+        """`tilts` are tables of logs that weigh each value of each summed site."""
+        sampled = {name: value for name, value in values.items() if name not in self.tables}
+        cursor = _Tilting(sampled | (tilts or {}), self.scanned, tilts or {})
+
+        def value_at(site: Site) -> Array | None:
+            if site["name"] in self.tables:
+                site["infer"]["enumerate"] = "parallel"
+            elif not site["name"].startswith(EARLIER):
+                site["infer"]["enumerate"] = None  # or a scan would sum out any site that it could
+                return cursor.given[site["name"]]
+            return None
+
+        summing = _WithoutPrior(enum(steered(self.model, cursor, value_at), -self.plates - 1), self.tables)
+        return log_density(summing, (), {}, {})[0]
+
+    def one_term(self, key: Array, values: dict[str, Array]) -> Array:
+        """The sum, with all but these values of the summed sites ruled out."""
+        tilts = {name: RULED_OUT * (1 - jax.nn.one_hot(values[name], shape[-1])) for name, shape in self.tables.items()}
+        with _choosing(key):  # funsor's own sums would underflow
+            return self.log_likelihood(values, tilts)
+
+    def draw(self, key: Array, values: dict[str, Array]) -> dict[str, Array]:
+        """The summed sites, from their joint posterior given the others."""
+        flat = {name: jnp.zeros(shape) for name, shape in self.tables.items()}
+        with _choosing(key):
+            chosen = jax.grad(self.log_likelihood, argnums=1)(jax.lax.stop_gradient(values), flat)
+        return {name: jnp.argmax(table, axis=-1) for name, table in chosen.items()}
+
+
+class _Tilting(Cursor):
+    """Puts a factor after each tilted site."""
+
+    def __init__(self, given: dict[str, Array], scanned: Collection[str], tilted: Collection[str]) -> None:
+        super().__init__(given, scanned)
+        self.tilted = tilted
+
+    def postprocess_message(self, site: Site) -> None:
+        # A site in a scan comes by more than once.
+        repeated = site.get(TILT) or site.get("_control_flow_done")
+        if is_latent(site) and (name := _own_name(site)) in self.tilted and not repeated:
+            site[TILT], table = True, self.given[name]
+            numpyro.factor(name + TILT, jnp.sum(table * jax.nn.one_hot(site["value"], table.shape[-1]), -1))
+
+
+class _WithoutPrior(Messenger):
+    """Takes one power of the density of each sampled site out of the joint density."""
+
+    def __init__(self, model: Callable[[], Any], summed: Collection[str]) -> None:
+        super().__init__(model)
+        self.summed = summed
+
+    def process_message(self, site: Site) -> None:
+        if site["type"] != "sample":
+            return
+        if _own_name(site) in self.summed or site["name"].endswith(TILT):
+            site["fn"] = unmasked(site["fn"])  # a masked entry would add the log of its number of values to log Z
+        elif is_latent(site) and site["scale"] is None:
+            site["fn"] = site["fn"].mask(False)
+        elif is_latent(site):
+            site["scale"] = site["scale"] - 1
+
+
+def _own_name(site: Site) -> str:
+    return site["name"].replace(EARLIER, "")
+
+
+def _choosing(key: Array) -> Any:
+    """While this is in force, funsor's sums have the same values, and the gradients of one random term."""
+    streams = count()
+
+    def summed(terms: Any, variables: Any) -> Any:
+        if not variables or not all(isinstance(term, funsor.Tensor | funsor.Number) for term in terms):
+            return None
+        joint, names = reduce(operator.add, terms), {variable.name for variable in variables}
+        kept = {name: domain for name, domain in joint.inputs.items() if name not in names}
+        table = joint.align(tuple(kept)).data
+        table = table.reshape(*table.shape[: len(kept)], -1)
+        choice = jax.nn.one_hot(jax.random.categorical(substream(key, next(streams)), table), table.shape[-1])
+        term, fixed = jnp.sum(jnp.where((choice > 0) & jnp.isfinite(table), table, 0), -1), jax.lax.stop_gradient
+        return funsor.Tensor(fixed(jax.nn.logsumexp(table, -1)) + (term - fixed(term)), kept)
+
+    def interpret(kind: Any, *args: Any) -> Any:
+        if issubclass(kind, Reduce) and args[0] is funsor.ops.logaddexp:
+            _, term, variables = args
+            return summed([term], variables)
+        if issubclass(kind, Contraction) and args[0] is funsor.ops.logaddexp:
+            _, _, variables, *terms = args
+            return summed(terms[0] if isinstance(terms[0], tuple) else terms, variables)
+        return None
+
+    return CallableInterpretation(interpret)
