@@ -129,11 +129,7 @@ def multinomial():
     numpyro.sample("culprit", dist.Multinomial(5, np.ones(3) / 3))
 
 
-def latent_scan():
-    scan(lambda last, _: (numpyro.sample("culprit", dist.Normal(last)), None), 0.0, None, length=3)
-
-
-@pytest.mark.parametrize("model", [improper, masked, learnable, subsampled, multinomial, latent_scan])
+@pytest.mark.parametrize("model", [improper, masked, learnable, subsampled, multinomial])
 def test_what_cannot_be_handled_is_refused_by_name(model):
     with pytest.raises(ValueError, match="culprit"):
         chmc_ns.from_numpyro(model)

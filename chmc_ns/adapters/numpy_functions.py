@@ -114,7 +114,7 @@ class _Bridge:
                 raise ValueError("With vectorized=True, prior_transform must return a row for each row of u.")
             example = jax.tree.map(lambda x: x[0], example)
         self.shapes = jax.tree.map(np.shape, example)
-        self.structure = jax.tree.structure(example)
+        self.structure: Any = jax.tree.structure(example)
 
     def transform(self, u: Array) -> PyTree:
         shapes = self.structure.flatten_up_to(self.shapes)

@@ -1,9 +1,8 @@
 """Split a NumPyro model into a prior and a likelihood."""
 
 import importlib.util
-import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -116,7 +115,8 @@ class Joint(Chart):
 
     def trace_of_draw(self, key: Array) -> tuple[Trace, Values, dict[str, "_Seen"]]:
         """Also the coordinates of every latent site, and how each looked from inside any control flow."""
-        cursor, seen = Cursor({}, ()), {}
+        cursor = Cursor({}, ())
+        seen: dict[str, _Seen] = {}
 
         def visit(name: str, prior: dist.Distribution) -> tuple[Array, Array]:
             sites.check(name, prior)
@@ -224,12 +224,11 @@ def _survey(joint: Joint, key: Array) -> _Survey:
     latent = {name: site for name, site in trace.items() if is_latent(site)}
     if not latent:
         raise ValueError("The model has no latent sites. Give each parameter a numpyro.sample without obs.")
-    for name, site in latent.items():
-        if name not in seen or math.prod(site["fn"].shape()) > jnp.size(site["value"]):
-            raise ValueError(
-                f"The site {name} is in a scan or cond that a plate or scope encloses, where NumPyro cannot set it. "
-                "Move the plate or scope inside."
-            )
+    for name in latent.keys() - seen.keys():
+        raise ValueError(
+            f"The site {name} is in a scan or cond that a scope encloses, where NumPyro cannot set it. "
+            "Move the scope inside."
+        )
     marked = [name for name in latent if latent[name]["infer"].get("enumerate") == "parallel" and seen[name].num_values]
     frames = [frame for site in trace.values() if site["type"] == "sample" for frame in site["cond_indep_stack"]]
     outline = Outline(
@@ -270,12 +269,18 @@ def _why_not_summed(joint: Joint) -> str | None:
     if importlib.util.find_spec("funsor") is None:
         return 'that needs funsor. In your clone of chmc_ns, run: pip install ".[funsor]"'
 
+    def log_prior(trace: Trace, names: Iterable[str]) -> Array:
+        return sum((prior_of(trace[name]).log_prob(trace[name]["value"]).sum() for name in names), jnp.zeros(()))
+
     def both_ways(key: Array) -> tuple[Array, Array]:
         """With all other values ruled out, the sum must be the one term that the model gives by itself."""
         values = _latent_values(joint, key)
-        trace = joint.trace_at(values)
-        own = (log_prob({**trace[name], "fn": prior_of(trace[name]), "scale": None}) for name in joint.summed)
-        return joint.sum().one_term(key, values), sum(own, log_likelihood_of(trace))
+        trace, at_zero = (
+            joint.trace_at(values),
+            joint.trace_at(values | {name: 0 * values[name] for name in joint.summed}),
+        )
+        summed = joint.sum().one_term(key, values) + log_prior(at_zero, sorted(values.keys() - joint.summed.keys()))
+        return summed, log_likelihood_of(trace) + log_prior(trace, values)
 
     try:
         summed, alone = jax.jit(both_ways)(jax.random.key(0, impl=THREEFRY))

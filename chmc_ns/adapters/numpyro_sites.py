@@ -32,6 +32,8 @@ class Cursor(Messenger):
             raise ValueError(
                 f"The site {site['name']} is a numpyro.{site['type']}. Give it a prior, or pass it as an argument."
             )
+        if site["type"] == "sample":
+            site["infer"] = dict(site["infer"])  # handlers write in it, and the user may share one among sites
         if site["type"] == "control_flow":
             site["args"] = (self._in_scan if site["fn"] is scan_wrapper else self._in_cond)(*site["args"])
 

@@ -14,6 +14,7 @@ import funsor
 import jax
 import jax.numpy as jnp
 import numpyro
+import numpyro.distributions as dist
 from funsor.cnf import Contraction
 from funsor.interpretations import CallableInterpretation
 from funsor.terms import Reduce
@@ -51,7 +52,12 @@ class Sum(NamedTuple):
             return None
 
         summing = _WithoutPrior(enum(steered(self.model, cursor, value_at), -self.plates - 1), self.tables)
-        return log_density(summing, (), {}, {})[0]
+        total, trace = log_density(summing, (), {}, {})
+        for name in sampled.keys() & trace.keys():
+            axes = {axis.replace(EARLIER, "") for axis in trace[name]["infer"]["dim_to_name"].values()}
+            if not axes.isdisjoint(self.tables):
+                raise ValueError(f"the prior of {name} depends on them.")
+        return total
 
     def one_term(self, key: Array, values: dict[str, Array]) -> Array:
         """The sum, with all but these values of the summed sites ruled out."""
@@ -79,7 +85,9 @@ class _Tilting(Cursor):
         repeated = site.get(TILT) or site.get("_control_flow_done")
         if is_latent(site) and (name := _own_name(site)) in self.tilted and not repeated:
             site[TILT], table = True, self.given[name]
-            numpyro.factor(name + TILT, jnp.sum(table * jax.nn.one_hot(site["value"], table.shape[-1]), -1))
+            tilt = jnp.sum(table * jax.nn.one_hot(site["value"], table.shape[-1]), -1)
+            # As `numpyro.factor`, which loses its axis of time in a scan that sums.
+            numpyro.sample(name + TILT, dist.Delta(jnp.zeros_like(tilt), tilt), obs=0.0)
 
 
 class _WithoutPrior(Messenger):

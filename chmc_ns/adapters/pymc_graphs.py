@@ -100,7 +100,7 @@ def shape_of(expression: Tensor) -> tuple[int, ...]:
 
 def _frozen(expression: Tensor) -> Tensor:
     data = [x for x in graph_inputs([expression]) if isinstance(x, SharedVariable)]
-    constants = {x: x.type.make_constant(x.get_value()) for x in data if not isinstance(x.type, RandomType)}
+    constants: Any = {x: x.type.make_constant(x.get_value()) for x in data if not isinstance(x.type, RandomType)}
     return clone_replace([expression], constants)[0]
 
 

@@ -1,4 +1,4 @@
-"""Without a gradient a trajectory is blind. A leap proposes a point anywhere in the fitted modes, for one evaluation."""
+"""Without a gradient a trajectory is blind. A leap proposes a point anywhere in the modes, for one evaluation."""
 
 from functools import partial
 from typing import NamedTuple

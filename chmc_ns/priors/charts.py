@@ -101,7 +101,7 @@ class Independent(Chart):
 
     def _arranged(self, free: Iterable[Any], others: dict[int, Any]) -> PyTree:
         """The tree with `free` at the leaves that have coordinates, and elsewhere `others` or None."""
-        remaining, places = iter(free), range(self.structure.num_leaves)
+        remaining, places = iter(free), range(len(self.leaves) + len(self.fixed))
         return jax.tree.unflatten(
             self.structure, [others.get(i) if i in self.fixed else next(remaining) for i in places]
         )
