@@ -23,7 +23,7 @@ NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice 
 LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
 NUM_LIVE, ALWAYS_ENOUGH = 1000, 200
-LIVE_WITHOUT_GRADIENTS = 400  # such calls are dear, and the second stage gives the precision
+BLIND_LIVE_PER_DIM, FEWEST_BLIND_LIVE = 100, 400  # without gradients: calls are dear, but no scout finds a lost mode
 MIN_SEEDS = 4  # survivors of a round
 DEPTH, DEPTH_PER_DIM, SPARE = 120, 12, 1.2  # nats of room in a store: several times what usual models need
 KEPT_DEPTH, KEPT_WIDTHS = 40, 4  # nats over which positions are kept
@@ -73,7 +73,7 @@ def default_num_live(model: Model, second_stage: bool = False, max_evaluations: 
     dim = model.dim
     default = NUM_LIVE if dim <= NUM_LIVE // 2 else NUM_LIVE // 2
     if second_stage and model.layout.gradients == "none" and dim <= leaps.MAX_DIM:
-        default = LIVE_WITHOUT_GRADIENTS
+        default = int(np.clip(BLIND_LIVE_PER_DIM * dim, FEWEST_BLIND_LIVE, NUM_LIVE))
     if max_evaluations is None:
         return default
     affordable = NESTED_SHARE * max_evaluations / _cost_per_live(model)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmc_ns.geometry.metric import Shape
+
 EDGES = 64  # points that are tried as the edge
 OUTER_WIDENING = 1.25  # a tail that is too light traps chains, and one that is too heavy only wastes draws
-# The points that a shape was fitted to lie closer in than new ones will, by about this times dim / points.
-OVERFIT = 2.0
+MOST_LEVERAGE = 0.5  # beyond this a point is most of its own fit, and tells little of where it would lie without
 
 
 class Radii(NamedTuple):
@@ -32,6 +33,13 @@ class Radii(NamedTuple):
         return jnp.minimum(beyond / self.inner, -beyond / self.outer) - len(white) * log_radius
 
 
+def unseen(white: Array, shape: Shape) -> Array:
+    """Where a whitened point would lie if the shape had been fitted without it, as it was without any new point."""
+    squared = white @ white
+    own_pull = jnp.where(shape.dense, squared, jnp.sum(white**4) / squared)
+    return white / jnp.sqrt(1 - jnp.minimum((2 + own_pull) / shape.num_points, MOST_LEVERAGE))
+
+
 def fit_radii(white: Array, member: Array) -> Radii:
     """By maximum likelihood, to the members among whitened points of shape (points, dim)."""
     (size, dim), log_radius = white.shape, jnp.log(jnp.sum(white**2, axis=1)) / 2
@@ -44,4 +52,4 @@ def fit_radii(white: Array, member: Array) -> Radii:
     total = root_in[best] + root_out[best]
     # With an inner scale below that of a ball, the density would vanish at the centre.
     inner = jnp.maximum(root_in[best] * total, 1 / dim)
-    return Radii(edges[best], inner, OUTER_WIDENING * root_out[best] * total + OVERFIT / count)
+    return Radii(edges[best], inner, jnp.maximum(OUTER_WIDENING * root_out[best] * total, 1 / (dim * count)))

@@ -29,6 +29,10 @@ FROZEN, FROZEN_CHAINS = 0.05, 8  # so do at least so many chains whose acceptanc
 MAX_RETRIES = 8
 LEAP_STREAM = MAX_RETRIES + 1  # of a move's key. Each attempt takes that of its own number.
 UNMOVED = 0.1  # if leaps leave more of the chains than this where they were, beyond noise, trajectories follow at once
+LEAP_PATIENCE = (
+    3  # times the cost of a move by trajectories: without gradients, those get dearer the more they are used
+)
+COSTLY_LEAPS = 10  # draws for each chain: more than a ball needs in any dimension that has leaps
 LONGEST_MOVE, LONGEST_MOVE_PER_DIM = 2000, 50  # evaluations. They are what makes a hopeless run end, flagged.
 
 
@@ -38,7 +42,6 @@ class KernelState(NamedTuple):
     memory: Memory  # at the last adaptation
     watch: Watch
     needs: Features  # those that any move so far could have used
-    num_leaps: Array  # () that a move would need, if there is no gradient
 
 
 class _Attempt(NamedTuple):
@@ -83,14 +86,19 @@ class ConstrainedHMC:
         none: Any = np.zeros((), int)
         no: Any = np.zeros((), bool)
         memory = Memory(zero, zero, zero)
-        watch, num_leaps = Watch(none, none, none, none, no), zero + leaps.FIRST_LEAPS
-        return jax.device_put(KernelState(settings, empty_tally(dim), memory, watch, Features(no, no), num_leaps))
+        watch = Watch(none, none, none, none, no)
+        return jax.device_put(KernelState(settings, empty_tally(dim), memory, watch, Features(no, no)))
 
     def move(
         self, key: Array, state: KernelState, target: Target, seeds: Points, others: Points, usable: Array
     ) -> tuple[KernelState, Move]:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
+        all_tuned = (self.step_size, self.num_steps, self.num_trajectories) == (None, None, None)
+        by_leaps = not target.has_gradient and dim <= leaps.MAX_DIM and all_tuned
+        if by_leaps:
+            # A chain that stays leaves a copy of its seed. A fit to that would draw it away from just where it is rare.
+            usable &= ~(others.position[:, None] == seeds.position).all(2).any(1)
         wanted = Features(modes=state.watch.wants_modes, bends=state.watch.wants_bends)
         geometry = fit_geometry(target, others.position, usable, self._features(), wanted)
         state = state._replace(watch=state.watch.after_fit(geometry.apart, geometry.bent, dim))
@@ -103,8 +111,7 @@ class ConstrainedHMC:
         zero, notes = jnp.asarray(0, int), Notes.none(chains.position)
         first = _Attempt(state, chains, notes, zero, Tuning(*jnp.zeros(len(Tuning._fields))), zero, jnp.asarray(True))
         key = fast_key(key)
-        all_tuned = (self.step_size, self.num_steps, self.num_trajectories) == (None, None, None)
-        if not target.has_gradient and dim <= leaps.MAX_DIM and all_tuned:
+        if by_leaps:
             first = _leap(substream(key, LEAP_STREAM), geometry, first, others, usable)
         last = lax.while_loop(lambda a: a.again, lambda a: self._attempt(key, geometry, witnesses, a), first)
 
@@ -206,33 +213,32 @@ class LeanHMC(ConstrainedHMC):
 
 def _leap(key: Array, geometry: Geometry, start: _Attempt, others: Points, usable: Array) -> _Attempt:
     """Move the chains by leaps, and say whether they need trajectories too."""
-    space, state, size = geometry.space(), start.state, len(start.chains.level)
+    space, state, (size, dim) = geometry.space(), start.state, start.chains.position.shape
     inside = usable & (others.level > space.target.threshold)
     proposal = leaps.fit_proposal(space, jax.vmap(geometry.chain)(*others), inside)
-    affordable = jnp.clip(jnp.floor(space.target.allowance / space.target.lanes(size)), 0, leaps.MOST_LEAPS)
-    made = jnp.minimum(jnp.round(state.num_leaps), affordable).astype(int)
-    chains, notes = leaps.leaps(key, space, proposal, start.chains, made)
+    patience = LEAP_PATIENCE * state.settings.num_steps * state.settings.num_trajectories
+    most = jnp.minimum(jnp.minimum(patience, _longest_move(dim)), space.target.allowance / space.target.lanes(size))
+    done = leaps.leaps(key, space, proposal, start.chains, jnp.floor(most))
 
-    unmoved = jnp.all(chains.position == start.chains.position, axis=1).mean(dtype=float)
-    stuck = (unmoved > UNMOVED + 1 / np.sqrt(size)) & (size >= FROZEN_CHAINS)
-    again = stuck | (state.num_leaps > leaps.MOST_LEAPS)
+    unmoved = jnp.all(done.chains.position == start.chains.position, axis=1).mean(dtype=float)
+    stuck = (done.num_kept < size) | (unmoved > UNMOVED + 1 / np.sqrt(size)) & (size >= FROZEN_CHAINS)
     # Trajectories report to the watch themselves.
-    watch = xp.choose(again, state.watch, state.watch.after_adaptation(state.num_leaps > leaps.MOST_LEAPS / 2))
+    watch = xp.choose(stuck, state.watch, state.watch.after_adaptation(done.batches > COSTLY_LEAPS))
     tuning = Tuning(
         acceptance=1 - unmoved,
         num_steps=1,
-        num_trajectories=made,
+        num_trajectories=done.batches,
         num_modes=space.metric.num_modes,
         position_memory=unmoved,
         resolution=space.metric.resolution,
     )
     return start._replace(
-        state=state._replace(num_leaps=leaps.next_num_leaps(state.num_leaps, made, unmoved, size), watch=watch),
-        chains=chains,
-        notes=notes,
-        num_evaluations=made,
+        state=state._replace(watch=watch),
+        chains=done.chains,
+        notes=done.notes,
+        num_evaluations=done.batches,
         tuning=Tuning(*(jnp.asarray(x, float) for x in tuning)),
-        again=again,
+        again=stuck,
     )
 
 

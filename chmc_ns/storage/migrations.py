@@ -24,6 +24,6 @@ def _from_version_1(old: Arrays, blank: dict[str, Any]) -> Arrays:
     # Our kernel keeps its tuned settings and its memory. It begins a new tally, and searches for modes at once.
     for name in old:
         if name.endswith("quiet") and (prefix := name.removesuffix("quiet")) + "watch/alert" in blank:
-            fresh = tuple(prefix + part for part in ("tally/", "watch/", "needs/", "num_leaps"))
+            fresh = tuple(prefix + part for part in ("tally/", "watch/", "needs/"))
             new |= {name: np.asarray(x) for name, x in blank.items() if name.startswith(fresh)}
     return old | new
