@@ -1,6 +1,7 @@
 """Constrained HMC as a self-tuning kernel: fit the geometry, move the chains, and learn from how they fared."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -48,7 +49,7 @@ class _Attempt(NamedTuple):
     state: KernelState
     chains: Chain
     notes: Notes  # of each chain, over all attempts
-    num_evaluations: Array  # () of each chain, over all attempts
+    num_evaluations: Array  # () of all chains, over all attempts
     tuning: Tuning
     number: Array  # ()
     again: Array  # ()
@@ -138,8 +139,9 @@ class ConstrainedHMC:
         A retry is rare and depends on the batch as a whole, so it favours no place.
         """
         (size, dim), metric = attempt.chains.position.shape, geometry.metric
-        allowance = geometry.target.allowance / geometry.target.lanes(size)
-        plan = within(self.plan(attempt.state.settings, dim), geometry.space(), allowance - attempt.num_evaluations)
+        lanes, allowance = geometry.target.lanes(size), geometry.target.allowance
+        left = (allowance - attempt.num_evaluations) / lanes
+        plan = within(self.plan(attempt.state.settings, dim), geometry.space(), left)
         batch = cheapest_sweeps(substream(key, attempt.number), geometry, attempt.chains, plan)
         fresh = count(
             metric, witnesses, witnesses.level > geometry.target.threshold, attempt.chains, batch, plan.num_sweeps
@@ -163,8 +165,8 @@ class ConstrainedHMC:
             position_memory=jnp.where(frozen, 1, state.memory.position),
             resolution=metric.resolution,
         )
-        spent = attempt.num_evaluations + batch.num_evaluations
-        affordable = (attempt.number < MAX_RETRIES) & (2 * spent < jnp.minimum(_longest_move(dim), allowance))
+        spent = attempt.num_evaluations + lanes * batch.num_evaluations
+        affordable = (attempt.number < MAX_RETRIES) & (2 * spent < jnp.minimum(lanes * _longest_move(dim), allowance))
         return _Attempt(
             state=state,
             chains=batch.chains,
@@ -217,10 +219,14 @@ def _leap(key: Array, geometry: Geometry, start: _Attempt, others: Points, usabl
     inside = usable & (others.level > space.target.threshold)
     proposal = leaps.fit_proposal(space, jax.vmap(geometry.chain)(*others), inside)
     patience = LEAP_PATIENCE * state.settings.num_steps * state.settings.num_trajectories
-    most = jnp.minimum(jnp.minimum(patience, _longest_move(dim)), space.target.allowance / space.target.lanes(size))
-    done = leaps.leaps(key, space, proposal, start.chains, jnp.floor(most))
+    lanes, walk_cost = space.target.lanes(size), leaps.walk_cost(space, size)
+    can_walk = space.target.allowance >= walk_cost + lanes
+    most = jnp.minimum(jnp.minimum(patience, _longest_move(dim)), (space.target.allowance - can_walk * walk_cost) / lanes)
+    done = leaps.leaps(substream(key, 0), space, proposal, start.chains, jnp.floor(most))
+    walks = can_walk & done.stayed.any()
+    done = lax.cond(walks, partial(leaps.walk, substream(key, 1), space, proposal), lambda done: done, done)
 
-    unmoved = jnp.all(done.chains.position == start.chains.position, axis=1).mean(dtype=float)
+    unmoved = done.stayed.mean(dtype=float)
     stuck = (done.num_kept < size) | (unmoved > UNMOVED + 1 / np.sqrt(size)) & (size >= FROZEN_CHAINS)
     # Trajectories report to the watch themselves.
     watch = xp.choose(stuck, state.watch, state.watch.after_adaptation(done.batches > COSTLY_LEAPS))
@@ -236,7 +242,7 @@ def _leap(key: Array, geometry: Geometry, start: _Attempt, others: Points, usabl
         state=state._replace(watch=watch),
         chains=done.chains,
         notes=done.notes,
-        num_evaluations=done.batches,
+        num_evaluations=done.batches * lanes + walks * walk_cost,
         tuning=Tuning(*(jnp.asarray(x, float) for x in tuning)),
         again=stuck,
     )
@@ -252,7 +258,7 @@ def _report(geometry: Geometry, seeds: Points, start: Chain, last: _Attempt) -> 
     moved = jnp.any(last.chains.position != start.position, axis=1, keepdims=True)
     return Move(
         points=Points(jnp.where(moved, positions[:size], seeds.position), last.chains.level),
-        num_evaluations=geometry.target.lanes(size) * last.num_evaluations,
+        num_evaluations=last.num_evaluations,
         num_nan=notes.num_nan.sum(dtype=int),
         nan_position=nan_position,
         tuning=last.tuning,

@@ -1,9 +1,11 @@
 """Without a gradient a trajectory is blind. So chains leap to points that are drawn from the fitted modes.
 
 Let w be the target's density over that of the draws, and c a cap. A draw is kept with probability min(1, w / c), and a
-chain leaps to a kept draw with probability min(1, c / w) at its own place. That is reversible, however poor the fit.
+chain leaps to a kept draw with probability min(1, c / w) at its own place. Chains that stay lie where the fit is
+poor, and walk there, under the density of staying. Together that leaves the target invariant, whatever the fit.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -12,13 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.geometry.radii import Radii, fit_radii, unseen
 from chmc_ns.hmc.integrator import Notes
-from chmc_ns.hmc.moves import Chain, Space, visit
+from chmc_ns.hmc.moves import Chain, Space, metropolis, visit
 
 MAX_DIM = 20  # above this, too few draws land inside
 ABOVE_CAP = 0.1  # share of points. About a third of those stay where they are.
+EVEN_SHARE = 0.5  # of the draws go to all modes alike: a rare one has the roughest fit, and is the easiest to lose
+WALKERS, WALK_STEPS = 0.08, 16  # room for this share of the chains, and the steps of each
+SHORTEST_STEP = 0.1  # of the longest, which suits a whole mode. The lengths are log-uniform, so that none needs tuning.
 HOPE = 2  # standard deviations of luck that a count of kept draws is allowed before the rest are given up
 
 
@@ -27,8 +33,9 @@ class Proposal(NamedTuple):
     radii: Radii
     log_cap: Array  # ()
 
-    def log_weight(self, space: Space, chain: Chain, white: Array) -> Array:
-        """Of a chain with these whitened coordinates, over the cap."""
+    def log_weight(self, space: Space, chain: Chain, white: Array | None = None) -> Array:
+        """Of a chain, over the cap."""
+        white = space.metric.whiten(chain.mode, chain.position) if white is None else white
         log_share = jnp.log(self.shares[chain.mode]) - space.metric.shape(chain.mode).log_det
         return chain.log_density - log_share - self.radii.log_density(white) - self.log_cap
 
@@ -38,14 +45,15 @@ class Leaps(NamedTuple):
     notes: Notes
     batches: Array  # () each of one draw for each chain
     num_kept: Array  # ()
+    stayed: Array  # (chains,)
 
 
 def fit_proposal(space: Space, others: Chain, inside: Array) -> Proposal:
     metric = space.metric
-    # One more for each, since a mode may have all of its points among the seeds.
-    counts = (jnp.arange(metric.room) < metric.num_modes).astype(float).at[others.mode].add(inside)
+    counts, used = jnp.zeros(metric.room).at[others.mode].add(inside), jnp.arange(metric.room) < metric.num_modes
+    shares = (1 - EVEN_SHARE) * counts / jnp.maximum(counts.sum(), 1) + EVEN_SHARE * used / metric.num_modes
     white = jax.vmap(lambda x: unseen(metric.whiten(x.mode, x.position), metric.shape(x.mode)))(others)
-    proposal = Proposal(counts / counts.sum(), fit_radii(white, inside), jnp.zeros(()))
+    proposal = Proposal(shares / shares.sum(), fit_radii(white, inside), jnp.zeros(()))
     log_weights = jax.vmap(partial(proposal.log_weight, space))(others, white)
     falling = -jnp.sort(jnp.where(inside & jnp.isfinite(log_weights), -log_weights, np.inf))
     return proposal._replace(log_cap=falling[(ABOVE_CAP * inside.sum()).astype(int)])
@@ -65,20 +73,49 @@ def leaps(key: Array, space: Space, proposal: Proposal, chains: Chain, most_batc
         turn = last.num_kept + jnp.cumsum(kept) - 1
         rows = jnp.where(kept & (turn < size), (first + turn) % size, size)
         places = jax.tree.map(lambda old, x: old.at[rows].set(x, mode="drop"), last.chains, new)
-        return Leaps(places, last.notes.joined(notes), last.batches + 1, last.num_kept + kept.sum())
+        return Leaps(places, last.notes.joined(notes), last.batches + 1, last.num_kept + kept.sum(), last.stayed)
 
     def going(last: Leaps) -> Array:
         with_luck = (jnp.sqrt(last.num_kept + 1.0) + HOPE / 2) ** 2
         return (last.num_kept < size) & (last.batches < most_batches) & (with_luck * most_batches > size * last.batches)
 
     zero = jnp.asarray(0, int)
-    found = lax.while_loop(going, batch, Leaps(chains, Notes.none(chains.position), zero, zero))
+    found = lax.while_loop(going, batch, Leaps(chains, Notes.none(chains.position), zero, zero, jnp.zeros(size, bool)))
 
-    def leap(chain: Chain, place: Chain, test: Array) -> Chain:
-        leaves = test < jnp.exp(-proposal.log_weight(space, chain, space.metric.whiten(chain.mode, chain.position)))
-        return jax.tree.map(partial(jnp.where, leaves), place, chain)
+    stayed = ~(test[:size] < jnp.exp(-jax.vmap(partial(proposal.log_weight, space))(chains)))
+    return found._replace(chains=jax.vmap(xp.choose)(stayed, chains, found.chains), stayed=stayed)
 
-    return found._replace(chains=jax.vmap(leap)(chains, found.chains, test[:size]))
+
+def walk_cost(space: Space, size: int) -> int:
+    """In evaluations, over all chains."""
+    return WALK_STEPS * space.target.lanes(math.ceil(WALKERS * size))
+
+
+def walk(key: Array, space: Space, proposal: Proposal, done: Leaps) -> Leaps:
+    """Random steps of the chains that stayed. As mere copies, all of a mode that the fit has missed would soon die."""
+    size, dim = done.chains.position.shape
+    order = jax.random.uniform(substream(key, 0), (size,)) - done.stayed
+    rows = jnp.argsort(order)[: math.ceil(WALKERS * size)]
+
+    def log_staying(chain: Chain) -> Array:
+        return jnp.log(-jnp.expm1(-jnp.maximum(proposal.log_weight(space, chain), 0)))
+
+    def step(chain: Chain, stayed: Array, direction: Array, length: Array, test: Array) -> tuple[Chain, Notes]:
+        stride = SHORTEST_STEP**length * 2 / np.sqrt(dim) * space.metric.products(chain.mode)[0](direction)
+        new, inside, notes = visit(space, chain.position + stride)
+        allowed = stayed & inside & (new.mode == chain.mode)
+        return metropolis(chain, new, allowed, log_staying(new) - log_staying(chain), test)[0], notes
+
+    def once(index: Array, last: tuple[Chain, Notes]) -> tuple[Chain, Notes]:
+        normal = jax.random.normal(substream(key, 1 + index), (len(rows), dim + 2), float)
+        direction, (length, test) = normal[:, :dim], jax.scipy.special.ndtr(normal[:, dim:]).T
+        moved, notes = space.target.map(step, last[0], done.stayed[rows], direction, length, test)
+        return moved, last[1].joined(notes)
+
+    everything = done.chains, done.notes
+    walked = lax.fori_loop(0, WALK_STEPS, once, jax.tree.map(lambda x: x[rows], everything))
+    chains, notes = jax.tree.map(lambda x, own: x.at[rows].set(own), everything, walked)
+    return done._replace(chains=chains, notes=notes)
 
 
 def _draw(
