@@ -28,7 +28,11 @@ def test_the_code_of_a_page_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     if not importlib.util.find_spec("jaxns"):  # it needs a nightly package, so only .ci/run installs it
         blocks = [block for block in blocks if "from jaxns" not in block]
-    assert output_of("-c", "\n".join(blocks), cwd=tmp_path)
+    output = output_of("-c", "\n".join(blocks), cwd=tmp_path)
+    assert output
+    if page.name == "models.md":  # five ways to write one model, each to 0.01
+        values = [float(x) for x in re.findall(r"^(?:log Z = )?(-?\d+\.\d+)(?: ±.*)?$", output, re.MULTILINE)]
+        assert len(values) >= 5 and max(values) - min(values) < 0.06
 
 
 def test_the_demo_agrees_with_quadrature_with_xlas_default_code_generation(tmp_path):

@@ -125,7 +125,9 @@ def test_getdist_agrees():
 
 
 def test_arviz_agrees():
-    summary = arviz.summary(finished().to_arviz(jax.random.key(0)), kind="stats", round_to=5)
+    data = finished().to_arviz(jax.random.key(0), pointwise=lambda p: p["b"] ** 2)
+    np.testing.assert_allclose(data.log_likelihood["data"], data.posterior["b"] ** 2)
+    summary = arviz.summary(data, kind="stats", round_to=5)
     assert list(summary.index) == NAMES
     np.testing.assert_allclose(summary["mean"], means(finished()), atol=4 * WIDTH / np.sqrt(2000))
 

@@ -40,7 +40,7 @@ SIGNATURES = {
     "Result.modes": "self",
     "Result.to_anesthetic": "self",
     "Result.to_getdist": "self",
-    "Result.to_arviz": "self, key, n=2000",
+    "Result.to_arviz": "self, key, n=2000, *, pointwise=None",
     "refine": f"key, {AFTERWARDS}, target_error=0.01, max_evaluations=None, batch_size=None",
     "sample_posterior": f"key, {AFTERWARDS}, effective_sample_size=10000, batch_size=None",
     "polish": f"{AFTERWARDS}, optimiser=None, num_steps=100",

@@ -1,1 +1,1 @@
-"""One module for each outside library whose models are taken as they are."""
+"""Models of outside libraries, taken as they are."""

@@ -44,5 +44,6 @@ def explained() -> Iterator[None]:
     raise kind(
         f"An error was raised inside log_likelihood, or the prior's transform: {gist:.300}\n"
         "Where the model cannot be computed, return -inf or NaN, which rules that point out. "
-        "For a solver of diffrax, optimistix or lineax, pass throw=False. Any checkpoint is kept."
+        "For a solver of diffrax, optimistix or lineax, pass throw=False, and do that where its result is a failure. "
+        "Any checkpoint is kept."
     )

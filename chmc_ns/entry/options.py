@@ -19,6 +19,7 @@ TOLERANCE = 0.01
 MIN_DEPTH = 15.0
 TARGET_ERROR = 0.01
 COST_PER_LIVE, COST_PER_LIVE_AND_DIM = 150, 25  # evaluations of a usual run
+LEAPS_PER_LIVE, LEAPS_PER_LIVE_AND_DIM = 30, 15  # and of one without gradients
 NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
 LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
@@ -72,7 +73,7 @@ def default_num_live(model: Model, second_stage: bool = False, max_evaluations: 
     """Many points find rare modes and fit a dense metric. In very high dimensions they can do neither."""
     dim = model.dim
     default = NUM_LIVE if dim <= NUM_LIVE // 2 else NUM_LIVE // 2
-    if second_stage and model.layout.gradients == "none" and dim <= leaps.MAX_DIM:
+    if second_stage and leaps.suit(model.target()):
         default = int(np.clip(BLIND_LIVE_PER_DIM * dim, FEWEST_BLIND_LIVE, NUM_LIVE))
     if max_evaluations is None:
         return default
@@ -85,6 +86,8 @@ def _fewest_live(dim: int) -> int:
 
 
 def _cost_per_live(model: Model) -> int:
+    if leaps.suit(model.target()):
+        return LEAPS_PER_LIVE + LEAPS_PER_LIVE_AND_DIM * model.dim
     return COST_PER_LIVE + COST_PER_LIVE_AND_DIM * model.dim
 
 

@@ -96,7 +96,7 @@ class ConstrainedHMC:
         """Run one chain from each seed, with a geometry fitted to the usable others."""
         size, dim = seeds.position.shape
         all_tuned = (self.step_size, self.num_steps, self.num_trajectories) == (None, None, None)
-        by_leaps = not target.has_gradient and dim <= leaps.MAX_DIM and all_tuned
+        by_leaps = leaps.suit(target) and all_tuned
         if by_leaps:
             # A chain that stays leaves a copy of its seed. A fit to that would draw it away from just where it is rare.
             usable &= ~(others.position[:, None] == seeds.position).all(2).any(1)
@@ -221,7 +221,9 @@ def _leap(key: Array, geometry: Geometry, start: _Attempt, others: Points, usabl
     patience = LEAP_PATIENCE * state.settings.num_steps * state.settings.num_trajectories
     lanes, walk_cost = space.target.lanes(size), leaps.walk_cost(space, size)
     can_walk = space.target.allowance >= walk_cost + lanes
-    most = jnp.minimum(jnp.minimum(patience, _longest_move(dim)), (space.target.allowance - can_walk * walk_cost) / lanes)
+    most = jnp.minimum(
+        jnp.minimum(patience, _longest_move(dim)), (space.target.allowance - can_walk * walk_cost) / lanes
+    )
     done = leaps.leaps(substream(key, 0), space, proposal, start.chains, jnp.floor(most))
     walks = can_walk & done.stayed.any()
     done = lax.cond(walks, partial(leaps.walk, substream(key, 1), space, proposal), lambda done: done, done)

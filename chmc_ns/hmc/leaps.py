@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
+from chmc_ns.core.target import Target
 from chmc_ns.geometry.radii import Radii, fit_radii, unseen
 from chmc_ns.hmc.integrator import Notes
 from chmc_ns.hmc.moves import Chain, Space, metropolis, visit
@@ -46,6 +47,10 @@ class Leaps(NamedTuple):
     batches: Array  # () each of one draw for each chain
     num_kept: Array  # ()
     stayed: Array  # (chains,)
+
+
+def suit(target: Target) -> bool:
+    return not target.has_gradient and len(target.discrete) <= MAX_DIM
 
 
 def fit_proposal(space: Space, others: Chain, inside: Array) -> Proposal:

@@ -157,12 +157,14 @@ def _arviz_variables(samples: PyTree) -> dict[str, np.ndarray]:
             return dict(zip(names, chains, strict=True))
 
 
-def to_arviz(result: Findings, samples: PyTree, log_likelihood: Array) -> Any:
+def to_arviz(result: Findings, samples: PyTree, log_likelihood: Array, pointwise: PyTree | None) -> Any:
     arviz = extra("arviz", "arviz")
     groups = {
         "posterior": _arviz_variables(samples),
         "sample_stats": {"total_log_likelihood": np.asarray(log_likelihood)[None]},
     }
+    if pointwise is not None:
+        groups["log_likelihood"] = _arviz_variables(pointwise if isinstance(pointwise, dict) else {"data": pointwise})
     data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
     data.posterior.attrs.update(
         log_evidence=float(result.log_evidence), log_evidence_error=float(result.log_evidence_error)

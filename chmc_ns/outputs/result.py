@@ -84,9 +84,14 @@ class Result(Findings):
         require_single(self)
         return exports.to_getdist(self)
 
-    def to_arviz(self, key: Array, n: int = 2000) -> Any:
-        """ArviZ's container, with `n` resampled draws as one chain, since it takes no weights."""
-        return exports.to_arviz(self, *self.resample(key, n))
+    def to_arviz(self, key: Array, n: int = 2000, *, pointwise: Callable[[PyTree], Array] | None = None) -> Any:
+        """ArviZ's container, with `n` resampled draws as one chain, since it takes no weights.
+
+        `pointwise(params)` gives the log likelihood of each datum, which `arviz.loo` needs.
+        """
+        samples, log_likelihood = self.resample(key, n)
+        each = None if pointwise is None else jax.vmap(lambda x: pointwise(unpacked(x)))(samples)
+        return exports.to_arviz(self, samples, log_likelihood, each)
 
     def __repr__(self) -> str:
         return report.describe(self)
