@@ -77,6 +77,7 @@ class Target:
     mesh: Mesh | None = None
     hierarchy: Hierarchy | None = None
     allowance: Array | float = np.inf  # () the most evaluations that a move may make, over all chains
+    num_earlier: int = 0  # rows at the front of a move's other points that died in earlier rounds
     has_gradient: bool = True  # if not, that of the level is given as zero
 
     @staticmethod

@@ -25,6 +25,9 @@ LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
 NUM_LIVE, ALWAYS_ENOUGH = 1000, 200
 BLIND_LIVE_PER_DIM, FEWEST_BLIND_LIVE = 100, 400  # without gradients: calls are dear, but no scout finds a lost mode
+# Between these dimensions a round changes the shape so little that earlier ones can help to fit it. So fewer points do.
+HIGH_DIM, DENSE_UP_TO = 64, 500
+FIT_POINTS_PER_DIM, HIGH_DIM_LIVE = 8, 400
 MIN_SEEDS = 4  # survivors of a round
 DEPTH, DEPTH_PER_DIM, SPARE = 120, 12, 1.2  # nats of room in a store: several times what usual models need
 KEPT_DEPTH, KEPT_WIDTHS = 40, 4  # nats over which positions are kept
@@ -69,10 +72,14 @@ def checked_mesh(mesh: Mesh | None) -> Mesh | None:
     return None if mesh is None else Mesh(mesh.devices.ravel(), ("chains",))
 
 
-def default_num_live(model: Model, second_stage: bool = False, max_evaluations: int | None = None) -> int:
+def default_num_live(
+    model: Model, kernel: Kernel | None, second_stage: bool = False, max_evaluations: int | None = None
+) -> int:
     """Many points find rare modes and fit a dense metric. In very high dimensions they can do neither."""
     dim = model.dim
-    default = NUM_LIVE if dim <= NUM_LIVE // 2 else NUM_LIVE // 2
+    default = NUM_LIVE if dim <= DENSE_UP_TO else NUM_LIVE // 2
+    if second_stage and _leans_on_earlier_rounds(dim, kernel):
+        default = HIGH_DIM_LIVE
     if second_stage and leaps.suit(model.target()):
         default = int(np.clip(BLIND_LIVE_PER_DIM * dim, FEWEST_BLIND_LIVE, NUM_LIVE))
     if max_evaluations is None:
@@ -100,7 +107,7 @@ def configure(
     mesh: Mesh | None,
     max_evaluations: int | None = None,
 ) -> Config:
-    num_live = default_num_live(model) if num_live is None else whole_number("num_live", num_live, 1)
+    num_live = default_num_live(model, kernel) if num_live is None else whole_number("num_live", num_live, 1)
     if num_live < _fewest_live(model.dim):
         raise ValueError(
             f"num_live is {num_live}, too few live points for {model.dim} dimensions. "
@@ -120,7 +127,14 @@ def configure(
     kernel = ConstrainedHMC() if kernel is None else kernel
     if isinstance(kernel, type) or not (hasattr(kernel, "init") and hasattr(kernel, "move")):
         raise TypeError(f"kernel is {kernel!r:.40}. Give ConstrainedHMC(...), or an object with init and move.")
-    return Config(num_live, num_delete, kernel, optional_size("batch_size", batch_size), mesh)
+    missing = FIT_POINTS_PER_DIM * model.dim - num_live if _leans_on_earlier_rounds(model.dim, kernel) else 0
+    earlier_rounds = max(math.ceil(missing / num_delete), 0)
+    return Config(num_live, num_delete, kernel, optional_size("batch_size", batch_size), mesh, earlier_rounds)
+
+
+def _leans_on_earlier_rounds(dim: int, kernel: Kernel | None) -> bool:
+    """A kernel of the user's own gets the live points alone."""
+    return HIGH_DIM < dim <= DENSE_UP_TO and (kernel is None or type(kernel) is ConstrainedHMC)
 
 
 def plan(

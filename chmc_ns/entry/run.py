@@ -92,7 +92,7 @@ def run(
     if num_live is None:
         # A given num_delete was chosen to suit the default of the nested run alone.
         num_live = stored_live or default_num_live(
-            model, target_error is not None and num_delete is None, max_evaluations
+            model, kernel, target_error is not None and num_delete is None, max_evaluations
         )
     config = configure(model, num_live, num_delete, kernel, batch_size, mesh, max_evaluations)
     traced = is_traced(key, model, tolerance, min_depth, target_error)

@@ -105,7 +105,7 @@ class ConstrainedHMC:
         state = state._replace(watch=state.watch.after_fit(geometry.apart, geometry.bent, dim))
 
         # Seeds and witnesses become chains in one call, which compiles the prior once.
-        rows = np.linspace(0, len(usable) - 1, WITNESSES).astype(int)
+        rows = np.linspace(target.num_earlier, len(usable) - 1, WITNESSES).astype(int)
         both = jax.vmap(geometry.chain)(*jax.tree.map(lambda a, b: jnp.concatenate([a, b[rows]]), seeds, others))
         chains, witnesses = jax.tree.map(lambda x: x[:size], both), jax.tree.map(lambda x: x[size:], both)
 

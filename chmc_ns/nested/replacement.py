@@ -40,8 +40,14 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
     config, k, dim = state.config, len(seeds), state.model.dim
     points = Points(state.live.position, state.live.log_likelihood)
     # The groups take seeds in turn. If they do not come out even, the first seeds fill up the last places.
-    num_groups = min(k, 2 if dim < FOUR_GROUPS_FROM else 4)
+    num_groups = min(k, 2 if dim < FOUR_GROUPS_FROM or config.earlier_rounds else 4)
     target = replace(config.target(state.model, threshold), allowance=state.evaluations_left / num_groups)
+    others = points
+    if config.earlier_rounds:
+        earlier, filled = state.store.latest(config.earlier_rounds)
+        earlier = jnp.where(filled[:, None], earlier, points.position[0])
+        others = jax.tree.map(lambda *x: jnp.concatenate(x), Points(earlier, jnp.full(len(earlier), -jnp.inf)), points)
+        target = replace(target, num_earlier=len(earlier))
     groups = jnp.resize(seeds, (-(-k // num_groups), num_groups))
 
     def move(kernel_state: Any, group: Array) -> tuple[Any, Any]:
@@ -50,8 +56,10 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
         # A plateau that dies can be far larger than the region above it, and says little of its shape.
         scarce = jnp.sum(usable & (points.level > threshold)) < ENOUGH_PER_DIM * (dim + 2)
         usable &= (points.level != threshold) | scarce
+        if config.earlier_rounds:
+            usable = jnp.append(filled, usable)
         starts = jax.tree.map(lambda x: x[own], points)
-        kernel_state, move = config.kernel.move(substream(key, group), kernel_state, target, starts, points, usable)
+        kernel_state, move = config.kernel.move(substream(key, group), kernel_state, target, starts, others, usable)
         chex.assert_trees_all_equal_shapes(move.points, starts, custom_message="A kernel returns one point per seed.")
         return kernel_state, (move, jnp.array(move.tuning, float))  # one array compiles less
 

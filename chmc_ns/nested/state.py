@@ -53,6 +53,7 @@ class Config:
     kernel: Kernel
     batch_size: int | None
     mesh: Mesh | None
+    earlier_rounds: int = 0  # whose dead points the kernel also gets to fit to
 
     @property
     def enough_survivors(self) -> int:

@@ -12,6 +12,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.weights import systematic
 from chmc_ns.geometry.mixture import Mixture
 from chmc_ns.geometry.mixture_fit import grow
+from chmc_ns.second_stage import slopes
 from chmc_ns.second_stage.estimator import Estimate, Sums, estimate
 from chmc_ns.second_stage.proposal import Coordinates, Half
 
@@ -90,7 +91,12 @@ def measure(
         worth = xp.minimum(last.measured.estimate.effective_draws, size)
         weights = xp.repeat(xp.stack([integral.fitted.worth, worth]), size)
         points = xp.vstack([fitted, last.measured.draws.u])[systematic(weights, size)]
-        return grow(last.measured.mixture, points, xp.minimum(integral.fitted.worth + worth, size), held_out)
+        old = last.measured.mixture
+        new = grow(old, points, xp.minimum(integral.fitted.worth + worth, size), held_out)
+        if points.shape[1] < slopes.FROM_DIM:
+            return new
+        # A fit to gradients can be better than any to these points.
+        return xp.choose(old.log_density(held_out).mean() > new.log_density(held_out).mean(), old, new)
 
     def batch(last: _Pass) -> _Pass:
         mixture = xp.when(last.adapt, lambda: adapted(last), last.measured.mixture)

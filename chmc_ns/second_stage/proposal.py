@@ -20,6 +20,7 @@ from chmc_ns.geometry.slide import fit_slide
 from chmc_ns.geometry.warp import Warp
 from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator
 from chmc_ns.model.model import Model
+from chmc_ns.second_stage.slopes import fit_slopes
 
 MOST_COMPONENTS, FEWEST_COMPONENTS = 128, 2
 COMPONENTS_TIMES_DIM = 1024  # at most, since each needs many times dim points
@@ -108,6 +109,34 @@ def fit_proposal(evaluator: Evaluator, samples: Half) -> tuple[Coordinates, Mixt
     coordinates = Coordinates(warp, seam, target.periodic)
     mixture = Mixture.of(shapes_of_modes(points, modes))
     return coordinates, refit(mixture, coordinates.from_position(samples.positions)[0], samples.worth)
+
+
+def with_slopes(
+    evaluator: Evaluator,
+    coordinates: Coordinates,
+    mixture: Mixture,
+    fitted: Half,
+    held_out: Half,
+    size: int,
+    wanted: Array,
+) -> tuple[Coordinates, Mixture]:
+    """One Gaussian from so many gradients, in place of a single component if it suits the held-out samples better."""
+    warp = coordinates.warp
+    assert warp.marginals is not None
+    sliding = Warp(warp.hierarchy, warp.slide)
+    points = sliding.from_position(fitted.thinned(size)[0])[0]
+    gaussian = xp.when(wanted, lambda: fit_slopes(evaluator, warp.slide, points), mixture.component(0))
+    single = mixture.with_component(0, gaussian)
+
+    def score(warp: Warp, mixture: Mixture) -> Array:
+        u, log_jacobian = warp.from_position(held_out.thinned(size)[0])
+        return xp.mean(mixture.log_density(u) - log_jacobian)
+
+    better = wanted & (score(sliding, single) > score(warp, mixture))
+    marginals = warp.marginals._replace(mapped=warp.marginals.mapped & ~better)
+    bend = None if warp.bend is None else xp.choose(better, no_bend(gaussian.centre), warp.bend)
+    warp = replace(warp, bend=bend, marginals=marginals)
+    return replace(coordinates, warp=warp), xp.choose(better, single, mixture)
 
 
 def _anchors(model: Model, positions: Array) -> Anchors:

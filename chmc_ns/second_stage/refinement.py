@@ -13,10 +13,10 @@ from chmc_ns.model.model import Model
 from chmc_ns.nested.state import State
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.findings import Findings, Refinement, extended, with_estimates
-from chmc_ns.second_stage import scouts
+from chmc_ns.second_stage import scouts, slopes
 from chmc_ns.second_stage.estimator import Estimate
 from chmc_ns.second_stage.importance import Integral, measure
-from chmc_ns.second_stage.proposal import fit_proposal, halves
+from chmc_ns.second_stage.proposal import fit_proposal, halves, with_slopes
 from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
 from chmc_ns.second_stage.scouts import Peaks
 from chmc_ns.second_stage.search import scouts_in_wave, search
@@ -70,11 +70,11 @@ def second_stage(findings: Findings, state: State, goal: Goal, supervisor: Super
     no_peaks = Peaks.none(scouts_in_wave(state), dim)
 
     def work() -> _Outcome:
-        integral, mixture = _posterior(findings, evaluator, size, offset, supervisor)
-        peaks, spent, known = no_peaks, xp.zeros(()), mixture.size
+        integral, mixture, spent = _posterior(findings, evaluator, size, offset, budget, supervisor)
+        peaks, known = no_peaks, mixture.size
         if scouts.can_scout(state.model):
-            searched = search(state, findings, integral, mixture, offset, budget)
-            mixture, peaks, spent = searched.mixture, searched.peaks, searched.spent
+            searched = search(state, findings, integral, mixture, offset, budget - spent)
+            mixture, peaks, spent = searched.mixture, searched.peaks, spent + searched.spent
 
         wanted = (findings.log_evidence_error > target_error) | (mixture.size > known)
         share = _share_of_target(state.model)
@@ -100,15 +100,16 @@ def refine(
 ) -> Findings:
     """Importance sampling alone, from any result. An earlier estimate of this kind stays if it is the better."""
     offset, before = _offset(findings), findings.refinement
-    integral, mixture = _posterior(findings, evaluator, size, offset)
-    measured = measure(key, DRAW_STREAM, integral, mixture, _share_of_target(evaluator.model) * target_error, budget)
+    integral, mixture, spent = _posterior(findings, evaluator, size, offset, budget)
+    share = _share_of_target(evaluator.model)
+    measured = measure(key, DRAW_STREAM, integral, mixture, share * target_error, budget - spent)
     found = _normalised(key, measured.estimate, evaluator, size, target_error)
     if before is None:
         both = _both(findings.log_evidence, findings.log_evidence_error, found, offset)
     else:
         both = _both(before.nested_log_evidence, before.nested_error, found, offset)
         both = xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
-    return with_estimates(extended(findings, measured.spent, {}), both, findings.repaired)
+    return with_estimates(extended(findings, spent + measured.spent, {}), both, findings.repaired)
 
 
 def _offset(findings: Findings) -> Array:
@@ -133,8 +134,15 @@ def _both(nested: Array, nested_error: Array, found: Estimate, offset: Array) ->
 
 
 def _posterior(
-    findings: Findings, evaluator: Evaluator, size: int, offset: Array, supervisor: Supervisor | None = None
-) -> tuple[Integral, Mixture]:
+    findings: Findings,
+    evaluator: Evaluator,
+    size: int,
+    offset: Array,
+    budget: Array,
+    supervisor: Supervisor | None = None,
+) -> tuple[Integral, Mixture, Array]:
+    """What is to be measured, a first proposal, and the evaluations that went into that."""
+
     def log_density(positions: Array) -> tuple[Array, Array]:
         values = (supervisor or evaluator).values(positions)
         level = xp.asarray(values.log_likelihood, float)
@@ -146,8 +154,13 @@ def _posterior(
     own = xp.asarray(findings.log_likelihood, float) - offset + log_prior
     fitted, held_out = halves(findings.positions, xp.asarray(findings.log_weights, float), own, size)
     coordinates, mixture = fit_proposal(evaluator, fitted)
+    spent = xp.zeros(())
+    if count := slopes.num_points(evaluator.model, size):
+        wanted = (mixture.size == 1) & (evaluator.cost(count) + evaluator.cost(size) <= budget)
+        coordinates, mixture = with_slopes(evaluator, coordinates, mixture, fitted, held_out, count, wanted)
+        spent += wanted * evaluator.cost(count)
     may_go_on = None if supervisor is None else supervisor.may_go_on
-    return Integral(log_density, evaluator.cost(size), coordinates, fitted, held_out, may_go_on), mixture
+    return Integral(log_density, evaluator.cost(size), coordinates, fitted, held_out, may_go_on), mixture, spent
 
 
 def _share_of_target(model: Model) -> float:
