@@ -1,89 +1,130 @@
-"""Run chmc_ns beside other samplers, each in a process of its own, and print a table.
+"""Run chmc_ns beside other samplers, one run in each new process, and print two tables.
 
-cost = warm seconds x (reported error)^2. Our evaluations include a gradient, and theirs do not.
+Each row is added to a file as it ends, and rows that the file has are not run again. So stop and start as you like.
 """
 
 import argparse
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
-import numpy as np
+from problems import problem
 from samplers import SAMPLERS
 
-PEERS = ["chmc_ns", "chmc_ns, nested alone", "BlackJAX", "JAXNS", "dynesty", "nautilus", "UltraNest"]
-PROBLEMS = ["gaussian_2", "modes_6", "gaussian_10", "gaussian_32", "gaussian_100"]
+PEERS = ["BlackJAX", "JAXNS", "dynesty", "UltraNest", "nautilus"]
+# For each table: its samplers, its problems in order of dimension, and the seconds that a run may take.
+TABLES = {
+    "seconds": (
+        ["chmc_ns", *PEERS],
+        ["gaussian_2", "modes_6", "gaussian_10", "centred_10", "bent_10", "spike_10", "rosenbrock_10"]
+        + ["funnel_20", "log_gamma_30", "gaussian_32", "gaussian_100"],
+        60,
+    ),
+    "evaluations": (
+        ["chmc_ns", "chmc_ns, from_numpy", "dynesty", "UltraNest", "nautilus"],
+        ["gaussian_2", "curved_4", "modes_6"],
+        3600,
+    ),
+}
+WANTED_ERROR = 0.01
+WRONG = 4  # errors
 
 
-def measure(name, task, options):
-    """The rows of the seeds that finished in time, or why none did."""
+def measure(name, task, seconds, options):
+    """One row. It has a reason in place of numbers if the run did not end."""
     python = options.jaxns_python if name == "JAXNS" else sys.executable
-    command = [python, Path(__file__).with_name("samplers.py"), name, task, str(options.seeds), options.sonar]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as job:
-        try:
-            output, errors = job.communicate(timeout=options.seconds)
-            reason = "not installed" if "ModuleNotFoundError" in errors else f"failed: {errors.strip()[-100:]}"
-        except subprocess.TimeoutExpired:
-            job.kill()
-            output, reason = job.communicate()[0], f"no run in {options.seconds:g} s"
-    return [json.loads(line[4:]) for line in output.splitlines() if line.startswith("ROW ")] or reason
+    command, began = [python, Path(__file__).with_name("samplers.py"), name, task], time.perf_counter()
+    try:
+        job = subprocess.run(command, capture_output=True, text=True, timeout=seconds)
+    except subprocess.TimeoutExpired:
+        return {"reason": f"over {seconds:g} s", "slow": True}
+    rows = [json.loads(line[4:]) for line in job.stdout.splitlines() if line.startswith("ROW ")]
+    if not rows:
+        raise SystemExit(f"{name} failed on {task}. To go on without it, use --samplers.\n{job.stderr[-500:]}")
+    return rows[0] | {"seconds": time.perf_counter() - began}
 
 
-def summarise(rows):
-    summary = {key: np.mean([row[key] for row in rows]) for key in ("miss", "error", "evaluations")}
-    warm = [row["warm"] for row in rows if row["warm"] is not None]
-    summary |= {"seeds": len(rows), "first": rows[0]["first"], "warm": np.median(warm) if warm else np.nan}
-    return summary | {"cost": summary["warm"] * summary["error"] ** 2}
+def fill(table, rows, options):
+    samplers, tasks, seconds = TABLES[table]
+    for name in (name for name in samplers if name in options.samplers):
+        for task in tasks:
+            slow = [other for other in tasks if rows.get((table, other, name), {}).get("slow")]
+            # A sampler that was too slow is not tried in more dimensions.
+            if (table, task, name) in rows or any(problem(other).dim < problem(task).dim for other in slow):
+                continue
+            row = rows[table, task, name] = measure(name, task, options.seconds or seconds, options)
+            with options.rows.open("a") as file:
+                print(json.dumps([[table, task, name], row]), file=file)
 
 
-def plot(table, options):
+def is_wrong(row):
+    return abs(row["miss"]) > WRONG * row["error"]
+
+
+def seconds_cell(row):
+    digits = 3 if row["error"] < 0.1 else 2
+    answer = f"{row['miss']:+.{digits}f} ± {row['error']:.{digits}f}"
+    return f"{f'**{answer}**' if is_wrong(row) else answer}, {row['seconds']:.0f} s, {row['evaluations']:.1e}"
+
+
+def evaluations_cell(row):
+    """A nested run's cost goes as 1 / error^2."""
+    needed = row["evaluations"] * max(row["error"] / WANTED_ERROR, 1) ** 2
+    measured = f"{row['evaluations']:.1e} for {row['error']:.2g}"
+    return measured if needed < 1.1 * row["evaluations"] else f"{measured} ({needed:.0e})"
+
+
+def show(table, rows):
+    (samplers, tasks, _), cell = TABLES[table], seconds_cell if table == "seconds" else evaluations_cell
+    print("| Problem |", *(f"{name} |" for name in samplers))
+    print("|---" * (1 + len(samplers)) + "|")
+    for task in tasks:
+        own = [rows.get((table, task, name), {"reason": ""}) for name in samplers]
+        print(f"| {task} |", *(f"{row['reason'] if 'reason' in row else cell(row)} |" for row in own))
+    print()
+
+
+def plot(rows, path):
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
-    for index, name in enumerate(options.samplers):
-        costs = [table.get((task, name), {}).get("cost", np.nan) for task in options.problems]
-        places = np.arange(len(costs)) + 0.09 * (index - len(options.samplers) / 2 + 0.5)
-        axes.semilogy(places, costs, "osD^vP*Xh"[index], label=name, markersize=8)
-    axes.set_xticks(range(len(options.problems)), options.problems)
-    axes.set(
-        ylabel="warm seconds × error² (lower is better)", title=f"No mark: no warm run within {options.seconds:g} s"
-    )
-    axes.grid(axis="y", alpha=0.3)
-    figure.legend(loc="outside right center")
-    figure.savefig(options.plot, dpi=90)
+    samplers, tasks, seconds = TABLES["seconds"]
+    figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+    for name, marker, colour in zip(samplers, "osD^vP", ["C3", "C0", "C1", "C2", "C4", "C5"], strict=True):
+        own = [row for task in tasks if "error" in (row := rows.get(("seconds", task, name), {}))]
+        errors = [abs(row["miss"]) if is_wrong(row) else row["error"] for row in own]
+        for axes, cost in zip(panels, ("seconds", "evaluations"), strict=True):
+            label = f"{name} ({len(own)} of {len(tasks)})"
+            axes.loglog([row[cost] for row in own], errors, marker, color=colour, label=label, alpha=0.8)
+    panels[0].set(xlabel="seconds from a new process, compilation included", ylabel="error of log Z")
+    panels[0].set_xticks([2, 5, 10, 20, 60], ["2", "5", "10", "20", "60"])
+    panels[1].set(xlabel="likelihood evaluations (ours carry a gradient)")
+    for axes in panels:
+        axes.grid(alpha=0.3)
+    title = f"finished in {seconds} s"
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", title=title)
+    figure.suptitle("One run on each problem, of 2 to 100 dimensions. Lower and further left is better.")
+    figure.savefig(path, dpi=90)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samplers", nargs="+", default=PEERS, choices=SAMPLERS)
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="easiest first")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=120, help="for all the seeds of one sampler on one problem")
-    parser.add_argument("--sonar", default="sonar.csv", help="the data of the problem named sonar")
+    parser.add_argument("--tables", nargs="+", default=list(TABLES), choices=TABLES)
+    parser.add_argument("--samplers", nargs="*", default=list(SAMPLERS), choices=SAMPLERS, help="to run")
+    parser.add_argument("--seconds", type=float, help="for one run, in place of each table's own limit")
+    parser.add_argument("--rows", type=Path, default=Path("peers.jsonl"), help="the file of finished rows")
     parser.add_argument("--jaxns-python", default=sys.executable, help="a Python that has JAXNS")
     parser.add_argument("--plot", help="a file for the picture")
     options = parser.parse_args()
 
-    print("| Problem | Sampler | Seeds | Miss | Error | Evaluations | First s | Warm s | Cost |\n" + "|---" * 9 + "|")
-    table, given_up = {}, set()
-    for task in options.problems:
-        family = task.split("_")[0]
-        for name in options.samplers:
-            if (family, name) in given_up:  # a higher dimension would only take longer
-                continue
-            rows = measure(name, task, options)
-            if isinstance(rows, str):
-                given_up.add((family, name))
-                print(f"| {task} | {name} | {rows} |" + " |" * 6, flush=True)
-                continue
-            row = table[task, name] = summarise(rows)
-            cells = "{seeds} | {miss:+.2f} | {error:.3f} | {evaluations:.1e} | {first:.1f} | {warm:.2f} | {cost:.2g}"
-            print(f"| {task} | {name} | {cells.format(**row)} |", flush=True)
-            if task == "gaussian_2" and not abs(row["miss"]) < 4 * row["error"]:
-                raise SystemExit(f"{name} misses the easiest problem, so it is wired wrongly.")
+    lines = options.rows.read_text().splitlines() if options.rows.exists() else []
+    rows = {tuple(key): row for key, row in map(json.loads, lines)}
+    for table in options.tables:
+        fill(table, rows, options)
+        show(table, rows)
     if options.plot:
-        plot(table, options)
+        plot(rows, options.plot)
 
 
 if __name__ == "__main__":

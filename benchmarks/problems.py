@@ -49,14 +49,6 @@ def gaussian(dim):
     return Problem(dim, lambda x, xp: log_normal(x @ axes, data, widths, xp), log_normal(data, 0, marginal, np))
 
 
-def ball(dim):
-    """The same information, 20 nats, in any dimension."""
-    widths = np.geomspace(1e-6, 10, 100_000)
-    shrink = widths**2 / (1 + widths**2)
-    width = widths[np.argmin(np.abs(dim * (shrink - 1 - np.log(shrink)) / 2 - 20))]
-    return Problem(dim, lambda x, xp: log_normal(x, 0, width, xp), log_normal(np.zeros(dim), 0, np.hypot(1, width), np))
-
-
 def modes(dim):
     """Two peaks of equal mass, one half as wide as the other."""
     return Problem(
@@ -78,6 +70,76 @@ def spike(dim):
         np.log(inside) - dim * np.log(12),
         half_width=6.0,
     )
+
+
+def alike(dim, correlation):
+    """The log density of a standard normal vector in which every pair has this correlation."""
+    along, across = 1 + (dim - 1) * correlation, 1 - correlation
+    constant = -(np.log(along) + (dim - 1) * np.log(across) + dim * np.log(2 * np.pi)) / 2
+
+    def log_density(x, xp):
+        mean = xp.mean(x, axis=-1, keepdims=True)
+        return constant - (dim * mean[..., 0] ** 2 / along + xp.sum((x - mean) ** 2, axis=-1) / across) / 2
+
+    return log_density
+
+
+def funnel(dim):
+    """The correlated funnel of nautilus's paper (Lange 2023). The box cuts off about 0.001 of it."""
+    rest = alike(dim - 1, 0.95)
+
+    def log_likelihood(x, xp):
+        neck = x[..., :1]
+        return log_normal(neck, 0, 1, xp) + rest(x[..., 1:] * xp.exp(-neck / 2), xp) - (dim - 1) / 2 * neck[..., 0]
+
+    return Problem(dim, log_likelihood, -dim * np.log(20) - 0.001, half_width=10.0)
+
+
+def rosenbrock(dim):
+    """As in nautilus's paper. Each coordinate depends only on the last, so they integrate out one by one."""
+
+    def link(last, x):
+        return -100 * (x - last**2) ** 2 - (last - 1) ** 2
+
+    grid, cell = np.linspace(-5, 5, 2001, retstep=True)
+    transfer = np.exp(link(grid[:, None], grid)) * cell / 10
+    weights = np.full(len(grid), cell / 10)
+    for _ in range(dim - 1):
+        weights = weights @ transfer
+    return Problem(dim, lambda x, xp: xp.sum(link(x[..., :-1], x[..., 1:]), axis=-1), np.log(weights.sum()), 5.0)
+
+
+def log_gamma(dim):
+    """Four peaks, with half of the axes skewed (Beaujean and Caldwell 2013), as in nautilus's paper."""
+    skewed, width, offset = np.isin(np.arange(dim), [0, *range(2, dim // 2 + 1)]), 1 / 30, 1 / 6
+
+    def each(x, xp):
+        t = x / width
+        return xp.where(skewed, t - xp.exp(t), -(t**2 + np.log(2 * np.pi)) / 2) - np.log(width)
+
+    def log_likelihood(x, xp):
+        upper, lower = each(x - offset, xp), each(x + offset, xp)
+        return xp.sum(xp.where(np.arange(dim) < 2, xp.logaddexp(upper, lower) - np.log(2), upper), axis=-1)
+
+    return Problem(dim, log_likelihood, 0.0, half_width=0.5)
+
+
+def bent(dim):
+    """A thin Gaussian, off centre and bent into a parabola. In 10 dimensions it is CG10 of JAXNS's benchmarks."""
+    correlation, axes = 0.99, np.eye(dim)
+    density = alike(dim, correlation)
+
+    def centre(first):
+        return 3 * axes[0] + 0.4 * ((first - 3) ** 2 - 1) * axes[1]
+
+    # Given the first coordinate, the rest are jointly normal.
+    grid, cell = np.linspace(-8, 8, 1601, retstep=True)
+    spread = np.eye(dim - 1) * (2 - correlation) + correlation - correlation**2
+    rest = stats.multivariate_normal(cov=spread).logpdf(
+        centre(grid[:, None])[:, 1:] + correlation * (grid[:, None] - 3)
+    )
+    evidence = special.logsumexp(rest + stats.norm.logpdf(grid) + stats.norm.logpdf(grid - 3), b=cell)
+    return Problem(dim, lambda x, xp: density(x - centre(x[..., :1]), xp), evidence)
 
 
 def staircase(dim):
@@ -180,6 +242,7 @@ def problem(name, sonar_path=None):
     """`sonar`, or a family and a dimension such as `gaussian_32`."""
     if name == "sonar":
         return sonar(sonar_path)
-    family, dim = name.split("_")
-    families = gaussian, ball, modes, spike, staircase, cliff, curved, hierarchy, centred, horseshoe
+    family, dim = name.rsplit("_", 1)
+    families = gaussian, modes, spike, staircase, cliff, curved, hierarchy, centred, horseshoe
+    families += funnel, rosenbrock, log_gamma, bent
     return {build.__name__: build for build in families}[family](int(dim))

@@ -1,4 +1,4 @@
-"""Each sampler behind one interface. Run as a script, it prints a line of JSON for each seed.
+"""Each sampler behind one interface. Run as a script, it prints a line of JSON for one run.
 
 A sampler takes a problem and returns `run(seed) -> (log Z, error, evaluations)`.
 """
@@ -6,12 +6,11 @@ A sampler takes a problem and returns `run(seed) -> (log Z, error, evaluations)`
 import json
 import sys
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from problems import problem
-
-TARGET_ERROR = 0.02
 
 
 def jax_in_float64():
@@ -21,14 +20,15 @@ def jax_in_float64():
     return jax
 
 
-def ours(task, **options):
+def ours(task, gradients=True):
     jax = jax_in_float64()
     import chmc_ns
 
-    model = task.for_jax()
+    plain = partial(task.log_likelihood, xp=np), task.from_cube, task.dim
+    model = task.for_jax() if gradients else chmc_ns.from_numpy(*plain, vectorized=True)
 
     def run(seed):
-        result = chmc_ns.run(jax.random.key(seed), *model, **options)
+        result = chmc_ns.run(jax.random.key(seed), *model)
         return result.log_evidence, result.log_evidence_error if result.reliable else np.nan, result.num_evaluations
 
     return run
@@ -40,7 +40,7 @@ def blackjax_nss(task):
     import blackjax
     from blackjax.ns.utils import finalise, log_weights
 
-    log_likelihood, prior = task.for_jax()
+    log_likelihood, prior = replace(task, numpyro_model=None).for_jax()
 
     def log_prior(x):
         return jax.numpy.where(prior.support(x), prior.log_prob(x), -np.inf).sum()
@@ -105,7 +105,7 @@ def dynesty(task):
     return run
 
 
-def nautilus(task, effective_size=10_000):
+def nautilus(task):
     """Vectorised, and with the exploration phase discarded, as advised for publication."""
     from nautilus import Sampler
 
@@ -113,7 +113,7 @@ def nautilus(task, effective_size=10_000):
         sampler = Sampler(
             task.from_cube, partial(task.log_likelihood, xp=np), n_dim=task.dim, vectorized=True, seed=seed
         )
-        sampler.run(n_eff=effective_size, discard_exploration=True)
+        sampler.run(discard_exploration=True)
         return sampler.log_z, sampler.n_eff**-0.5, sampler.n_like
 
     return run
@@ -138,36 +138,27 @@ def ultranest(task):
 
 SAMPLERS = {
     "chmc_ns": ours,
-    "chmc_ns, nested alone": partial(ours, target_error=None),
+    "chmc_ns, from_numpy": partial(ours, gradients=False),
     "BlackJAX": blackjax_nss,
     "JAXNS": jaxns,
     "dynesty": dynesty,
     "nautilus": nautilus,
-    "nautilus to 0.02": partial(nautilus, effective_size=TARGET_ERROR**-2),
     "UltraNest": ultranest,
 }
 
 
 def measure(name, task, seeds):
-    began = time.perf_counter()
+    """The seconds are those of the run alone. For BlackJAX, that is compiled already."""
     run = SAMPLERS[name](task)
     for seed in range(seeds):
         start = time.perf_counter()
         outcome = run(seed)
         outcome = outcome if callable(outcome) else list(map(float, outcome))
-        now = time.perf_counter()
+        seconds = time.perf_counter() - start
         log_evidence, error, evaluations = map(float, outcome() if callable(outcome) else outcome)
-        compiling = seed == 0 and name.startswith(("chmc_ns", "JAXNS"))
-        yield {
-            "miss": log_evidence - task.log_evidence,
-            "error": error,
-            "evaluations": evaluations,
-            "first": now - began if seed == 0 else None,
-            "warm": None if compiling else now - start,
-        }
+        yield {"miss": log_evidence - task.log_evidence, "error": error, "evaluations": evaluations, "seconds": seconds}
 
 
 if __name__ == "__main__":
-    name, task, seeds, sonar_path = sys.argv[1:]
-    for row in measure(name, problem(task, sonar_path), int(seeds)):
-        print("ROW", json.dumps(row), flush=True)
+    name, task = sys.argv[1:]
+    print("ROW", json.dumps(next(measure(name, problem(task), 1))))

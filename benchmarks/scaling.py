@@ -44,22 +44,29 @@ def overhead(options):
 
         points = result.resample(KEY, 250).samples
         each = timed(lambda bare=bare, points=points: bare(points))[2] / (400 * 250)
-        theirs = min(row["warm"] * row["error"] ** 2 for row in measure("BlackJAX", task, (repeats + 1) // 2))
+        theirs = min(row["seconds"] * row["error"] ** 2 for row in measure("BlackJAX", task, (repeats + 1) // 2))
         ratios = theirs / (warm * result.log_evidence_error**2), warm / result.num_evaluations / each
         print(f"| {name} | {ratios[0]:.1f} | {ratios[1]:.1f} | {first - warm:.1f} |", flush=True)
 
 
 def dimensions(options):
-    print("| d | Evaluations per new point | Over √d | Miss | Error |\n" + "|---" * 5 + "|")
-    for dim in 10, 32, 100, 320, 1000:
-        task = problem(f"ball_{dim}")
-        result = chmc_ns.run(KEY, *task.for_jax(), target_error=None)
-        each = result.num_evaluations / (len(result.record.draws) - 1000)
-        miss = result.log_evidence - task.log_evidence
-        print(
-            f"| {dim} | {each:.0f} | {each / dim**0.5:.1f} | {miss:+.2f} | {result.log_evidence_error:.2f} |",
-            flush=True,
-        )
+    """At default settings, on a Gaussian whose information grows with the dimension."""
+    print("| d | Information | Evaluations | Nested miss | Final miss |\n" + "|---" * 5 + "|")
+    for dim in 10, 32, 100, 300:
+        task = problem(f"gaussian_{dim}")
+        result = chmc_ns.run(KEY, *task.for_jax())
+        nested = result.refinement.nested_log_evidence - task.log_evidence, result.refinement.nested_error
+        final = result.log_evidence - task.log_evidence, result.log_evidence_error
+        cells = "{:.0f} | {:.1e} | {:+.2f} ± {:.2f} | {:+.4f} ± {:.4f}"
+        print(f"| {dim} | {cells.format(result.information, result.num_evaluations, *nested, *final)} |", flush=True)
+
+
+def devices(options):
+    """Start this part alone, with JAX_NUM_CPU_DEVICES=2."""
+    model = problem("sonar" if options.sonar else "gaussian_32", options.sonar).for_jax()
+    mesh = jax.make_mesh((jax.device_count(),), ("chains",))
+    one, several = (timed(lambda m=m: chmc_ns.run(KEY, *model, mesh=m), 1)[2] for m in (None, mesh))
+    print(f"{jax.device_count()} devices are {one / several:.2f} times as fast as one ({one:.1f} s)")
 
 
 def live_points(options):
@@ -110,7 +117,7 @@ def closures(options):
 
 
 def main():
-    parts = {f.__name__: f for f in (overhead, dimensions, live_points, batches, samples, closures)}
+    parts = {f.__name__: f for f in (overhead, dimensions, devices, live_points, batches, samples, closures)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--sonar", help="the data of the problem named sonar")

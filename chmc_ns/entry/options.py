@@ -27,7 +27,7 @@ NUM_LIVE, ALWAYS_ENOUGH = 1000, 200
 BLIND_LIVE_PER_DIM, FEWEST_BLIND_LIVE = 100, 400  # without gradients: calls are dear, but no scout finds a lost mode
 # Between these dimensions a round changes the shape so little that earlier ones can help to fit it. So fewer points do.
 HIGH_DIM, DENSE_UP_TO = 64, 500
-FIT_POINTS_PER_DIM, HIGH_DIM_LIVE = 8, 400
+FIT_POINTS_PER_DIM, HIGH_DIM_LIVE = 6, 400
 MIN_SEEDS = 4  # survivors of a round
 DEPTH, DEPTH_PER_DIM, SPARE = 120, 12, 1.2  # nats of room in a store: several times what usual models need
 KEPT_DEPTH, KEPT_WIDTHS = 40, 4  # nats over which positions are kept
