@@ -1,12 +1,14 @@
-"""Optimisation with optax: of the evidence, and of the posterior density."""
+"""Optimisation with optax: of the evidence, and of the posterior density.
+
+It is imported only where it is used, since that takes a third of our own time to import.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from chmc_ns.core.keys import checked_key
@@ -19,6 +21,9 @@ from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.outputs.result import Result
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.condensed import Condensed
+
+if TYPE_CHECKING:
+    import optax
 
 CANDIDATES = 4096  # samples among which the best is sought
 
@@ -42,7 +47,7 @@ def maximise_evidence(
     key: Array,
     evidence: Callable[[Array, PyTree], Result],
     initial: PyTree,
-    optimiser: optax.GradientTransformation,
+    optimiser: "optax.GradientTransformation",
     *,
     num_steps: int = 50,
 ) -> Ascent:
@@ -55,6 +60,8 @@ def maximise_evidence(
         optimiser: Any optax optimiser, such as `optax.adam(0.1)`.
         num_steps: How many steps to take.
     """
+    import optax
+
     keys = jax.random.split(checked_key(key), whole_number("num_steps", num_steps, 1))
     optimiser = optax.with_extra_args_support(optimiser)
 
@@ -83,7 +90,7 @@ def polish(
     prior: Any,
     *,
     args: tuple[Any, ...] = (),
-    optimiser: optax.GradientTransformation | None = None,
+    optimiser: "optax.GradientTransformation | None" = None,
     num_steps: int = 100,
 ) -> Peak:
     """Climb from the best sample to the mode of the posterior density, in the user's own parameters.
@@ -99,6 +106,8 @@ def polish(
 
 
 def _climb(posterior: Condensed, model: Model, other: Array, optimiser: Any, num_steps: int) -> Peak:
+    import optax
+
     optimiser = optax.with_extra_args_support(optimiser or optax.lbfgs())
     draws = posterior.thinned(CANDIDATES)[0]
     target = replace(model.posterior(0.0, jacobian=False), batch_size=256)
