@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from chmc_ns.core import xp
+from chmc_ns.core.devices import lay_out
 from chmc_ns.core.keys import substream
 from chmc_ns.hmc.integrator import BLOCK, Notes, Stride, regular_steps
 from chmc_ns.hmc.moves import Chain, Events, Space, hop, jump, trajectory
@@ -55,7 +57,7 @@ def sweeps(key: Array, space: Space, chains: Chain, plan: Plan) -> Batch:
     num_discrete = int(target.discrete.sum())
 
     def sweep(index: Array, batch: Batch) -> Batch:
-        noise = _draw_noise(key, index, size, dim, num_discrete)
+        noise = _draw_noise(key, index, size, dim, num_discrete, target.mesh)
         batch = _trajectories(space, batch, noise, plan, _steps_in_sweep(plan.num_steps, index))
         if space.metric.room > 1:
             batch = xp.when(space.metric.num_modes > 1, partial(_jumps, space, batch, noise), batch)
@@ -116,7 +118,7 @@ def _after(batch: Batch, chains: Chain, notes: Notes, num_evaluations: Array | i
     return batch._replace(chains=chains, notes=batch.notes.joined(notes), num_evaluations=spent)
 
 
-def _draw_noise(key: Array, index: Array, size: int, dim: int, num_discrete: int) -> _Noise:
+def _draw_noise(key: Array, index: Array, size: int, dim: int, num_discrete: int, mesh: Mesh | None) -> _Noise:
     """In float32 and from one draw, because random numbers can cost more than the likelihood."""
     shapes = {name: (num_discrete, size) if name.startswith("hop") else (size,) for name in _Noise._fields[1:]}
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
@@ -124,6 +126,8 @@ def _draw_noise(key: Array, index: Array, size: int, dim: int, num_discrete: int
     def draw() -> tuple[Array, Array]:
         above_minus_one = float(np.nextafter(np.float32(-1), np.float32(0)))
         signed = jax.random.uniform(substream(key, index), (size * dim + ends[-1],), jnp.float32, above_minus_one, 1)
+        # Each device draws all of them, which is quicker than to wait for the others.
+        signed = lay_out(signed, mesh, sharded=False)
         return math.sqrt(2) * lax.erf_inv(signed[: size * dim]), signed[size * dim :]
 
     # The first branch is always taken. It keeps XLA from computing the numbers again for each use.

@@ -22,6 +22,8 @@ UNTESTED_BELOW = 0.01  # share of Z still to come: later rounds only confirm the
 
 def step(state: State, active: Array | bool = True) -> State:
     """Do one round. If not `active`, as in a lane of vmap that has stopped, the state comes back unchanged."""
+    # Or the compiler spreads the store over the devices like the chains, and gathers all of it in every round.
+    state = replace(state.config.replicate(state.arrays()), model=state.model)
     key = substream(state.key, state.iteration)
     uniform = jax.random.uniform(fast_key(substream(key, 0)), (state.config.num_live + 1,), jnp.float32)
     offset, tie_breakers = uniform[0].astype(float), uniform[1:]
@@ -55,6 +57,7 @@ def _record(
     rank_memory = jnp.where(removal.searching, 0, insertion.rank_memory)
     report = Round(removal.log_volume, removal.num_survivors, rank_memory, removal.searching, move.tuning)
     block = Block(state.live.position[:k], state.live.family[:k], state.iteration, removal.log_weight)
+    block = state.config.replicate(block)
     # The store masks its own writes, so that it is never copied.
     store = state.store.add(state.iteration, removal.dead, report, block, active)
     return state.config.replicate(replace(state, store=store, **changes))

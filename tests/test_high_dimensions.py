@@ -1,0 +1,47 @@
+"""Few live points in many dimensions: a metric from earlier rounds, and a proposal from gradients."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from common import approx, assert_right
+from scipy import stats
+
+import chmc_ns
+from chmc_ns.core import xp
+from chmc_ns.entry.options import configure, default_num_live
+from chmc_ns.model.evaluator import Evaluator
+from chmc_ns.model.tracing import build_model
+from chmc_ns.second_stage.slopes import fit_slopes
+
+DIM, KEY = 66, jax.random.key(0)
+AXES, WIDTHS = stats.ortho_group.rvs(DIM, random_state=0), np.geomspace(0.2, 3, DIM)
+MODEL = lambda x: dist.Normal(x @ AXES, WIDTHS).log_prob(0.5).sum(), dist.Normal(np.zeros(DIM))
+
+
+def test_gradients_give_a_gaussian_posterior_exactly_from_any_points():
+    with xp.host():
+        fitted = fit_slopes(Evaluator(build_model(*MODEL)), None, np.random.default_rng(0).uniform(size=(150, DIM)))
+    variances = 1 / (1 + WIDTHS**-2)
+    np.testing.assert_allclose(fitted.centre, AXES @ (0.5 * variances / WIDTHS**2), atol=1e-9)
+    np.testing.assert_allclose(fitted.factor @ fitted.factor.T, AXES * variances @ AXES.T, atol=1e-9)
+    np.testing.assert_allclose(fitted.inverse @ fitted.factor, np.eye(DIM), atol=1e-9)
+    assert fitted.log_det == approx(np.log(variances).sum() / 2)
+
+
+def test_a_correlated_gaussian_with_too_few_live_points_for_a_covariance():
+    result = chmc_ns.run(KEY, *MODEL, num_live=150)
+    assert_right(result, stats.norm(0, np.hypot(1, WIDTHS)).logpdf(0.5).sum(), largest_error=0.01)
+    assert result.refinement.effective_draws > 0.7 * 80 * DIM  # of one batch
+
+
+def test_the_same_can_be_traced():
+    assert jax.eval_shape(lambda: chmc_ns.run(KEY, *MODEL)).positions.shape[1] == DIM
+
+
+def test_a_kernel_of_the_users_own_gets_as_many_live_points_as_ever_and_no_others():
+    class Own(chmc_ns.ConstrainedHMC):
+        pass
+
+    model = build_model(*MODEL)
+    assert default_num_live(model, None, second_stage=True) < default_num_live(model, Own(), second_stage=True) == 1000
+    assert [configure(model, 200, None, kernel, None, None).earlier_rounds for kernel in (None, Own())] == [2, 0]
