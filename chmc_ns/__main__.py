@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from scipy import integrate, stats
 
 import chmc_ns
 
@@ -25,22 +24,21 @@ def hierarchical(params: dict[str, Array]) -> Array:
 
 def evidence_given(spread: float) -> float:
     """With the mean and the offsets integrated out, the effects are jointly normal."""
-    return float(stats.multivariate_normal(cov=np.diag(ERROR**2 + spread**2) + 5.0**2).pdf(EFFECT))
+    covariance = np.diag(ERROR**2 + spread**2) + 5.0**2
+    return np.exp(-EFFECT @ np.linalg.solve(covariance, EFFECT) / 2) / np.sqrt(np.linalg.det(2 * np.pi * covariance))
 
 
 def main() -> None:
     mean = {"mean": dist.Normal(0.0, 5.0)}
     schools = {"spread": dist.HalfCauchy(5.0), "offset": dist.Normal(np.zeros(8), 1.0)}
-    averaged = integrate.quad(lambda s: evidence_given(s) * stats.halfcauchy(scale=5).pdf(s), 0, np.inf, epsabs=0)[0]
+    spreads = 5.0 * np.tan(np.pi / 2 * (np.arange(1000) + 0.5) / 1000)  # even quantiles of that half-Cauchy
     models = {
         "complete pooling": (pooled, mean, evidence_given(0)),
-        "hierarchy": (hierarchical, mean | schools, averaged),
+        "hierarchy": (hierarchical, mean | schools, np.mean(list(map(evidence_given, spreads)))),
     }
     results = {}
-    for key, (name, (log_likelihood, prior, exact)) in zip(
-        jax.random.split(jax.random.key(0)), models.items(), strict=True
-    ):
-        results[name] = result = chmc_ns.run(key, log_likelihood, prior)
+    for seed, (name, (log_likelihood, prior, exact)) in enumerate(models.items()):
+        results[name] = result = chmc_ns.run(jax.random.key(seed), log_likelihood, prior)
         print(
             f"{name:17} log Z = {result.log_evidence:.4f} +/- {result.log_evidence_error:.4f}"
             f"   by quadrature {np.log(exact):.4f}",
