@@ -10,11 +10,10 @@ import sys
 import time
 from pathlib import Path
 
-from problems import problem
 from samplers import SAMPLERS
 
 PEERS = ["BlackJAX", "JAXNS", "dynesty", "UltraNest", "nautilus"]
-# For each table: its samplers, its problems in order of dimension, and the seconds that a run may take.
+# For each table: its samplers, its problems from the easiest, and the seconds that a run may take.
 TABLES = {
     "seconds": (
         ["chmc_ns", *PEERS],
@@ -39,7 +38,7 @@ def measure(name, task, seconds, options):
     try:
         job = subprocess.run(command, capture_output=True, text=True, timeout=seconds)
     except subprocess.TimeoutExpired:
-        return {"reason": f"over {seconds:g} s", "slow": True}
+        return {"reason": f"over {seconds:g} s"}
     rows = [json.loads(line[4:]) for line in job.stdout.splitlines() if line.startswith("ROW ")]
     if not rows:
         raise SystemExit(f"{name} failed on {task}. To go on without it, use --samplers.\n{job.stderr[-500:]}")
@@ -48,11 +47,11 @@ def measure(name, task, seconds, options):
 
 def fill(table, rows, options):
     samplers, tasks, seconds = TABLES[table]
-    for name in (name for name in samplers if name in options.samplers):
-        for task in tasks:
-            slow = [other for other in tasks if rows.get((table, other, name), {}).get("slow")]
-            # A sampler that was too slow is not tried in more dimensions.
-            if (table, task, name) in rows or any(problem(other).dim < problem(task).dim for other in slow):
+    for number, task in enumerate(tasks):
+        for name in (name for name in samplers if name in options.samplers):
+            # A sampler that was too slow is not tried on the later problems.
+            too_slow = any("reason" in rows.get((table, earlier, name), {}) for earlier in tasks[:number])
+            if too_slow or (table, task, name) in rows:
                 continue
             row = rows[table, task, name] = measure(name, task, options.seconds or seconds, options)
             with options.rows.open("a") as file:
