@@ -96,8 +96,13 @@ def plot(rows, path):
         for axes, cost in zip(panels, ("seconds", "evaluations"), strict=True):
             label = f"{name} ({len(own)} of {len(tasks)})"
             axes.loglog([row[cost] for row in own], errors, marker, color=colour, label=label, alpha=0.8)
+        # Given more time, on the problems of the other table.
+        late = [rows.get(("evaluations", task, name)) for task in TABLES["evaluations"][1]] if not own else []
+        for row in filter(None, late):
+            panels[1].loglog(row["evaluations"], row["error"], marker, color=colour)
     panels[0].set(xlabel="seconds from a new process, compilation included", ylabel="error of log Z")
-    panels[0].set_xticks([2, 5, 10, 20, 60], ["2", "5", "10", "20", "60"])
+    panels[0].set_xticks([5, 10, 20, 40], ["5", "10", "20", "40"])
+    panels[0].set_xticks([], minor=True)
     panels[1].set(xlabel="likelihood evaluations (ours carry a gradient)")
     for axes in panels:
         axes.grid(alpha=0.3)
