@@ -34,7 +34,7 @@ def main() -> None:
     spreads = 5.0 * np.tan(np.pi / 2 * (np.arange(1000) + 0.5) / 1000)  # even quantiles of that half-Cauchy
     models = {
         "complete pooling": (pooled, mean, evidence_given(0)),
-        "hierarchy": (hierarchical, mean | schools, np.mean(list(map(evidence_given, spreads)))),
+        "hierarchy": (hierarchical, mean | schools, sum(map(evidence_given, spreads)) / len(spreads)),
     }
     results = {}
     for seed, (name, (log_likelihood, prior, exact)) in enumerate(models.items()):

@@ -32,6 +32,7 @@ def fit_slopes(evaluator: Evaluator, slide: Slide | None, points: Array) -> Comp
     """To points in the coordinates of the slide. It is not a number if the regression describes no peak."""
     slopes = evaluator.in_calls(_slopes, points, evaluator.per_call, slide, batch_size=evaluator.batch_size)
     cloud, identity = fit_cloud(points, xp.ones(len(points), bool)), xp.eye(points.shape[1])
+    assert cloud.root is not None and cloud.root_inverse is not None
     factor, inverse = cloud.scale[:, None] * cloud.root, cloud.root_inverse / cloud.scale
     # In whitened coordinates the regression is one product.
     slopes = xp.asarray(slopes, float) @ factor
