@@ -12,7 +12,6 @@ from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.core.target import Target
-from chmc_ns.geometry.radii import Radii
 from chmc_ns.hmc import leaps
 from chmc_ns.hmc.spaces import Features, fit_geometry
 from chmc_ns.model.tracing import build_model
@@ -98,7 +97,8 @@ def test_leaps_and_walks_leave_the_target_invariant_even_with_a_poor_fit():
     def move(seeds, others):
         geometry = fit_geometry(target, others, jnp.ones(50, bool), Features(False, False), Features(False, False))
         space, chains = geometry.space(), jax.vmap(geometry.chain)(seeds, seeds[:, 0])
-        proposal = leaps.Proposal(jnp.ones(1), Radii(0.5, 0.5, 0.3), jnp.asarray(0.5))
+        proposal = leaps.fit_proposal(space, jax.vmap(geometry.chain)(others, others[:, 0]), jnp.ones(50, bool))
+        proposal = proposal._replace(patchy=0.5, log_cap=proposal.log_cap - 0.3)
         done = leaps.leaps(KEY, space, proposal, chains, 100)
         return leaps.walk(jax.random.key(1), space, proposal, done).chains.position, done.stayed
 

@@ -3,6 +3,7 @@
 The log distance has two exponential tails that meet at an edge. That holds a ball with a blurred rim, a box and a bell.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,10 +28,12 @@ class Radii(NamedTuple):
         return self.edge + jnp.where(uniform < within, inward, outward)
 
     def log_density(self, white: Array) -> Array:
-        """Of one whitened point, up to a constant."""
+        """Of one whitened point."""
         log_radius = jnp.log(white @ white) / 2
         beyond = log_radius - self.edge
-        return jnp.minimum(beyond / self.inner, -beyond / self.outer) - len(white) * log_radius
+        dim, tails = len(white), jnp.minimum(beyond / self.inner, -beyond / self.outer)
+        log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2) + dim * log_radius
+        return tails - jnp.log(self.inner + self.outer) - log_sphere
 
 
 def unseen(white: Array, shape: Shape) -> Array:

@@ -216,8 +216,7 @@ class LeanHMC(ConstrainedHMC):
 def _leap(key: Array, geometry: Geometry, start: _Attempt, others: Points, usable: Array) -> _Attempt:
     """Move the chains by leaps, and say whether they need trajectories too."""
     space, state, (size, dim) = geometry.space(), start.state, start.chains.position.shape
-    inside = usable & (others.level > space.target.threshold)
-    proposal = leaps.fit_proposal(space, jax.vmap(geometry.chain)(*others), inside)
+    proposal = leaps.fit_proposal(space, jax.vmap(geometry.chain)(*others), usable)
     patience = LEAP_PATIENCE * state.settings.num_steps * state.settings.num_trajectories
     lanes, walk_cost = space.target.lanes(size), leaps.walk_cost(space, size)
     can_walk = space.target.allowance >= walk_cost + lanes

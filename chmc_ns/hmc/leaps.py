@@ -1,4 +1,4 @@
-"""Without a gradient a trajectory is blind. So chains leap to points that are drawn from the fitted modes.
+"""Without a gradient a trajectory is blind. So chains leap to points that are drawn from a fitted mixture.
 
 Let w be the target's density over that of the draws, and c a cap. A draw is kept with probability min(1, w / c), and a
 chain leaps to a kept draw with probability min(1, c / w) at its own place. Chains that stay lie where the fit is
@@ -17,6 +17,7 @@ from jax import Array, lax
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Target
+from chmc_ns.geometry.patches import Patches, fit_patches
 from chmc_ns.geometry.radii import Radii, fit_radii, unseen
 from chmc_ns.hmc.integrator import Notes
 from chmc_ns.hmc.moves import Chain, Space, metropolis, visit
@@ -24,21 +25,33 @@ from chmc_ns.hmc.moves import Chain, Space, metropolis, visit
 MAX_DIM = 20  # above this, too few draws land inside
 ABOVE_CAP = 0.1  # share of points. About a third of those stay where they are.
 EVEN_SHARE = 0.5  # of the draws go to all modes alike: a rare one has the roughest fit, and is the easiest to lose
+PATCHY = 0.85  # of the draws come from patches, if any do. The modes cover the gaps between them.
+CLEAR_GAIN = 1.5  # times fewer draws that patches must promise, since they flatter the points that shaped them
 WALKERS, WALK_STEPS = 0.08, 16  # room for this share of the chains, and the steps of each
 SHORTEST_STEP = 0.1  # of the longest, which suits a whole mode. The lengths are log-uniform, so that none needs tuning.
 HOPE = 2  # standard deviations of luck that a count of kept draws is allowed before the rest are given up
 
 
 class Proposal(NamedTuple):
+    """A mixture of the modes, each with a law of distance, and of patches in the whitened coordinates of the first."""
+
     shares: Array  # (room for modes,)
     radii: Radii
+    patches: Patches
+    patchy: Array  # () the patches' share of the draws
     log_cap: Array  # ()
 
-    def log_weight(self, space: Space, chain: Chain, white: Array | None = None) -> Array:
-        """Of a chain, over the cap."""
-        white = space.metric.whiten(chain.mode, chain.position) if white is None else white
-        log_share = jnp.log(self.shares[chain.mode]) - space.metric.shape(chain.mode).log_det
-        return chain.log_density - log_share - self.radii.log_density(white) - self.log_cap
+    def log_weight(self, space: Space, chain: Chain, row: Array | None = None) -> Array:
+        """Of a chain, over the cap. One that was fitted to, at this row, counts as if it had not been."""
+        metric, first = space.metric, jnp.zeros_like(chain.mode)
+        white, shape = metric.whiten(chain.mode, chain.position), metric.shape(chain.mode)
+        in_mode = self.radii.log_density(white if row is None else unseen(white, shape)) - shape.log_det
+        in_patches = self.patches.log_density(metric.whiten(first, chain.position), -1 if row is None else row)
+        log_proposal = jnp.logaddexp(
+            jnp.log((1 - self.patchy) * self.shares[chain.mode]) + in_mode,
+            jnp.log(self.patchy) + in_patches - metric.shape(first).log_det,
+        )
+        return chain.log_density - log_proposal - self.log_cap
 
 
 class Leaps(NamedTuple):
@@ -53,15 +66,25 @@ def suit(target: Target) -> bool:
     return not target.has_gradient and len(target.discrete) <= MAX_DIM
 
 
-def fit_proposal(space: Space, others: Chain, inside: Array) -> Proposal:
-    metric = space.metric
+def fit_proposal(space: Space, others: Chain, usable: Array) -> Proposal:
+    metric, inside = space.metric, usable & (others.level > space.target.threshold)
     counts, used = jnp.zeros(metric.room).at[others.mode].add(inside), jnp.arange(metric.room) < metric.num_modes
     shares = (1 - EVEN_SHARE) * counts / jnp.maximum(counts.sum(), 1) + EVEN_SHARE * used / metric.num_modes
     white = jax.vmap(lambda x: unseen(metric.whiten(x.mode, x.position), metric.shape(x.mode)))(others)
-    proposal = Proposal(shares / shares.sum(), fit_radii(white, inside), jnp.zeros(()))
-    log_weights = jax.vmap(partial(proposal.log_weight, space))(others, white)
-    falling = -jnp.sort(jnp.where(inside & jnp.isfinite(log_weights), -log_weights, np.inf))
-    return proposal._replace(log_cap=falling[(ABOVE_CAP * inside.sum()).astype(int)])
+    in_first = jax.vmap(partial(metric.whiten, jnp.zeros((), int)))(others.position)
+    parts = shares / shares.sum(), fit_radii(white, inside), fit_patches(in_first, inside, usable)
+
+    def log_cap(patchy: Array) -> Array:
+        weigh = partial(Proposal(*parts, patchy, jnp.zeros(())).log_weight, space)
+        log_weights = jax.vmap(weigh)(others, jnp.arange(len(inside)))
+        falling = -jnp.sort(jnp.where(inside & jnp.isfinite(log_weights), -log_weights, np.inf))
+        return falling[(ABOVE_CAP * inside.sum()).astype(int)]
+
+    # The draws that a chain needs are in proportion to the cap.
+    choices = jnp.array([0, PATCHY])
+    log_caps = jax.vmap(log_cap)(choices)
+    best = (log_caps[1] < log_caps[0] - np.log(CLEAR_GAIN)).astype(int)
+    return Proposal(*parts, choices[best], log_caps[best])
 
 
 def leaps(key: Array, space: Space, proposal: Proposal, chains: Chain, most_batches: Array) -> Leaps:
@@ -72,9 +95,9 @@ def leaps(key: Array, space: Space, proposal: Proposal, chains: Chain, most_batc
     first = (size * test[-1]).astype(int)
 
     def batch(last: Leaps) -> Leaps:
-        normal = jax.random.normal(substream(key, 1 + last.batches), (size, dim + 3), float)
-        direction, (choice, radius, test) = normal[:, :dim], jax.scipy.special.ndtr(normal[:, dim:]).T
-        new, kept, notes = space.target.map(partial(_draw, space, proposal), chains, direction, choice, radius, test)
+        normal = jax.random.normal(substream(key, 1 + last.batches), (size, dim + 4), float)
+        noise = normal[:, :dim], jax.scipy.special.ndtr(normal[:, dim:])
+        new, kept, notes = space.target.map(partial(_draw, space, proposal), chains, *noise)
         turn = last.num_kept + jnp.cumsum(kept) - 1
         rows = jnp.where(kept & (turn < size), (first + turn) % size, size)
         places = jax.tree.map(lambda old, x: old.at[rows].set(x, mode="drop"), last.chains, new)
@@ -124,15 +147,17 @@ def walk(key: Array, space: Space, proposal: Proposal, done: Leaps) -> Leaps:
 
 
 def _draw(
-    space: Space, proposal: Proposal, harmless: Chain, direction: Array, choice: Array, radius: Array, test: Array
+    space: Space, proposal: Proposal, harmless: Chain, normal: Array, uniforms: Array
 ) -> tuple[Chain, Array, Notes]:
     """A chain at one draw, and whether it is kept."""
-    metric = space.metric
-    mode = jnp.minimum(jnp.sum(choice > jnp.cumsum(proposal.shares)), metric.num_modes - 1)
-    white = jnp.exp(proposal.radii.log_radius(radius)) * direction / jnp.linalg.norm(direction)
+    metric, (kind, choice, radius, test) = space.metric, uniforms
+    patchy = kind < proposal.patchy
+    mode = jnp.where(patchy, 0, jnp.minimum(jnp.sum(choice > jnp.cumsum(proposal.shares)), metric.num_modes - 1))
+    in_mode = jnp.exp(proposal.radii.log_radius(radius)) * normal / jnp.linalg.norm(normal)
+    white = jnp.where(patchy, proposal.patches.draw(choice, normal), in_mode)
     position = metric.shape(mode).centre + metric.products(mode)[0](white)
     # What is not a number must not reach the user's likelihood.
     new, inside, notes = visit(space, jnp.where(jnp.isfinite(position).all(), position, harmless.position))
-    # Each place is drawn only by its own mode, and within one turn of each angle.
-    allowed = inside & (new.mode == mode) & jnp.all(new.position == position)
-    return new, allowed & (test < jnp.exp(proposal.log_weight(space, new, white))), notes
+    # Of the modes, only its own draws each place. And each angle has one turn.
+    allowed = inside & (patchy | (new.mode == mode)) & jnp.all(new.position == position)
+    return new, allowed & (test < jnp.exp(proposal.log_weight(space, new))), notes
