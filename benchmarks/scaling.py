@@ -51,14 +51,13 @@ def overhead(options):
 
 def dimensions(options):
     """At default settings, on a Gaussian whose information grows with the dimension."""
-    print("| d | Evaluations | Nested miss | Final miss |\n" + "|---" * 4 + "|")
+    print("| d | Evaluations | Nested error | Final miss |\n" + "|---" * 4 + "|")
     for dim in 10, 32, 100, 300:
         task = problem(f"gaussian_{dim}")
         result = chmc_ns.run(KEY, *task.for_jax())
-        nested = result.refinement.nested_log_evidence - task.log_evidence, result.refinement.nested_error
         final = result.log_evidence - task.log_evidence, result.log_evidence_error
-        cells = "{:.1e} | {:+.2f} ± {:.2f} | {:+.4f} ± {:.4f}"
-        print(f"| {dim} | {cells.format(result.num_evaluations, *nested, *final)} |", flush=True)
+        cells = "{:.1e} | {:.2g} | {:+.3f} ± {:.3f}"
+        print(f"| {dim} | {cells.format(result.num_evaluations, result.refinement.nested_error, *final)} |", flush=True)
 
 
 def devices(options):

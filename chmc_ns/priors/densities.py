@@ -89,7 +89,7 @@ def _gated(inner: Any, value: Array) -> Array:
     else:
         zero, rest = jnp.log(inner.gate), jnp.log1p(-inner.gate)
     rest = rest + _anywhere(inner.base_dist, value)
-    if isinstance(inner, dist.HurdleProbs):
+    if isinstance(inner, supports.HURDLE):
         return jnp.where(value == 0, zero, rest - jnp.log(-jnp.expm1(_anywhere(inner.base_dist, 0 * value))))
     return jnp.where(value == 0, jnp.logaddexp(zero, rest), rest)
 

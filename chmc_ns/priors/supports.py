@@ -15,7 +15,8 @@ ROUNDING = 8  # in units of the last place: two bounds this close are one number
 
 WRAPPED = dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution
 CENSORED = dist.LeftCensoredDistribution | dist.RightCensoredDistribution
-GATED = dist.ZeroInflatedProbs | dist.HurdleProbs
+HURDLE: Any = getattr(dist, "HurdleProbs", type("Absent", (), {}))  # new in NumPyro 0.22
+GATED = dist.discrete.ZeroInflatedProbs | HURDLE
 MIXED = dist.MixtureSameFamily | dist.MixtureGeneral
 
 
@@ -193,7 +194,7 @@ def _hull(boxes: list[Box]) -> Box:
 
 def _same(region: Any, constraint: Any) -> Any:
     other = _as_region(constraint)
-    if isinstance(region, Box) and isinstance(other, constraints.cat):
+    if isinstance(region, Box) and hasattr(other, "cseq"):  # pieces side by side, from NumPyro 0.22
         return all(surely(_same(region, piece)) for piece in other.cseq)
     if not (isinstance(region, Box) and isinstance(other, Box)):
         return type(region) is type(other) and surely(region == other)
