@@ -96,7 +96,7 @@ def _apply(equation: Any, inputs: list[Fact], steps: int) -> list[Fact]:
     name, params = equation.primitive.name, equation.params
     if name in CALLS:
         return _follow(params.get("jaxpr") or params["call_jaxpr"], inputs, steps)
-    if name == "scan" and "num_carry" in params and _indexes(params):
+    if name == "scan" and _indexes(params):
         return _scan(params, inputs, steps, len(equation.outvars))
     if name == "while" and _indexes(params):
         return _while(params, inputs, steps)
@@ -139,7 +139,11 @@ def _select(which: np.ndarray, cases: list[Fact]) -> Fact:
 
 
 def _scan(params: dict[str, Any], inputs: list[Fact], steps: int, num_outputs: int) -> list[Fact]:
-    first, count, length = params["num_consts"], params["num_carry"], params["length"]
+    if "num_carry" in params:
+        first, count = params["num_consts"], params["num_carry"]
+    else:  # JAX 0.12 groups the inputs in a tree
+        first, count, _ = map(len, params["ft_in"].unpack())
+    length = params["length"]
     constants, carry, rows = inputs[:first], inputs[first : first + count], inputs[first + count :]
     stacked = [Fact()] * (num_outputs - count)
     for i in range(length)[:: -1 if params["reverse"] else 1][:steps]:
