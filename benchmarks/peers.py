@@ -23,7 +23,7 @@ TABLES = {
     ),
     "evaluations": (
         ["chmc_ns", "chmc_ns, from_numpy", "dynesty", "UltraNest", "nautilus"],
-        ["gaussian_2", "modes_3", "curved_4"],
+        ["gaussian_2", "modes_3", "centred_4", "curved_4"],
         3600,
     ),
 }
