@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,14 @@ class Kind(Enum):
         return Kind.PERIODIC if sites.is_periodic(distribution) else Kind.REAL
 
 
+class Densities(NamedTuple):
+    """What a modelling library itself gives at one point. None stands for what it cannot tell."""
+
+    log_likelihood: float | None
+    log_prior: float | None  # of the user's parameters, as `Chart.own_density` is
+    normalised: bool = True  # if not, the library's prior is known to be off by a constant
+
+
 class Chart(ABC):
     """A prior in coordinates z, a pytree of real arrays."""
 
@@ -58,6 +66,17 @@ class Chart(ABC):
     def own_density(self, z: PyTree) -> Array:
         """The log density of the user's parameters at z, with no Jacobian."""
         return self.decode(z)[1]
+
+    def reference(self, parameters: PyTree) -> Densities | None:
+        """For a model of another library: its densities there, by that library's own code on the user's own data.
+
+        The parameters are one sample, in NumPy arrays. Whatever the library raises is passed on.
+        """
+        return None
+
+    def owns(self, log_likelihood: Any) -> bool:
+        """Whether this is the very likelihood that was converted with this prior, and so the one of `reference`."""
+        return False
 
     def anchors(self, z: PyTree) -> list[tuple[Anchors | None, bool]] | None:
         """If leaves of z can depend on one another: for each, its anchors, and whether it has heavy tails."""
