@@ -14,7 +14,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
-from chmc_ns.entry.options import optional_size, real_number, whole_number
+from chmc_ns.core.sizes import optional_size, real_number, whole_number
 from chmc_ns.entry.publishing import condensed, published
 from chmc_ns.entry.same_model import PROBES, model_of
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL, Evaluator
@@ -102,7 +102,7 @@ def refine(
     target = real_number("target_error", target_error)
     size = refinement.LARGEST_BATCH
     if max_evaluations is not None:
-        max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET)
+        max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET, most=np.inf)
         # The batch must fit, and leave room to adapt.
         size = min(size, max(max_evaluations // BATCHES // LIKELIHOODS_PER_CALL, 2) * LIKELIHOODS_PER_CALL)
     limit = np.asarray(max_evaluations or np.inf, float)

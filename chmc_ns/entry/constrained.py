@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
+from chmc_ns.core.sizes import whole_number
 from chmc_ns.core.target import Target
-from chmc_ns.entry.options import whole_number
 from chmc_ns.hmc import standalone
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.priors.charts import as_normals, as_walls

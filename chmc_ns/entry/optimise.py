@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
-from chmc_ns.entry.options import whole_number
+from chmc_ns.core.sizes import whole_number
 from chmc_ns.entry.publishing import condensed
 from chmc_ns.entry.same_model import model_of
 from chmc_ns.geometry.modes import fit_modes

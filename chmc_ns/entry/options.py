@@ -1,13 +1,13 @@
 """Defaults, and checks of what the user passed."""
 
 import math
-import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from chmc_ns.core.sizes import optional_size, real_number, whole_number
 from chmc_ns.hmc import leaps
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL
@@ -38,32 +38,6 @@ GROWTH = 32  # outside a trace, a run may go this many times deeper than the fir
 class Room(NamedTuple):
     capacity: int  # rounds
     slots: int  # rounds whose positions are kept
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(
-            f"{name} is {value!r:.40}. Give a Python integer: it sets a shape, so it cannot be traced."
-        ) from None
-    if number < least:
-        raise ValueError(f"{name} is {number}. Give at least {least}.")
-    return number
-
-
-def optional_size(name: str, value: Any) -> int | None:
-    return None if value is None else whole_number(name, value, 1)
-
-
-def real_number(name: str, value: Any, zero_allowed: bool = False) -> Any:
-    if isinstance(value, jax.core.Tracer):
-        return value
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
-        raise TypeError(f"{name} is {value!r:.40}. Give one number.")
-    if not (0 < value < np.inf or zero_allowed and value == 0):
-        raise ValueError(f"{name} is {value}. Give a finite number {'>= 0' if zero_allowed else 'above zero'}.")
-    return np.asarray(value, float)
 
 
 def checked_mesh(mesh: Mesh | None) -> Mesh | None:
@@ -159,7 +133,7 @@ def plan(
     if max_iterations is None:
         max_iterations = GROWTH * capacity
     else:
-        max_iterations = min(whole_number("max_iterations", max_iterations, 1), 2**31 - 1)
+        max_iterations = min(whole_number("max_iterations", max_iterations, 1, np.inf), 2**31 - 1)
         capacity = capacity if growing else max_iterations
     # The posterior spans a few times sqrt(dim / 2) in log X. Where memory is no concern, keep a typical run whole.
     slots = rounds(KEPT_DEPTH + KEPT_WIDTHS * math.sqrt(dim)) * math.ceil(capacity / usual)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
+from chmc_ns.core.sizes import optional_size, real_number
 from chmc_ns.entry import stages
 from chmc_ns.entry.options import (
     MIN_DEPTH,
@@ -19,9 +20,7 @@ from chmc_ns.entry.options import (
     checked_mesh,
     configure,
     default_num_live,
-    optional_size,
     plan,
-    real_number,
 )
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import published
@@ -88,7 +87,7 @@ def run(
     # A run that is resumed keeps the sizes that it began with, even if the defaults have changed.
     stored_live, stored_dim = file.stored_shape() if file else (None, None)
     model = build_model(log_likelihood, prior, args, stored_dim=stored_dim)
-    max_evaluations = optional_size("max_evaluations", max_evaluations)
+    max_evaluations = optional_size("max_evaluations", max_evaluations, most=np.inf)
     if num_live is None:
         # A given num_delete was chosen to suit the default of the nested run alone.
         num_live = stored_live or default_num_live(

@@ -1,0 +1,61 @@
+"""Checks of the numbers that users pass, and the limits of size that are tested before anything is allocated."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+# Chosen, not derived: each is far above real use, so what passes one is most likely a slip.
+MOST_COUNT = 10**8  # of samples, steps and the like
+MOST_DIMENSIONS = 20_000
+MOST_NUMBERS = 5 * 10**9  # that one call may hold: 40 GB in float64
+
+
+def whole_number(name: str, value: Any, least: int, most: float = MOST_COUNT) -> int:
+    """The value as an integer from `least` to `most`. A whole float, such as 1e5, is accepted."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} is traced. Give a Python integer: it sets a shape, so it cannot be traced.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        one_float = getattr(value, "shape", None) == () and np.asarray(value).dtype.kind == "f"
+        if not ((one_float or isinstance(value, float)) and float(value).is_integer()):
+            raise TypeError(f"{name} is {value!r:.40}. Give a whole number, such as a Python integer.") from None
+        number = int(value)
+    if number < least:
+        raise ValueError(f"{name} is {value}. Give at least {least}.")
+    if number > most:
+        raise ValueError(f"{name} is {value}, which is past the limit. Give at most {most:,}.")
+    return number
+
+
+def optional_size(name: str, value: Any, most: float = MOST_COUNT) -> int | None:
+    return None if value is None else whole_number(name, value, 1, most)
+
+
+def real_number(name: str, value: Any, zero_allowed: bool = False, most: float = np.inf) -> Any:
+    """The value as an array with no axes, if it is finite and positive. A traced value cannot be checked."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} is {value!r:.40}. Give one number.")
+    if not (0 < value < np.inf or zero_allowed and value == 0):
+        raise ValueError(f"{name} is {value}. Give a finite number {'>= 0' if zero_allowed else 'above zero'}.")
+    if value > most:
+        raise ValueError(f"{name} is {value}, which is past the limit. Give at most {most:,}.")
+    return np.asarray(value, float)
+
+
+def check_dimensions(dim: int) -> None:
+    if dim > MOST_DIMENSIONS:
+        raise ValueError(
+            f"There are {dim:,} dimensions to sample, and the limit is {MOST_DIMENSIONS:,}. Check the shapes of the "
+            "parameters, or integrate some of them out."
+        )
+
+
+def check_numbers(what: str, count: int, cure: str) -> None:
+    """Refuse sizes that are each within their limit, but whose product `count` is too large to hold."""
+    if count > MOST_NUMBERS:
+        raise ValueError(f"{what} would take {count:.2g} numbers, and the limit is {MOST_NUMBERS:.0e}. {cure}")
