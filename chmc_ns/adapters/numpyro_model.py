@@ -13,6 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from chmc_ns.adapters.numpyro_reference import densities_of
 from chmc_ns.adapters.numpyro_sites import (
     Cursor,
     Trace,
@@ -21,6 +22,7 @@ from chmc_ns.adapters.numpyro_sites import (
     log_likelihood_of,
     log_prob,
     prior_of,
+    steered,
     walk,
 )
 from chmc_ns.core.devices import is_traced
@@ -31,7 +33,7 @@ from chmc_ns.model.model import LogLikelihood
 from chmc_ns.model.tracing import NEEDS_VALUES
 from chmc_ns.priors import sites
 from chmc_ns.priors.anchors import anchors_of
-from chmc_ns.priors.charts import SUMS_OUT, Chart, Kind
+from chmc_ns.priors.charts import SUMS_OUT, Chart, Densities, Kind
 from chmc_ns.priors.supports import innermost
 
 SAME_DENSITY = 1e-3  # relative difference: far above rounding, and below what a wrong axis does
@@ -157,6 +159,20 @@ class Joint(Chart):
     def own_density(self, z: Values) -> Array:
         found = self._walk(z, lambda _, prior, own: (sites.decode(prior, own)[0], sites.own_density(prior, own)))[1]
         return sum(map(jnp.sum, found.values()), jnp.zeros(()))
+
+    def reference(self, parameters: Values) -> Densities:
+        """NumPyro's own sum over sites underflows. So ours stands in for it, on the arguments as they were given."""
+        values = jax.tree.map(jnp.asarray, parameters)
+        cursor = Cursor(values, self.outline.scanned)
+        found = densities_of(steered(self.call, cursor, lambda site: cursor.given[site["name"]]), self.summed)
+        if self.summed and not self.outline.scanned:  # a scan would be compiled again at each point
+            return found._replace(log_likelihood=float(self.log_likelihood(values)))
+        return found
+
+    def owns(self, log_likelihood: Any) -> bool:
+        if not isinstance(log_likelihood, jax.tree_util.Partial) or log_likelihood.func is not Joint.log_likelihood:
+            return False
+        return len(log_likelihood.args) == 1 and log_likelihood.args[0] is self
 
     def anchors(self, z: Values) -> list[tuple[Anchors | None, bool]]:
         """A site's anchors must not depend on itself. So in a scan they are those of the path with no noise."""
