@@ -1,6 +1,7 @@
 """The ways in which the user's arguments can be handed to their functions, best first."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,49 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.priors.charts import is_distribution
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A pytree without its leaves. Unlike JAX's own, it remembers the order of each dictionary."""
+
+    outer: Any  # JAX's structure, down to the dictionaries
+    dictionaries: tuple["_Dictionary | None", ...]  # for each leaf of that, or None for a true leaf
+
+    def unflatten(self, leaves: Iterable[Any]) -> Any:
+        remaining = iter(leaves)
+        return self.outer.unflatten([own.rebuild(remaining) if own else next(remaining) for own in self.dictionaries])
+
+
+@dataclass(frozen=True)
+class _Dictionary:
+    keys: tuple[Hashable, ...]
+    values: Structure
+    default_factory: Any  # of a defaultdict
+
+    def rebuild(self, leaves: Iterator[Any]) -> dict[Any, Any]:
+        items = zip(self.keys, self.values.unflatten(leaves), strict=True)
+        return dict(items) if self.default_factory is None else defaultdict(self.default_factory, items)
+
+
+def flatten_in_order(tree: Any) -> tuple[list[Any], Structure]:
+    """As `jax.tree.flatten`, but dictionaries keep the order of their keys, and distributions stay whole."""
+
+    def is_dictionary(node: Any) -> bool:
+        return type(node) in (dict, defaultdict)
+
+    nodes, outer = jax.tree.flatten(tree, is_leaf=lambda node: is_dictionary(node) or is_distribution(node))
+    leaves: list[Any] = []
+    dictionaries: list[_Dictionary | None] = []
+    for node in nodes:
+        if is_dictionary(node):
+            inner, values = flatten_in_order(list(node.values()))
+            leaves += inner
+            dictionaries.append(_Dictionary(tuple(node), values, getattr(node, "default_factory", None)))
+        else:
+            leaves.append(node)
+            dictionaries.append(None)
+    return leaves, Structure(outer, tuple(dictionaries))
 
 
 @dataclass(frozen=True)
@@ -22,16 +66,17 @@ class Arguments:
     def rebuild(self, values: list[Array]) -> Any:
         """The pytree, with these values in place of the traced leaves."""
         replaced = dict(zip(self.traced, values, strict=True))
-        return jax.tree.unflatten(self.structure, [replaced.get(i, leaf) for i, leaf in enumerate(self.leaves)])
+        return self.structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(self.leaves)])
 
 
-def readings(tree: Any) -> Iterator[Arguments]:
+def readings(tree: Any, in_order: bool = False) -> Iterator[Arguments]:
     """First with numbers as JAX arrays, as `jit` would give them. Then as they are, for code that calls NumPy on them.
 
     A pandas Series has methods of its own, so it becomes an array only if it is of no use as it is.
     Distributions stay whole: flattening loses attributes, and its order differs from process to process.
+    Dictionaries have their keys sorted, as `jit` sorts them, unless they are wanted `in_order`.
     """
-    leaves, structure = jax.tree.flatten(tree, is_leaf=is_distribution)
+    leaves, structure = flatten_in_order(tree) if in_order else jax.tree.flatten(tree, is_leaf=is_distribution)
     leaves = list(map(_native, leaves))
     versions = [leaves]
     if any(map(_is_series, leaves)):
