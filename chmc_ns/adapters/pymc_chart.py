@@ -12,14 +12,15 @@ import numpyro.distributions as dist
 import pymc as pm
 from jax import Array
 
-from chmc_ns.adapters.pymc_graphs import Converter, Refusal, Tensor, Values, converting, shape_of
+from chmc_ns.adapters.pymc_graphs import Converter, Refusal, Tensor, Values, converting, family_of, shape_of
 from chmc_ns.adapters.pymc_laws import Law, is_valid, law_of, order_of
+from chmc_ns.adapters.pymc_reference import Free, Reference
 from chmc_ns.core.keys import THREEFRY, substream
 from chmc_ns.core.target import Anchors
 from chmc_ns.model.model import LogLikelihood
 from chmc_ns.priors import sites
 from chmc_ns.priors.anchors import anchors_of
-from chmc_ns.priors.charts import Chart, Kind
+from chmc_ns.priors.charts import Chart, Densities, Kind
 
 Coordinates = dict[str, Array]  # by the names of the parts
 
@@ -66,17 +67,26 @@ def _rising(z: Array) -> Array:
     return jnp.cumsum(z.at[..., 1:].set(jnp.exp(z[..., 1:])), -1)
 
 
+class Walk(NamedTuple):
+    values: Values
+    parts: list[Part]
+    log_density: Array  # shape (), of the coordinates
+    log_jacobian: Array  # shape (), of the map from the values of the parts to those of the variables
+
+
 @dataclass(eq=False, repr=False)
 class FreeVariables(Chart):
     """The free variables, each in the coordinates of its law given those before it."""
 
     latents: list[Latent]
     deterministics: dict[str, Callable[[Values], Any]]
+    log_likelihood: LogLikelihood
+    in_pymc: Reference
 
-    def _walk(self, place: Callable[[Part], Array]) -> tuple[Values, list[Part], Array]:
-        """The values, the parts and the log density, with each part at the coordinates `place(part)`."""
+    def _walk(self, place: Callable[[Part], Array]) -> Walk:
+        """Go through the variables, with each part at the coordinates `place(part)`."""
         values: Values = {}
-        parts, total = [], jnp.zeros(())
+        parts, total, log_jacobian = [], jnp.zeros(()), jnp.zeros(())
         for name, law_given, order in self.latents:
             law, pieces = law_given(values), []
             for index, distribution in enumerate(law.parts):
@@ -85,10 +95,11 @@ class FreeVariables(Chart):
                 pieces.append(piece)
                 total += log_density
             values[name] = law.join(*pieces)
-        return values, parts, total
+            log_jacobian += law.log_jacobian(*pieces)
+        return Walk(values, parts, total, log_jacobian)
 
     def _parts(self, z: Coordinates) -> list[Part]:
-        return sorted(self._walk(lambda part: z[part.name])[1], key=lambda part: part.name)
+        return sorted(self._walk(lambda part: z[part.name]).parts, key=lambda part: part.name)
 
     def draw(self, key: Array) -> Coordinates:
         z: Coordinates = {}
@@ -96,17 +107,24 @@ class FreeVariables(Chart):
         return z
 
     def decode(self, z: Coordinates) -> tuple[Values, Array]:
-        values, _, log_density = self._walk(lambda part: z[part.name])
+        values, _, log_density, _ = self._walk(lambda part: z[part.name])
         return values | {name: jnp.asarray(f(values)[0]) for name, f in self.deterministics.items()}, log_density
 
     def own_density(self, z: Coordinates) -> Array:
-        return sum((part.own_density(z[part.name]) for part in self._parts(z)), jnp.zeros(()))
+        walk = self._walk(lambda part: z[part.name])
+        return sum((part.own_density(z[part.name]) for part in walk.parts), -walk.log_jacobian)
+
+    def reference(self, parameters: Values) -> Densities:
+        return self.in_pymc(parameters)
+
+    def owns(self, log_likelihood: Any) -> bool:
+        return log_likelihood is self.log_likelihood
 
     def anchors(self, z: Coordinates) -> list[tuple[Anchors | None, bool]]:
         return [part.anchors() for part in self._parts(z)]
 
     def kinds(self) -> dict[str, Kind]:
-        parts = self._walk(lambda part: part.draw(jax.random.key(0, impl=THREEFRY)))[1]
+        parts = self._walk(lambda part: part.draw(jax.random.key(0, impl=THREEFRY))).parts
         return {part.name: Kind.of(part.distribution) for part in parts}
 
 
@@ -117,6 +135,7 @@ def split(model: Any) -> tuple[LogLikelihood, FreeVariables]:
         raise ValueError("The model has no free variables. Give each parameter a prior, without observed.")
     converter = Converter({variable: model.rvs_to_values[variable] for variable in model.observed_RVs})
     shapes: dict[str, jax.ShapeDtypeStruct] = {}
+    free: dict[str, Free] = {}
 
     def latent(variable: Tensor) -> Latent:
         with _blamed_on(variable):
@@ -124,27 +143,36 @@ def split(model: Any) -> tuple[LogLikelihood, FreeVariables]:
             found = Latent(variable.name, law_of(own, converter), order_of(own, model.rvs_to_transforms[variable]))
             shapes[variable.name] = jax.eval_shape(lambda values: _example(found, values), shapes)
             converter.add(variable, shape_of(own))
+            free[variable.name] = Free(own, converter.stand_in(variable))
         return found
 
-    def function(variable: Tensor, observed: bool = False) -> Callable[[Values], Any]:
+    def expression(variable: Tensor) -> Tensor:
+        """The value of a deterministic or a potential, or the log density of an observed variable."""
         with _blamed_on(variable):
             own = converter.given(variable)
-            if observed and type(own.owner.op).__name__ == "MinibatchRandomVariable":
+            if variable not in model.observed_RVs:
+                return own
+            if family_of(own) == "MinibatchRandomVariable":
                 raise Refusal("has a total_size. Remove that, and give all of the data: log Z needs them.")
-            found = converter.function([pm.logp(own, converter.stand_in(variable)) if observed else own])
+            return pm.logp(own, converter.stand_in(variable))
+
+    def function(variable: Tensor, output: Tensor) -> Callable[[Values], Any]:
+        with _blamed_on(variable):
+            found = converter.function([output])
             jax.eval_shape(found, shapes)
         return found
 
     with converting():
         latents = [latent(variable) for variable in model.free_RVs]
-        prior = FreeVariables(latents, {variable.name: function(variable) for variable in model.deterministics})
-        terms = [function(variable, observed=True) for variable in model.observed_RVs]
-        terms += [function(variable) for variable in model.potentials]
+        deterministics = {variable.name: function(variable, expression(variable)) for variable in model.deterministics}
+        expressions = {variable: expression(variable) for variable in (*model.observed_RVs, *model.potentials)}
+        terms = [function(variable, output) for variable, output in expressions.items()]
 
     def log_likelihood(params: Values) -> Array:
         return sum((jnp.sum(term(params)[0]) for term in terms), jnp.zeros(()))
 
-    return log_likelihood, prior
+    reference = Reference(free, list(expressions.values()))
+    return log_likelihood, FreeVariables(latents, deterministics, log_likelihood, reference)
 
 
 def _example(latent: Latent, values: Values) -> Array:

@@ -91,6 +91,10 @@ class Converter:
         return function
 
 
+def family_of(variable: Tensor) -> str:
+    return type(variable.owner.op).__name__
+
+
 def shape_of(expression: Tensor) -> tuple[int, ...]:
     sizes = constant_fold(list(expression.shape), raise_not_constant=False)
     if any(isinstance(size, pt.TensorVariable) for size in sizes):

@@ -20,7 +20,7 @@ from pymc.distributions import transforms
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pymc.pytensorf import constant_fold
 
-from chmc_ns.adapters.pymc_graphs import Converter, Refusal, Tensor, Values, shape_of
+from chmc_ns.adapters.pymc_graphs import Converter, Refusal, Tensor, Values, family_of, shape_of
 from chmc_ns.priors import supports
 from chmc_ns.priors.inversion import Inverted
 
@@ -30,6 +30,7 @@ class Law(NamedTuple):
 
     parts: tuple[dist.Distribution, ...]
     join: Callable[..., Array] = jnp.asarray
+    log_jacobian: Callable[..., Array | float] = lambda *values: 0.0  # of `join`
 
 
 # By the name of PyTensor's operation, and with the parameters as it holds them.
@@ -81,7 +82,7 @@ SUM_TOLERANCE = 1e-4  # of probabilities that should add up to 1: far above the 
 
 def law_of(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
     """The law of a variable, given the values of those before it."""
-    return COMPOSITES.get(_family(variable), _single)(variable, converter)
+    return COMPOSITES.get(family_of(variable), _single)(variable, converter)
 
 
 def is_valid(distribution: dist.Distribution) -> Array:
@@ -117,10 +118,6 @@ def order_of(variable: Tensor, transform: Any) -> int:
     return 1 if last.ascending != falls else -1
 
 
-def _family(variable: Tensor) -> str:
-    return type(variable.owner.op).__name__
-
-
 def _parameters(variable: Tensor) -> list[Tensor]:
     return list(variable.owner.op.dist_params(variable.owner))
 
@@ -130,10 +127,10 @@ def _numbers(expressions: list[Tensor], converter: Converter) -> Callable[[Value
 
 
 def _unknown(variable: Tensor) -> Refusal:
-    if _family(variable) in IMPROPER:
+    if family_of(variable) in IMPROPER:
         return Refusal("has an improper prior, so there is no evidence. Use a proper one, such as a wide Normal.")
     return Refusal(
-        f"has a prior ({_family(variable).strip('_').removesuffix('RV')}) that from_pymc cannot draw from, or that "
+        f"has a prior ({family_of(variable).strip('_').removesuffix('RV')}) that from_pymc cannot draw from, or that "
         "has no density. Build it from standard families, as a pm.Deterministic of them."
     )
 
@@ -144,7 +141,7 @@ def _single(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
 
 
 def _distribution(variable: Tensor, converter: Converter) -> Callable[[Values], dist.Distribution]:
-    family = FAMILIES.get(_family(variable))
+    family = FAMILIES.get(family_of(variable))
     if family is None:
         return _inverted(variable, converter)
     parameters, shape = _numbers(_parameters(variable), converter), shape_of(variable)
@@ -177,12 +174,12 @@ def _is_discrete(variable: Tensor) -> bool:
 
 def _is_plain(variable: Tensor) -> bool:
     """Whether it is of a scalar family that is not made of others."""
-    return _family(variable) in (*FAMILIES, *INVERTED) and variable.owner.op.ndim_supp == 0
+    return family_of(variable) in (*FAMILIES, *INVERTED) and variable.owner.op.ndim_supp == 0
 
 
 def _bounds(variable: Tensor, discrete: bool) -> tuple[Tensor, Tensor]:
     """Round all of the mass of a scalar family. Refuses one that is, or is made of, anything but plain families."""
-    family, node = _family(variable), variable.owner
+    family, node = family_of(variable), variable.owner
     if family == "TruncatedRV":
         *inputs, lower, upper = node.inputs
         low, high = _bounds(node.op.base_rv_op.make_node(*inputs).default_output(), discrete)
@@ -218,7 +215,7 @@ def _same_range(transform: Any, default: Any) -> bool:
 
 
 def _is_exchangeable(variable: Tensor) -> bool:
-    if not _is_plain(variable) or _is_discrete(variable) or _family(variable) == "VonMisesRV" or not variable.ndim:
+    if not _is_plain(variable) or _is_discrete(variable) or family_of(variable) == "VonMisesRV" or not variable.ndim:
         return False
     return all(
         x.ndim == 0 or (x.type.shape[-1] == 1 if isinstance(x, pt.TensorVariable) else np.all(x == x[..., :1]))
@@ -248,7 +245,12 @@ def _cholesky_covariance(variable: Tensor, converter: Converter) -> Callable[[Va
         if box is None or not supports.surely(box.low >= 0):
             raise Refusal("has an sd_dist that may be negative. Use a positive family, such as HalfNormal.")
         parts = dist.LKJCholesky(size, *concentration(values)), own
-        return Law(parts, lambda factor, sd: (sd[:, None] * factor)[np.tril_indices(size)])
+        return Law(
+            parts,
+            lambda factor, sd: (sd[:, None] * factor)[np.tril_indices(size)],
+            # Row i is a radius times a point of a sphere in i dimensions, which is known by all but its last entry.
+            lambda factor, sd: jnp.sum(np.arange(size) * jnp.log(sd) - jnp.log(jnp.diagonal(factor))),
+        )
 
     return law
 

@@ -1,0 +1,83 @@
+"""A PyMC model's densities by PyMC's own formulas, evaluated in NumPy. The converted model is checked against them."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.logprob.utils import ParameterValueError
+from pytensor.compile.mode import Mode
+
+from chmc_ns.adapters.pymc_graphs import Tensor, converting, family_of
+from chmc_ns.priors.charts import Densities
+
+# Rewrites are needed, since a mixture or a logistic regression underflows without them. A fused loop is slow in Python.
+IN_NUMPY = (
+    Mode("py", "fast_run")
+    .including("local_check_parameter_to_ninf_switch")
+    .excluding("fusion", "inplace", "BlasOpt", "cxx_only")
+)
+
+
+class Free(NamedTuple):
+    variable: Tensor  # given those before it
+    slot: Tensor  # for its value
+
+
+@dataclass(eq=False, repr=False)
+class Reference:
+    free: dict[str, Free]
+    likelihood_terms: list[Tensor]
+
+    def __call__(self, parameters: dict[str, Any]) -> Densities:
+        values = [_value(free, parameters[name]) for name, free in self.free.items()]
+        with _in_numpy():
+            log_likelihood, log_prior = self._log_likelihood(values), self._log_prior(values)
+        # PyMC 5 has a wrong constant in its LKJ density.
+        normalised = all(family_of(free.variable) != "_LKJCholeskyCovRV" for free in self.free.values())
+        return Densities(log_likelihood, log_prior, normalised)
+
+    @functools.cached_property
+    def _log_likelihood(self) -> Callable[[list[np.ndarray]], float | None]:
+        return self._sum_of(self.likelihood_terms)
+
+    @functools.cached_property
+    def _log_prior(self) -> Callable[[list[np.ndarray]], float | None]:
+        try:
+            return self._sum_of([pm.logp(*free) for free in self.free.values()])
+        except NotImplementedError:  # as for an LKJ prior whose eta is a variable
+            return lambda values: None
+
+    def _sum_of(self, terms: list[Tensor]) -> Callable[[list[np.ndarray]], float | None]:
+        slots = [free.slot for free in self.free.values()]
+        function = pytensor.function(slots, terms, mode=IN_NUMPY, on_unused_input="ignore")
+
+        def total(values: list[np.ndarray]) -> float | None:
+            try:
+                return float(sum(np.sum(term, dtype=float) for term in function(*values)))
+            except ParameterValueError:  # inside a scan, PyMC raises in place of giving zero density
+                return -np.inf
+            except (NotImplementedError, np.linalg.LinAlgError):  # an operation that has an answer only in JAX
+                return None
+
+        return total
+
+
+def _value(free: Free, given: Any) -> np.ndarray:
+    value = np.asarray(given, free.slot.dtype)
+    if family_of(free.variable) == "ZeroSumNormalRV":
+        # PyMC asks for a sum that is nearer to zero than float32 can bring it.
+        for axis in range(-free.variable.owner.op.ndim_supp, 0):
+            value = value - value.mean(axis, keepdims=True)
+    return value
+
+
+@contextmanager
+def _in_numpy() -> Iterator[None]:
+    """PyTensor compiles the inside of a scan in its default mode, and some operations only at their first call."""
+    with converting(), pytensor.config.change_flags(mode=IN_NUMPY), np.errstate(all="ignore"):
+        yield
