@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core.failures import remembered
+from chmc_ns.model.arguments import Structure, flatten_in_order
+from chmc_ns.priors.charts import is_distribution
 from chmc_ns.priors.prior import CubeLikelihood, Prior, PyTree
 
 POINTS_PER_TASK = 16  # of a vectorized function in a pool: a usual batch then has work for several processes
@@ -49,7 +51,7 @@ def from_numpy(
     bridge = _Bridge(_Functions(log_likelihood, prior_transform, vectorized), pool, operator.index(ndim))
     transform = bridge.transform
     prior = Prior.from_unit_cube(transform, ndim, periodic=periodic)
-    return CubeLikelihood(bridge.log_likelihood, transform, bridge.log_likelihood_of_cube), prior
+    return CubeLikelihood(bridge.log_likelihood, transform, bridge.log_likelihood_of_cube, bridge.on_host), prior
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class _Functions:
     def log_likelihood(self, args: tuple[Any, ...], parameters: PyTree) -> np.ndarray:
         try:
             # A copy, so that the note has the point as it was.
-            value = self.user_likelihood(jax.tree.map(_copied, parameters), *args)
+            value = self.user_likelihood(_map_in_order(_copied, parameters), *args)
         except Exception as error:
             error.add_note(f"Raised by log_likelihood at {_in_full(parameters)}")
             raise
@@ -87,6 +89,10 @@ class _Functions:
                 "It must return one real number for each point, and -inf where that is ruled out."
             )
         return level.astype(float).ravel()
+
+    def of_sorted(self, arrange: "_Arrangement", args: tuple[Any, ...], parameters: PyTree) -> np.ndarray:
+        """The log likelihood of parameters that have been through JAX."""
+        return self.log_likelihood(args, arrange(parameters))
 
     def both(self, args: tuple[Any, ...], u: np.ndarray) -> np.ndarray:
         parameters = self.transform(u)
@@ -115,6 +121,7 @@ class _Bridge:
             example = jax.tree.map(lambda x: x[0], example)
         self.shapes = jax.tree.map(np.shape, example)
         self.structure: Any = jax.tree.structure(example)
+        self.arrange = _arrangement(example)
 
     def transform(self, u: Array) -> PyTree:
         shapes = self.structure.flatten_up_to(self.shapes)
@@ -122,10 +129,16 @@ class _Bridge:
         return jax.pure_callback(self._transform, self.structure.unflatten(results), u, vmap_method="expand_dims")
 
     def log_likelihood(self, parameters: PyTree, *args: Any) -> Array:
-        return jax.pure_callback(self._of_parameters, _scalar(), parameters, args, vmap_method="expand_dims")
+        callback = _Callback(self._of_parameters, _arrangement(args))
+        return jax.pure_callback(callback, _scalar(), parameters, args, vmap_method="expand_dims")
 
     def log_likelihood_of_cube(self, u: Array, *args: Any) -> Array:
-        return jax.pure_callback(self._of_cube, _scalar(), u, args, vmap_method="expand_dims")
+        callback = _Callback(self._of_cube, _arrangement(args))
+        return jax.pure_callback(callback, _scalar(), u, args, vmap_method="expand_dims")
+
+    def on_host(self, u: np.ndarray, *args: Any) -> float:
+        point = np.asarray(u, float)
+        return self.functions.both(args, point[None] if self.functions.vectorized else point).item()
 
     def _transform(self, u: Array) -> PyTree:
         with remembered():
@@ -135,14 +148,19 @@ class _Bridge:
             table = jax.tree.map(lambda *x: join(x), *self._map(self.functions.transform, distinct))
             return jax.tree.map(lambda x: x[place.reshape(u.shape[:-1])].astype(u.dtype), table)
 
-    def _of_cube(self, u: Array, args: tuple[Any, ...]) -> np.ndarray:
-        return self._levels(self.functions.both, u, args, u.ndim - 1)
+    def _of_cube(self, u: Array, args: tuple[Any, ...], arrange: "_Arrangement") -> np.ndarray:
+        return self._levels(lambda args: partial(self.functions.both, arrange(args)), u, args, u.ndim - 1)
 
-    def _of_parameters(self, parameters: PyTree, args: tuple[Any, ...]) -> np.ndarray:
+    def _of_parameters(self, parameters: PyTree, args: tuple[Any, ...], arrange: "_Arrangement") -> np.ndarray:
+        def task(args: tuple[Any, ...]) -> Callable[[PyTree], np.ndarray]:
+            return partial(self.functions.of_sorted, self.arrange, arrange(args))
+
         axes = jax.tree.leaves(parameters)[0].ndim - len(self.structure.flatten_up_to(self.shapes)[0])
-        return self._levels(self.functions.log_likelihood, parameters, args, axes)
+        return self._levels(task, parameters, args, axes)
 
-    def _levels(self, function: Callable[..., np.ndarray], points: PyTree, args: Any, axes: int) -> np.ndarray:
+    def _levels(
+        self, task: Callable[[Any], Callable[[PyTree], np.ndarray]], points: PyTree, args: Any, axes: int
+    ) -> np.ndarray:
         """Each `vmap` gave every array a leading axis, of length 1 where the array is not batched."""
 
         def spread(tree: Any, shape: tuple[int, ...]) -> Any:
@@ -157,7 +175,7 @@ class _Bridge:
             for number, index in enumerate(np.ndindex(data_sets)):
                 own_args = jax.tree.map(operator.itemgetter(index), args)
                 own_points = jax.tree.map(operator.itemgetter(owner == number), points)
-                levels[owner == number] = np.concatenate(self._map(partial(function, own_args), own_points))
+                levels[owner == number] = np.concatenate(self._map(task(own_args), own_points))
         return levels
 
     def _map(self, function: Callable[[Any], Any], points: PyTree) -> list[Any]:
@@ -169,6 +187,43 @@ class _Bridge:
             rows = [slice(first, first + step) for first in range(0, size, step)]
         tasks = [jax.tree.map(operator.itemgetter(row), points) for row in rows]
         return list((map if self.pool is None else self.pool.map)(function, tasks))
+
+
+@dataclass(frozen=True)
+class _Arrangement:
+    """JAX sorts the keys of dictionaries. This puts them back in the order that the user gave them."""
+
+    structure: Structure
+    places: tuple[int, ...]  # of each leaf among the sorted ones
+
+    def __call__(self, tree: PyTree) -> PyTree:
+        leaves = jax.tree.leaves(tree, is_leaf=is_distribution)
+        return self.structure.unflatten(leaves[place] for place in self.places)
+
+
+def _arrangement(tree: PyTree) -> _Arrangement:
+    leaves, structure = flatten_in_order(tree)
+    as_sorted = jax.tree.leaves(structure.unflatten(range(len(leaves))))
+    return _Arrangement(structure, tuple(np.argsort(as_sorted).tolist()))
+
+
+@dataclass(frozen=True)
+class _Callback:
+    """A method of a bridge. Equal ones do the same, so that a second run need not compile again."""
+
+    method: Callable[..., np.ndarray]
+    arrange: _Arrangement
+    compared_by_value = True
+
+    def __call__(self, points: PyTree, args: tuple[Any, ...]) -> np.ndarray:
+        return self.method(points, args, self.arrange)
+
+
+def _map_in_order(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
+    if isinstance(tree, np.ndarray):
+        return function(tree)
+    leaves, structure = flatten_in_order(tree)
+    return structure.unflatten(map(function, leaves))
 
 
 def _scalar() -> jax.ShapeDtypeStruct:

@@ -12,7 +12,7 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import optional_size, real_number
-from chmc_ns.entry import stages
+from chmc_ns.entry import model_check, stages
 from chmc_ns.entry.options import (
     MIN_DEPTH,
     TARGET_ERROR,
@@ -25,6 +25,7 @@ from chmc_ns.entry.options import (
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import published
 from chmc_ns.model.model import LogLikelihood
+from chmc_ns.model.reference import Reference
 from chmc_ns.model.tracing import build_model
 from chmc_ns.nested import step as rounds
 from chmc_ns.nested.protocol import Kernel
@@ -86,7 +87,8 @@ def run(
         file = Checkpoint(checkpoint, seconds, key, args, mesh)
     # A run that is resumed keeps the sizes that it began with, even if the defaults have changed.
     stored_live, stored_dim = file.stored_shape() if file else (None, None)
-    model = build_model(log_likelihood, prior, args, stored_dim=stored_dim)
+    reference = Reference(log_likelihood, prior, args, batch_size)
+    model = build_model(log_likelihood, prior, args, own_density=reference.of_library, stored_dim=stored_dim)
     max_evaluations = optional_size("max_evaluations", max_evaluations, most=np.inf)
     if num_live is None:
         # A given num_delete was chosen to suit the default of the nested run alone.
@@ -95,6 +97,8 @@ def run(
         )
     config = configure(model, num_live, num_delete, kernel, batch_size, mesh, max_evaluations)
     traced = is_traced(key, model, tolerance, min_depth, target_error)
+    if max_evaluations is not None and not traced:
+        max_evaluations -= model_check.cost(model, reference)
     limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, not traced, max_evaluations)
     goal = Goal(
         None if target_error is None else real_number("target_error", target_error),
@@ -111,7 +115,9 @@ def run(
 
     deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
     with Progress(progress) as bar:
-        findings = stages.run_on_host(stages.blank_on_host(key, model, limits, config, room), goal, bar, file, deadline)
+        findings = stages.run_on_host(
+            stages.blank_on_host(key, model, limits, config, room), goal, reference, bar, file, deadline
+        )
     return published(findings)
 
 
@@ -132,12 +138,15 @@ def init(
     mesh: Mesh | None = None,
 ) -> State:
     """The state before the first round, for a loop of your own. The options are those of `run`."""
-    key, model = checked_key(key), build_model(log_likelihood, prior, args)
+    key, reference = checked_key(key), Reference(log_likelihood, prior, args, batch_size)
+    model = build_model(log_likelihood, prior, args, own_density=reference.of_library)
     config = configure(model, num_live, num_delete, kernel, batch_size, checked_mesh(mesh))
     limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, growing=False)
     if is_traced(key, model, limits):
         return model.compiled(stages.first_state, config=config, room=room)(key, model, limits)
-    return stages.start_on_host(stages.blank_on_host(key, model, limits, config, room))
+    state = stages.start_on_host(stages.blank_on_host(key, model, limits, config, room))
+    model_check.check_first_draws(state, reference)
+    return state
 
 
 @public

@@ -8,11 +8,13 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.keys import standard_key
 from chmc_ns.entry import host
+from chmc_ns.entry.model_check import check_first_draws, check_posterior
 from chmc_ns.entry.options import Room
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import fetched, placed
 from chmc_ns.entry.supervisor import HostSupervisor
 from chmc_ns.model.model import Model
+from chmc_ns.model.reference import Reference
 from chmc_ns.nested.loop import advance
 from chmc_ns.nested.start import blank_state, start
 from chmc_ns.nested.state import Config, Limits, State, Status
@@ -26,14 +28,21 @@ from chmc_ns.second_stage.scouts import with_scouts
 from chmc_ns.second_stage.search import scouts_in_wave
 from chmc_ns.storage.checkpoint import Checkpoint
 
+# With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
+ENOUGH_LIVE = 50
 
-def run_on_host(state: State, goal: Goal, bar: Progress, file: Checkpoint | None, deadline: float) -> Findings:
+
+def run_on_host(
+    state: State, goal: Goal, reference: Reference, bar: Progress, file: Checkpoint | None, deadline: float
+) -> Findings:
     """From a blank state. What later stages need compiles while the earlier ones run."""
+    misread = None
     if file is not None and file.exists():
         state = placed(file.resume(state))
     else:
         host.prepare(state)
         state = start_on_host(state)
+        misread = check_first_draws(state, reference)
     state.evaluator.prepare()
     scouts.prepare(state, state.config.num_scouts if goal.target_error is None else scouts_in_wave(state))
     first_round, state = int(state.iteration), host.drive(state, bar, file, deadline)
@@ -41,6 +50,7 @@ def run_on_host(state: State, goal: Goal, bar: Progress, file: Checkpoint | None
     supervisor = HostSupervisor(state, bar, file, deadline, worked=int(state.iteration) > first_round)
     findings = finish_on_host(state, goal, supervisor)
     supervisor.save()
+    findings = check_posterior(findings, state.model, reference, misread)
     if findings.status != Status.RUNNING and not supervisor.cut_short:
         return findings
     with xp.host():
@@ -63,6 +73,9 @@ def finish(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | Non
         findings = with_scouts(findings, state, goal.max_evaluations)
     else:
         findings = second_stage(findings, state, goal, supervisor)
+    if state.config.num_live < ENOUGH_LIVE:
+        unsearched = ~findings.diagnostics.scouted & (findings.status == Status.CONVERGED)  # type: ignore[operator]
+        findings = extended(findings, 0, {Fault.SMALL_BUDGET: unsearched & (goal.max_evaluations < np.inf)})
     return findings if xp.on_host() else state.config.replicate(findings)
 
 

@@ -88,6 +88,21 @@ def readings(tree: Any, in_order: bool = False) -> Iterator[Arguments]:
             yield Arguments(structure, version, [])
 
 
+class WrappedIntegers(ValueError):
+    """Integers that JAX would cut to 32 bits in silence."""
+
+
+def check_integers(leaf: Any) -> None:
+    if not isinstance(leaf, np.ndarray | np.generic) or leaf.dtype.kind not in "iu" or not leaf.size:
+        return
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    if leaf.min() < limits.min or leaf.max() > limits.max:
+        raise WrappedIntegers(
+            f"The data hold {leaf.dtype} values from {leaf.min()} to {leaf.max()}, which JAX would wrap to 32 bits. "
+            "Call jax.config.update('jax_enable_x64', True) to keep 64, or subtract an offset first."
+        )
+
+
 def is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"

@@ -1,12 +1,14 @@
 """Differentiate and batch a model's functions in the best way that JAX accepts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from chmc_ns.model import fingerprint
 from chmc_ns.model.graph import Function, Graph, Slot
 
 NO_RULE = (ValueError, TypeError, NotImplementedError)  # how JAX says that it cannot
@@ -26,12 +28,9 @@ def likelihood_input(functions: dict[str, Function]) -> str:
 
 
 def trace_gradients(graph: Graph, functions: dict[str, Function]) -> Gradients:
-    def level(data: dict[Slot, Array], z: Array) -> Array:
-        return functions["log_likelihood"](data, functions[likelihood_input(functions)](data, z))
-
     z = functions["draw"].shapes
     prior_way, prior = _best(graph, functions["log_prior"], z)
-    way, likelihood = _best(graph, level, z)
+    way, likelihood = _best(graph, partial(_level, functions), z)
     return Gradients(way, prior_way, {"log_prior_and_gradient": prior, "log_likelihood_and_gradient": likelihood})
 
 
@@ -45,6 +44,33 @@ def has_batching_rules(graph: Graph, gradients: Gradients, z: jax.ShapeDtypeStru
     except NO_RULE:
         return False
     return True
+
+
+def same_in_data(graph: Graph, old: dict[str, Function], new: dict[str, Function]) -> bool:
+    """Whether two models of the same operations also have the same derivatives with respect to traced data.
+
+    Only their custom rules can differ, and the gradient of log Z is what uses these.
+    """
+    real = (slot for slot, shape in graph.shapes.items() if jnp.issubdtype(shape.dtype, jnp.inexact))
+    moving = [slot for slot in real if isinstance(graph.data[slot], jax.core.Tracer)]
+
+    def derivative(functions: dict[str, Function]) -> Hashable:
+        def log_density(moved: dict[Slot, Array], data: dict[Slot, Array], z: Array) -> Array:
+            return _level(functions, data | moved, z) + functions["log_prior"](data | moved, z)
+
+        shapes = {slot: graph.shapes[slot] for slot in moving}, graph.shapes, functions["draw"].shapes
+        for way in jax.grad, jax.jacfwd:
+            try:
+                return fingerprint.of_value(jax.make_jaxpr(way(log_density))(*shapes))
+            except NO_RULE:
+                continue
+        return None
+
+    return not moving or derivative(old) == derivative(new)
+
+
+def _level(functions: dict[str, Function], data: dict[Slot, Array], z: Array) -> Array:
+    return functions["log_likelihood"](data, functions[likelihood_input(functions)](data, z))
 
 
 def _best(graph: Graph, function: Callable[[dict[Slot, Array], Array], Array], z: Any) -> tuple[str, Function]:

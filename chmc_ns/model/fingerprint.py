@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-# Their rules for derivatives are new Python objects in every trace. A model's gradients are traced and compared too.
+# Their rules for derivatives are new Python objects in every trace, so a model's derivatives are traced and compared.
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 
@@ -67,6 +67,8 @@ def _of_function(function: Any) -> Hashable:
 
     A function that is defined again does, if it has the same code and reads the very same variables.
     """
+    if getattr(function, "compared_by_value", False):
+        return function
     if inspect.ismethod(function):
         return Same(function.__self__), _of_function(function.__func__)
     if not inspect.isfunction(function) or function.__defaults__ or function.__kwdefaults__:

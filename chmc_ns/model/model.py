@@ -65,6 +65,14 @@ class Model:
     def log_likelihood_and_gradient(self, z: Array) -> tuple[Array, Array]:
         return self._call("log_likelihood_and_gradient", z)
 
+    def likelihood_input(self, z: Array) -> PyTree:
+        """The parameters, or the point of the unit cube if the likelihood starts from that."""
+        return self._call(likelihood_input(self.program.functions), z)
+
+    def own_density(self, z: Array) -> Array | None:
+        """The prior's log density in the user's own parameters, if the model was built with it."""
+        return self._call("own_density", z) if "own_density" in self.program.functions else None
+
     def anchors(self, z: Array) -> Anchors:
         blocks = self.layout.hierarchy
         return joined(blocks, self._call("anchors", jnp.split(z, np.cumsum([block.size for block in blocks])[:-1])))

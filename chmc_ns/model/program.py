@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from chmc_ns.core.compiling import Compiled
 from chmc_ns.core.devices import typed_mesh
-from chmc_ns.model.derivatives import Gradients, has_batching_rules, trace_gradients
+from chmc_ns.model.derivatives import Gradients, has_batching_rules, same_in_data, trace_gradients
 from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
 from chmc_ns.model.graph import Function, Graph, Slot, slots_among
 
@@ -75,7 +75,11 @@ def program_of(graph: Graph, functions: dict[str, Function]) -> Program:
     # The same operations with the very same rules have the same gradients, which are slow to trace.
     if program is None or program.rules != rules or program.gradients_have_own_data:
         gradients = trace_gradients(graph, functions)
-        if program is None or program.gradients_fingerprint != _fingerprint(graph, gradients.functions):
+        if (
+            program is None
+            or program.gradients_fingerprint != _fingerprint(graph, gradients.functions)
+            or (program.rules != rules and not same_in_data(graph, program.functions, functions))
+        ):
             program = Program(graph, functions, gradients)
     _programs[key] = program
     if len(_programs) > CACHED_MODELS:

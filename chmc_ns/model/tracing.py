@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from chmc_ns.core.devices import on_device
 from chmc_ns.core.keys import THREEFRY
-from chmc_ns.model.arguments import Arguments, is_number, readings
+from chmc_ns.model.arguments import Arguments, WrappedIntegers, check_integers, is_number, readings
 from chmc_ns.model.derivatives import likelihood_input
 from chmc_ns.model.graph import Graph
 from chmc_ns.model.hierarchies import trace_anchors
@@ -53,9 +53,11 @@ def _build(log_likelihood: LogLikelihood, prior: Any, args: Any, own_density: bo
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For one argument write args=(data,).")
     errors = []
-    for arguments in readings((log_likelihood, prior, tuple(args))):
+    for arguments in readings((log_likelihood, prior, tuple(args)), isinstance(log_likelihood, CubeLikelihood)):
         try:
             return _trace(arguments, own_density)
+        except WrappedIntegers:
+            raise  # as they are, they would wrap just the same inside JAX
         except Exception as error:
             errors.append(error)
     # An error of another kind is the user's own, and says more.
@@ -115,6 +117,10 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
             lambda values, z: chart(values).own_density(_split(z, blocks[0])).astype(float), inputs, z
         )
 
+    read = {slot for function in functions.values() for slot in function.reads()}
+    for place, slot in zip(arguments.traced, inputs, strict=True):
+        if slot in read:
+            check_integers(arguments.leaves[place])
     program = program_of(graph, functions)
     data = on_device([graph.data[slot] for slot in program.data_slots])
     used = {equation.primitive.name for equation in program.functions["log_likelihood_and_gradient"].equations()}

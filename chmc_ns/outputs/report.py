@@ -73,6 +73,15 @@ FAULTS = {
         "Nested sampling and importance sampling disagree by more than their errors allow. "
         "Run again with a higher num_live."
     ),
+    Fault.MISREAD_MODEL: (
+        "The model that was sampled does not give the densities that your own code gives. If its data need more than "
+        "32 bits, enable float64 with jax.config.update('jax_enable_x64', True). Otherwise look for an argument that "
+        "acts differently as a JAX array, and convert it yourself."
+    ),
+    Fault.SMALL_BUDGET: (
+        "max_evaluations paid for few live points and no search for missed modes, so a narrow peak could have gone "
+        "unseen. Raise max_evaluations."
+    ),
     Fault.OTHER_MODEL: (
         "A later stage was given another likelihood, prior or args than the run had, so this is a mix of two models. "
         "Give it those of the run."

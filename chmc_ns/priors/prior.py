@@ -71,6 +71,7 @@ class CubeLikelihood:
     of_parameters: Callable[..., Array]
     transform: Callable[[Array], PyTree]
     of_cube: Callable[..., Array]
+    on_host: Callable[..., float]  # as `of_cube`, with no JAX in between
 
     def __call__(self, parameters: PyTree, *args: Any) -> Array:
         return self.of_parameters(parameters, *args)

@@ -28,6 +28,8 @@ class Fault(IntFlag):
     REFINEMENT_DISAGREES = 64
     MISSED_MODE = 128
     OTHER_MODEL = 256
+    MISREAD_MODEL = 512
+    SMALL_BUDGET = 2048
 
 
 @jax.tree_util.register_dataclass

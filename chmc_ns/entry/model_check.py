@@ -1,0 +1,114 @@
+"""Check the model that is sampled against the user's own: at draws of the prior, and again at posterior samples."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from chmc_ns.core import xp
+from chmc_ns.core.weights import systematic
+from chmc_ns.entry.publishing import UnreliableWarning
+from chmc_ns.model.evaluator import real
+from chmc_ns.model.model import Model
+from chmc_ns.model.reference import Reference
+from chmc_ns.nested.state import MARKER, State
+from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.findings import Findings, extended
+
+POINTS = 4  # for each of the two checks. A conversion that is wrong is nearly always wrong everywhere.
+
+
+class Slack(NamedTuple):
+    """Two log densities agree if they differ by less than `nats`, plus this share of their size."""
+
+    nats: float
+    share: float
+
+
+# By bytes per float. The nats are the default error of log Z, and the most rounding that a float32 run may have.
+# The shares are a hundred times what a long sum loses in float32, and what a solver's tolerance leaves in float64.
+NEAR_POSTERIOR = {4: Slack(0.05, 1e-5), 8: Slack(0.01, 1e-6)}
+# Far from the posterior a likelihood is steep, and magnifies rounding that does log Z no harm.
+FAR_FROM_POSTERIOR = Slack(0.1, 1e-2)
+HUGE = 1e300  # stands in for infinity, so that differences stay numbers
+CURE = "Look for an argument that acts differently as a JAX array, and convert it yourself."
+
+
+def cost(model: Model, reference: Reference) -> int:
+    """The calls that both checks make of a likelihood outside JAX. They count towards a budget."""
+    return 2 * POINTS if reference.converted and model.layout.calls_out else 0
+
+
+def check_first_draws(state: State, reference: Reference) -> str | None:
+    """Refuse a model that differs from the user's at most of a few draws of the prior, before a run is spent on it.
+
+    In float32 the cause may be only rounding. Then the run goes on, and the difference is returned, to be flagged.
+    """
+    if not reference.converted:
+        return None
+    rows = np.linspace(0, state.config.num_live - 1, POINTS + 1).astype(int)[1:]
+    positions, levels = np.asarray(state.live.position)[rows], np.asarray(state.live.log_likelihood)[rows]
+    difference = _difference(state.model, reference, positions, levels, FAR_FROM_POSTERIOR, POINTS // 2)
+    if difference and real() == np.float64:
+        raise ValueError(f"The model would be read as another: at a draw of the prior, {difference} {CURE}")
+    return difference
+
+
+def check_posterior(findings: Findings, model: Model, reference: Reference, earlier: str | None) -> Findings:
+    """The findings, with a fault if the model differs at any of a few posterior samples, or did `earlier`."""
+    if not reference.converted:
+        return findings
+    with xp.host():
+        rows = systematic(np.exp(findings.log_weights), POINTS)  # type: ignore[arg-type]
+    positions, levels = np.asarray(findings.positions[rows], real()), np.asarray(findings.log_likelihood[rows])
+    difference = _difference(model, reference, positions, levels, NEAR_POSTERIOR[real().itemsize], 0, warn=True)
+    if difference := difference or earlier:
+        warnings.warn(f"The model was read as another: at one point, {difference}", UnreliableWarning, stacklevel=5)
+    with xp.host():
+        return extended(findings, cost(model, reference), {Fault.MISREAD_MODEL: difference is not None})
+
+
+def _difference(
+    model: Model,
+    reference: Reference,
+    positions: np.ndarray,
+    levels: np.ndarray,
+    slack: Slack,
+    allowed: int,
+    warn: bool = False,
+) -> str | None:
+    """In words, what differs at more than `allowed` of these points, whose log likelihoods we found to be `levels`."""
+    log_prior, theirs = reference.both(model, positions)
+    if theirs.log_prior is not None and log_prior is not None:
+        # Where a value has rounded onto the edge of its support, a library's density is not to be had.
+        known = np.isfinite(theirs.log_prior) & np.isfinite(log_prior)
+        ours, own = log_prior[known], theirs.log_prior[known]
+        constant = 0 if theirs.normalised or not known.any() else np.median(ours - own)
+        if words := _in_words("log prior", ours, own + constant, slack, allowed):
+            return words
+    words = _in_words("log likelihood", levels, theirs.log_likelihood, slack, allowed)
+    if words and reference.args and not model.layout.calls_out:
+        as_under_jit = reference.with_sorted_keys().both(model, positions)[1].log_likelihood
+        if as_under_jit is not None and not _in_words("", levels, as_under_jit, slack, allowed):
+            if warn:
+                warnings.warn(
+                    "The likelihood depends on the order of a dictionary in args. It was given the keys sorted, as "
+                    "under jax.jit. To keep your own order, use collections.OrderedDict.",
+                    stacklevel=6,
+                )
+            return None
+    return words
+
+
+def _in_words(name: str, ours: np.ndarray, theirs: np.ndarray | None, slack: Slack, allowed: int) -> str | None:
+    if theirs is None:
+        return None
+    # NaN, -inf and a huge negative value all mean that a point is ruled out.
+    first, second = (np.clip(np.nan_to_num(np.asarray(x, float), nan=-np.inf), -HUGE, HUGE) for x in (ours, theirs))
+    ruled_out = (np.minimum(first, second) == -HUGE) & (np.maximum(first, second) < MARKER)
+    apart = np.abs(first - second) > slack.nats + slack.share * np.minimum(np.abs(first), np.abs(second))
+    differing = np.flatnonzero(apart & ~ruled_out)
+    if len(differing) <= allowed:
+        return None
+    row = differing[-1]
+    return f"we find a {name} of {ours[row]:.8g}, and your own code gives {theirs[row]:.8g}."
