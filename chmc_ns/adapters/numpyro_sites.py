@@ -22,6 +22,7 @@ class Cursor(Messenger):
         super().__init__()
         self.given, self.scanned = given, scanned
         self.steps: tuple[Array, ...] = ()  # of each enclosing scan
+        self.asked_for_key = False  # as `handlers.block` does, to draw a site that it hides
 
     def process_message(self, site: Site) -> None:
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -32,6 +33,8 @@ class Cursor(Messenger):
             raise ValueError(
                 f"The site {site['name']} is a numpyro.{site['type']}. Give it a prior, or pass it as an argument."
             )
+        if site["type"] == "prng_key":
+            self.asked_for_key = True
         if site["type"] == "sample":
             site["infer"] = dict(site["infer"])  # handlers write in it, and the user may share one among sites
         if site["type"] == "control_flow":
@@ -108,23 +111,31 @@ def is_masked(distribution: dist.Distribution) -> bool:
     return is_masked(distribution.base_dist) if wrapped else isinstance(distribution, dist.MaskedDistribution)
 
 
+def masked_entries(distribution: dist.Distribution) -> Array:
+    """Where a value has no density, up to broadcasting."""
+    if not is_masked(distribution):
+        return jnp.asarray(False)
+    hidden = ~jnp.asarray(getattr(distribution, "_mask", True))
+    return hidden.reshape(hidden.shape + (1,) * distribution.event_dim) | masked_entries(distribution.base_dist)
+
+
 def prior_of(site: Site) -> dist.Distribution:
     distribution, shape = unmasked(site["fn"]), site["kwargs"].get("sample_shape")
     return distribution.expand_by(shape) if shape else distribution
 
 
-def log_prob(site: Site) -> Array:
+def log_probs(site: Site, masks: bool = True) -> Array:
     intermediates = (site["intermediates"],) if site["intermediates"] else ()
     scale = 1 if site["scale"] is None else site["scale"]
-    return jnp.sum(scale * site["fn"].log_prob(site["value"], *intermediates))
+    return scale * (site["fn"] if masks else unmasked(site["fn"])).log_prob(site["value"], *intermediates)
 
 
 def log_likelihood_of(trace: Trace) -> Array:
     total = jnp.zeros(())
     for site in trace.values():
         if site["type"] == "sample" and site["is_observed"]:
-            total += log_prob(site)
+            total += log_probs(site).sum()
         elif site["type"] == "sample" and site["scale"] is not None:
             # The prior holds one power of a scaled latent's density, and the rest goes here.
-            total += log_prob(site) - log_prob({**site, "scale": None})
+            total += log_probs(site).sum() - log_probs({**site, "scale": None}).sum()
     return total

@@ -4,6 +4,7 @@ NumPyro cannot draw such sites inside a scan. So they are drawn by way of its su
 whole gradient to one term, chosen in proportion to the terms, the gradient picks out one draw from their posterior.
 """
 
+import copy
 import operator
 from collections.abc import Callable, Collection
 from functools import reduce
@@ -24,6 +25,7 @@ from numpyro.primitives import Messenger
 
 from chmc_ns.adapters.numpyro_sites import Cursor, Site, is_latent, steered, unmasked
 from chmc_ns.core.keys import substream
+from chmc_ns.priors.supports import WRAPPED
 
 EARLIER = "_PREV_"  # NumPyro puts this before the names of the first steps of a scan
 TILT = "/tilt"  # and we put this after a site's name, for the factor that tilts it
@@ -37,6 +39,8 @@ class Sum(NamedTuple):
     tables: dict[str, tuple[int, ...]]  # for each of those, its shape and then its number of values
     scanned: Collection[str]
     plates: int  # how deeply they nest
+    only: Collection[str] | None = None  # if given, the other sites that are not summed add nothing
+    total: Callable[[Array], Array] | None = None  # what stands in for `_log_sum`
 
     def log_likelihood(self, values: dict[str, Array], tilts: dict[str, Array] | None = None) -> Array:
         """`tilts` are tables of logs that weigh each value of each summed site."""
@@ -51,25 +55,20 @@ class Sum(NamedTuple):
                 return cursor.given[site["name"]]
             return None
 
-        summing = _WithoutPrior(enum(steered(self.model, cursor, value_at), -self.plates - 1), self.tables)
-        total, trace = log_density(summing, (), {}, {})
-        for name in sampled.keys() & trace.keys():
-            axes = {axis.replace(EARLIER, "") for axis in trace[name]["infer"]["dim_to_name"].values()}
-            if not axes.isdisjoint(self.tables):
-                raise ValueError(f"the prior of {name} depends on them.")
-        return total
+        summing = _WithoutPrior(enum(steered(self.model, cursor, value_at), -self.plates - 1), self)
+        with _summing_by(self.total or _log_sum):
+            return log_density(summing, (), {}, {})[0]
 
-    def one_term(self, key: Array, values: dict[str, Array]) -> Array:
+    def one_term(self, values: dict[str, Array], only: Collection[str]) -> Array:
         """The sum, with all but these values of the summed sites ruled out."""
         tilts = {name: RULED_OUT * (1 - jax.nn.one_hot(values[name], shape[-1])) for name, shape in self.tables.items()}
-        with _choosing(key):  # funsor's own sums would underflow
-            return self.log_likelihood(values, tilts)
+        return self._replace(only=only).log_likelihood(values, tilts)
 
     def draw(self, key: Array, values: dict[str, Array]) -> dict[str, Array]:
         """The summed sites, from their joint posterior given the others."""
         flat = {name: jnp.zeros(shape) for name, shape in self.tables.items()}
-        with _choosing(key):
-            chosen = jax.grad(self.log_likelihood, argnums=1)(jax.lax.stop_gradient(values), flat)
+        choosing = self._replace(total=_choosing(key))
+        chosen = jax.grad(choosing.log_likelihood, argnums=1)(jax.lax.stop_gradient(values), flat)
         return {name: jnp.argmax(table, axis=-1) for name, table in chosen.items()}
 
 
@@ -93,16 +92,19 @@ class _Tilting(Cursor):
 class _WithoutPrior(Messenger):
     """Takes one power of the density of each sampled site out of the joint density."""
 
-    def __init__(self, model: Callable[[], Any], summed: Collection[str]) -> None:
+    def __init__(self, model: Callable[[], Any], of: Sum) -> None:
         super().__init__(model)
-        self.summed = summed
+        self.summed, self.only = of.tables, of.only
 
     def process_message(self, site: Site) -> None:
         if site["type"] != "sample":
             return
+        site["fn"] = _with_fixed_zeros(site["fn"])
         if _own_name(site) in self.summed or site["name"].endswith(TILT):
             site["fn"] = unmasked(site["fn"])  # a masked entry would add the log of its number of values to log Z
-        elif is_latent(site) and site["scale"] is None:
+        elif (is_latent(site) and site["scale"] is None) or (
+            self.only is not None and _own_name(site) not in self.only
+        ):
             site["fn"] = site["fn"].mask(False)
         elif is_latent(site):
             site["scale"] = site["scale"] - 1
@@ -112,9 +114,43 @@ def _own_name(site: Site) -> str:
     return site["name"].replace(EARLIER, "")
 
 
-def _choosing(key: Array) -> Any:
-    """While this is in force, funsor's sums have the same values, and the gradients of one random term."""
+def _with_fixed_zeros(distribution: Any) -> Any:
+    """No gradient passes through a probability of zero, where that of its log would be NaN."""
+    changed = copy.copy(distribution)
+    if isinstance(distribution, dist.CategoricalProbs | dist.BernoulliProbs):
+        probs = distribution.probs
+        changed.probs = jnp.where((probs > 0) & (probs < 1), probs, jax.lax.stop_gradient(probs))
+        vars(changed).pop("logits", None)  # NumPyro keeps them once they are computed
+    elif isinstance(distribution, WRAPPED):
+        changed.base_dist = _with_fixed_zeros(distribution.base_dist)
+    return changed
+
+
+def _log_sum(table: Array) -> Array:
+    """`logsumexp` over the last axis, with a gradient of zero for every term that is ruled out."""
+    impossible = jnp.isneginf(table)
+    none_left = impossible.all(-1, keepdims=True)
+    terms = jnp.where(impossible, jnp.where(none_left, 0, -jnp.inf), table)
+    return jnp.where(none_left[..., 0], -jnp.inf, jax.nn.logsumexp(terms, -1))
+
+
+def _choosing(key: Array) -> Callable[[Array], Array]:
+    """A function with the value of `_log_sum`, and the gradient of one random term."""
     streams = count()
+
+    def total(table: Array) -> Array:
+        choice = jax.nn.one_hot(jax.random.categorical(substream(key, next(streams)), table), table.shape[-1])
+        term, fixed = jnp.sum(jnp.where((choice > 0) & jnp.isfinite(table), table, 0), -1), jax.lax.stop_gradient
+        return fixed(jax.nn.logsumexp(table, -1)) + (term - fixed(term))
+
+    return total
+
+
+def _summing_by(total: Callable[[Array], Array]) -> Any:
+    """While this is in force, funsor adds the logs of the factors first, and gives them to `total` along one axis.
+
+    By itself it would exponentiate each factor apart, which underflows where two of them disagree.
+    """
 
     def summed(terms: Any, variables: Any) -> Any:
         if not variables or not all(isinstance(term, funsor.Tensor | funsor.Number) for term in terms):
@@ -122,10 +158,7 @@ def _choosing(key: Array) -> Any:
         joint, names = reduce(operator.add, terms), {variable.name for variable in variables}
         kept = {name: domain for name, domain in joint.inputs.items() if name not in names}
         table = joint.align(tuple(kept)).data
-        table = table.reshape(*table.shape[: len(kept)], -1)
-        choice = jax.nn.one_hot(jax.random.categorical(substream(key, next(streams)), table), table.shape[-1])
-        term, fixed = jnp.sum(jnp.where((choice > 0) & jnp.isfinite(table), table, 0), -1), jax.lax.stop_gradient
-        return funsor.Tensor(fixed(jax.nn.logsumexp(table, -1)) + (term - fixed(term)), kept)
+        return funsor.Tensor(total(table.reshape(*table.shape[: len(kept)], -1)), kept)
 
     def interpret(kind: Any, *args: Any) -> Any:
         if issubclass(kind, Reduce) and args[0] is funsor.ops.logaddexp:
