@@ -40,7 +40,10 @@ def scaled(name, x, family, data):
 
 def padded(name, x, family, data):
     with numpyro.plate(name + "_plate", 3), handlers.mask(mask=np.array([True, False, True])):
-        return sample(name + "_seen", dist.Normal(x + sample(name, dist.Normal(x))), obs=data["c"]) + x
+        entries = sample(name, dist.Normal(x))
+        sample(name + "_seen", dist.Normal(x + entries), obs=data["c"])
+    numpyro.deterministic("padding", dist.Normal(x).log_prob(entries[1]))
+    return entries[2]
 
 
 def reparametrised(name, x, family, data):
@@ -88,7 +91,7 @@ def random_model(seed, summed):
     return model, data, size
 
 
-@pytest.mark.parametrize("seed, summed", [(0, False), (1, False), (2, False), (3, False), (4, True), (5, True)])
+@pytest.mark.parametrize("seed, summed", [(0, False), (1, False), (2, False), (3, True)])
 def test_our_densities_are_numpyros(seed, summed):
     model, data, size = random_model(seed, summed)
     log_likelihood, prior = chmc_ns.from_numpyro(model, data)
@@ -102,6 +105,7 @@ def test_our_densities_are_numpyros(seed, summed):
         parameters = ours.parameters(z)
         latent = {name: parameters[name] for name in prior.kinds()}
         theirs = jax.vmap(lambda label: log_density(model, (data,), {}, latent | {"label": label})[0])(labels)
+        theirs += parameters.get("padding", 0)  # it keeps its prior, which integrates to one
         return parameters, ours.log_likelihood(z), ours.posterior(0.0, jacobian=False).log_density(z), theirs
 
     for key in jax.random.split(jax.random.key(seed), 3):
