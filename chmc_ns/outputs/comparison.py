@@ -1,12 +1,12 @@
 """Bayes factors and posterior probabilities of models."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import softmax
 
-from chmc_ns.outputs.report import with_error
+from chmc_ns.outputs.report import is_cut_short, lower_bound, with_error
 from chmc_ns.outputs.result import Result
 from chmc_ns.results.findings import require_single
 
@@ -21,21 +21,35 @@ class Comparison:
     log_bayes_factor_error: dict[str, float]
     probability: dict[str, float]
     reliable: dict[str, bool]
+    cut_short: dict[str, bool] = field(default_factory=dict)  # if so, its log Z is only a lower bound
 
     def __repr__(self) -> str:
         rows = [("model", "log Z", "log Bayes factor", "probability", "")]
         rows += [
             (
                 str(name),
-                with_error(self.log_evidence[name], self.log_evidence_error[name]),
-                with_error(self.log_bayes_factor[name], error) if (error := self.log_bayes_factor_error[name]) else "0",
-                f"{self.probability[name]:.3g}",
+                self._evidence(name),
+                self._factor(name),
+                "unknown" if any(self.cut_short.values()) else f"{self.probability[name]:.3g}",
                 "" if self.reliable[name] else "NOT RELIABLE",
             )
             for name in self.log_evidence
         ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+    def _evidence(self, name: str) -> str:
+        estimate = self.log_evidence[name], self.log_evidence_error[name]
+        return f"> {lower_bound(*estimate)}" if self.cut_short.get(name) else with_error(*estimate)
+
+    def _factor(self, name: str) -> str:
+        best = next(iter(self.log_evidence))
+        factor, error = self.log_bayes_factor[name], self.log_bayes_factor_error[name]
+        if name == best:
+            return "0"
+        if self.cut_short.get(name):
+            return "unknown" if self.cut_short[best] else f"> {lower_bound(factor, error)}"
+        return f"< {-float(lower_bound(-factor, error)):.2f}" if self.cut_short.get(best) else with_error(factor, error)
 
 
 def compare(results: Mapping[str, Result], *, prior_probability: Mapping[str, float] | None = None) -> Comparison:
@@ -62,5 +76,6 @@ def compare(results: Mapping[str, Result], *, prior_probability: Mapping[str, fl
         np.append(0, np.hypot(errors[1:], errors[0])),
         softmax(values + np.log([odds[name] for name in names])),
         np.array([results[name].reliable for name in names]),
+        np.array([is_cut_short(results[name]) for name in names]),
     )
     return Comparison(*(dict(zip(names, column.tolist(), strict=True)) for column in columns))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.outputs.bounds import bounds_by_column, log_prior_density
 from chmc_ns.priors.names import columns, distinct, name_of
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.findings import Findings
@@ -133,13 +134,30 @@ def label(name: str) -> str:
     return r"\mathrm{" + _TEX_PIECE.sub(lambda piece: _TEX.get(piece[0], piece[0]), plain_name(name)) + "}"
 
 
+def getdist_ranges(result: Findings, names: list[str], plain: list[str]) -> dict[str, list[Any]]:
+    """The lower bound, the upper bound and whether they are joined, by the `plain` form of each name."""
+    renamed = dict(zip(names, plain, strict=True))
+    return {
+        renamed[name]: [*(end if np.isfinite(end) else None for end in ends), periodic]
+        for name, (*ends, periodic) in bounds_by_column(result).items()
+    }
+
+
+def log_posterior(result: Findings) -> np.ndarray | None:
+    """Up to a constant, at the rows of `weighted_samples`. None if the prior's density is not known."""
+    log_prior, kept = log_prior_density(result), np.exp(np.asarray(result.log_weights, float)) > 0
+    return None if log_prior is None else (np.asarray(result.log_likelihood, float) + log_prior)[kept]
+
+
 def to_getdist(result: Findings) -> Any:
-    names, values, weights, level = weighted_samples(result)
+    names, values, weights, _ = weighted_samples(result)
+    plain, posterior = distinct(names, plain_name), log_posterior(result)
     return extra("getdist", "getdist").MCSamples(
         samples=values,
         weights=weights,
-        loglikes=-level,
-        names=distinct(names, plain_name),
+        loglikes=None if posterior is None else -posterior,
+        names=plain,
+        ranges=getdist_ranges(result, names, plain),
         labels=list(map(label, names)),
         sampler="nested",
     )

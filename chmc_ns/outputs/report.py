@@ -1,16 +1,22 @@
 """A result in words."""
 
+from itertools import islice
+
 import jax
 import numpy as np
 
 from chmc_ns.core import xp
 from chmc_ns.nested.state import Status
+from chmc_ns.outputs.bounds import Bounds, bounds_by_column
 from chmc_ns.priors.names import columns
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.findings import Findings, Refinement
 
 MAX_ROWS = 20
+MAX_RUNS = 8  # of a batch, that are printed
+BOUND_ERRORS = 3  # by which a lower bound lies below the estimate, since the volumes so far are uncertain too
+CUT_SHORT = Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.MAX_SECONDS, Status.STORE_FULL
 
 STOPPED = {
     Status.RUNNING: "The run has not finished. Call step until state.running is false.",
@@ -99,7 +105,33 @@ def problems(result: Findings) -> list[str]:
 def with_error(value: float, error: float) -> str:
     digits = 2 if not 0 < error < 0.1 else min(1 - int(np.floor(np.log10(error))), 6)
     style = "f" if abs(value) < 1e15 else "e"
-    return f"{value:.{digits}{style}} ± {error:.{digits}f}"
+    return f"{value:.{digits}{style}} ± {error:{'.1e' if 0 < error < 1e-6 else f'.{digits}f'}}"
+
+
+def is_cut_short(result: Findings) -> np.ndarray:
+    """For each run, whether it stopped with evidence still to come. No error bar covers what it never reached."""
+    return np.isin(np.asarray(result.status), CUT_SHORT)
+
+
+def lower_bound(value: float, error: float) -> str:
+    bound = value - BOUND_ERRORS * error
+    return f"{-np.inf if np.isnan(bound) else bound:.2{'f' if abs(bound) < 1e15 else 'e'}}"
+
+
+def _evidence(value: float, error: float, cut_short: bool) -> str:
+    if cut_short:
+        return f"log Z > {lower_bound(value, error)} (a lower bound: the run was cut short)"
+    return f"log Z = {with_error(value, error)}"
+
+
+def _batch(result: Findings) -> str:
+    values, errors = np.asarray(result.log_evidence, float), np.asarray(result.log_evidence_error, float)
+    reliable, cut_short = np.asarray(result.reliable), is_cut_short(result)
+    lines = [f"{values.size} runs, of which {reliable.sum()} are reliable"]
+    for index in islice(np.ndindex(values.shape), MAX_RUNS):
+        evidence = _evidence(values[index], errors[index], cut_short[index])
+        lines.append(f"{list(index)} {evidence}" + ("" if reliable[index] else "   NOT RELIABLE"))
+    return "\n".join(lines + [f"... and {values.size - MAX_RUNS} more"] * (values.size > MAX_RUNS))
 
 
 def describe(result: Findings) -> str:
@@ -108,13 +140,9 @@ def describe(result: Findings) -> str:
     ):
         return f"Result(log_evidence={result.log_evidence!r}, ...)"
     if result.log_evidence.ndim:
-        return (
-            f"{result.log_evidence.size} runs, of which {np.sum(result.reliable)} are reliable\n"
-            f"log Z = {np.array2string(np.asarray(result.log_evidence), precision=2, threshold=8)}\n"
-            f"error = {np.array2string(np.asarray(result.log_evidence_error), precision=2, threshold=8)}"
-        )
+        return _batch(result)
     weights = np.exp(np.asarray(result.log_weights, float))
-    lines = [f"log Z = {with_error(float(result.log_evidence), float(result.log_evidence_error))}"]
+    lines = [_evidence(float(result.log_evidence), float(result.log_evidence_error), bool(is_cut_short(result)))]
     if result.reliable:
         lines.append("Reliable: the run converged and passed its checks.")
     else:
@@ -123,12 +151,12 @@ def describe(result: Findings) -> str:
         f"{int(result.num_evaluations):,} evaluations, information {float(result.information):.1f} nats, "
         f"effective sample size {1 / np.sum(weights**2):,.0f}"
     )
-    return "\n".join([*lines, *_notes(result), "", *_table(columns(result.samples), weights)])
+    return "\n".join([*lines, *_notes(result), "", *_table(columns(result.samples), weights, bounds_by_column(result))])
 
 
 def _notes(result: Findings) -> list[str]:
     diagnostics, notes = result.diagnostics, []
-    if result.refinement is not None:
+    if result.refinement is not None and not is_cut_short(result):
         notes += _refinement(result.refinement)
     notes += _modes(result)
     if diagnostics.num_nan:
@@ -191,17 +219,28 @@ def _refinement(refinement: Refinement) -> list[str]:
     return notes
 
 
-def _table(table: dict[str, np.ndarray], weights: np.ndarray) -> list[str]:
+def _round_the_mean(angles: np.ndarray, weights: np.ndarray, bounds: Bounds) -> tuple[float, np.ndarray]:
+    """The circular mean, and the angles moved by whole periods to lie within half a period of it."""
+    period = bounds.high - bounds.low
+    turns = np.angle(weights @ np.exp(2j * np.pi * (angles - bounds.low) / period)) / (2 * np.pi)
+    mean = bounds.low + period * (turns % 1)
+    return mean, angles - period * np.round((angles - mean) / period)
+
+
+def _table(table: dict[str, np.ndarray], weights: np.ndarray, bounds: dict[str, Bounds]) -> list[str]:
     shown, kept = list(table)[:MAX_ROWS], weights > 0
     width, weights = max(map(len, ["parameter", *shown])), weights[kept]
     lines = ["parameter".ljust(width) + "".join(f"{title:>12}" for title in ("mean", "sd", "5%", "50%", "95%"))]
     for name in shown if kept.any() else []:
         values = table[name][kept].astype(float)
-        mean = np.average(values, weights=weights)
+        if is_angle := name in bounds and bounds[name].periodic:
+            mean, values = _round_the_mean(values, weights, bounds[name])
+        else:
+            mean = np.average(values, weights=weights)
         sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
         quantiles = np.quantile(values, [0.05, 0.5, 0.95], weights=weights, method="inverted_cdf")
         # Enough digits to show the spread of a parameter that is known to many places.
         digits = int(np.clip(np.log10(abs(mean) / sd) + 2, 4, 15)) if 0 < sd < abs(mean) < np.inf else 4
         cells = [f"{mean:.{digits}g}", f"{sd:.3g}", *(f"{q:.{digits}g}" for q in quantiles)]
-        lines.append(name.ljust(width) + "".join(f" {cell:>11}" for cell in cells))
+        lines.append(name.ljust(width) + "".join(f" {cell:>11}" for cell in cells) + "  (periodic)" * is_angle)
     return lines + [f"... and {len(table) - MAX_ROWS} more"] * (len(table) > MAX_ROWS)

@@ -1,5 +1,7 @@
 """What a run returns."""
 
+import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,6 +12,7 @@ from jax import Array
 
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
+from chmc_ns.core.sizes import check_numbers, whole_number
 from chmc_ns.core.weights import effective_size, normalise, systematic
 from chmc_ns.nested.quadrature import random_drop, weigh
 from chmc_ns.outputs import exports, report
@@ -56,6 +59,9 @@ class Result(Findings):
     def resample(self, key: Array, n: int) -> Draws:
         """`n` draws of equal weight, in random order, with their log-likelihoods."""
         require_single(self)
+        n = whole_number("n", n, 0)
+        width = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(self.samples))
+        check_numbers(f"{n:,} draws", n * width, "Give a lower n.")
         offset_key, order_key = jax.random.split(checked_key(key))
         rows = jax.random.permutation(
             order_key, systematic(jnp.exp(self.log_weights), n, jax.random.uniform(offset_key))
@@ -66,6 +72,8 @@ class Result(Findings):
     def simulate(self, key: Array, n: int) -> Simulations:
         """log Z and the weights under `n` random draws of the shrinkages, to marginalise over them."""
         require_single(self)
+        n = whole_number("n", n, 0)
+        check_numbers(f"The weights of {n:,} simulations", n * len(self.log_weights), "Give a lower n.")
         return _simulate(jax.random.split(checked_key(key), n), self)
 
     @public
@@ -90,6 +98,13 @@ class Result(Findings):
         `pointwise(params)` gives the log likelihood of each datum, which `arviz.loo` needs.
         """
         samples, log_likelihood = self.resample(key, n)
+        if n > (worth := round(float(self.effective_sample_size))):
+            warnings.warn(
+                f"n is {n:,.0f}, but the samples are worth only {worth:,} independent draws. ArviZ cannot see that, "
+                "so its effective sizes will be too high and its Monte Carlo errors too low. "
+                "Lower n, or call sample_posterior first.",
+                stacklevel=2,
+            )
         each = None if pointwise is None else jax.vmap(lambda x: pointwise(unpacked(x)))(samples)
         return exports.to_arviz(self, samples, log_likelihood, each)
 

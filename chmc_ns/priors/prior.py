@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -39,20 +40,35 @@ class Prior:
     def from_unit_cube(transform: Callable[[Array], PyTree], ndim: int, *, periodic: Sequence[int] = ()) -> "Prior":
         """The prior of `transform(u)` for u uniform on [0, 1]^ndim, as in dynesty and UltraNest.
 
-        `periodic` lists the axes of the cube whose two faces are joined.
+        `periodic` lists the axes of the cube whose two faces are joined, or is a mask with a boolean for each axis.
         """
         if operator.index(ndim) < 1:
             raise ValueError(f"ndim is {ndim}. Give the number of parameters, at least 1.")
-        if not all(0 <= axis < ndim for axis in periodic):
-            raise ValueError(f"periodic is {periodic}. List axes of the cube, from 0 to {ndim - 1}.")
         return UnitCube(
             lambda key: jax.random.uniform(key, (ndim,)),
             lambda u: jnp.zeros(()),
             lambda u: jnp.concatenate([u, 1 - u]),
             transform=transform,
             ndim=ndim,
-            periodic=tuple(sorted(set(periodic))),
+            periodic=_periodic_axes(periodic, ndim),
         )
+
+
+def _periodic_axes(periodic: Sequence[int], ndim: int) -> tuple[int, ...]:
+    entries = [np.asarray(entry) for entry in periodic] if np.iterable(periodic) else None
+    if entries is not None:
+        booleans = [entry.dtype == bool for entry in entries]
+        if len(entries) == ndim and all(booleans):
+            return tuple(axis for axis in range(ndim) if entries[axis])
+        if not any(booleans) and all(entry.ndim == 0 and entry.item() in range(ndim) for entry in entries):
+            axes = tuple(sorted({int(entry) for entry in entries}))
+            # One 0 or 1 for each of three or more axes can only be meant as a mask.
+            if not (len(entries) == ndim > 2 and axes[-1] <= 1):
+                return axes
+    raise ValueError(
+        f"periodic is {periodic}. List axes of the cube, from 0 to {ndim - 1}, "
+        f"or give a mask of True or False for each of the {ndim}."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.weights import normalise
+from chmc_ns.model.ranges import find_ranges
 from chmc_ns.nested.quadrature import Record, integrate
 from chmc_ns.nested.state import State, add_counts
 from chmc_ns.results.findings import Findings
@@ -57,6 +58,7 @@ def finalise(state: State) -> Findings:
         periodic=xp.asarray(state.model.target().periodic),
         positions_log_prior=log_prior,
         added=xp.zeros(len(log_prior), bool),
+        ranges=find_ranges(evaluator, kept.positions, samples),
     )
 
 

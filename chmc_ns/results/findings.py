@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.model.ranges import Ranges
 from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.state import add_counts
 from chmc_ns.priors.prior import PyTree
@@ -65,6 +66,7 @@ class Findings:
     refinement: Refinement | None = None
     positions_log_prior: Array | None = None  # (samples,) in the sampler's coordinates; None from format 1
     added: Array | None = None  # (samples,) whether each lies in a mode that the run missed; None from format 1
+    ranges: Ranges | None = None  # the bounds and periods of the parameters; None from formats 1 and 2
 
     @property
     def repaired(self) -> Array:

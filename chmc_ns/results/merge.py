@@ -91,6 +91,7 @@ def pool(results: Sequence[Findings]) -> Findings:
         diagnostics=diagnostics,
         record=record,
         rows=rows,
+        ranges=next((result.ranges for result in results if result.ranges is not None), None),
         **per_sample,
     )
     if all(result.refinement is None for result in results):

@@ -10,7 +10,8 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.weights import effective_size, normalise
 from chmc_ns.geometry.circles import find_seam, unroll
-from chmc_ns.geometry.modes import fit_modes
+from chmc_ns.geometry.metric import Metric
+from chmc_ns.geometry.modes import fit_modes, room_for_modes
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.condensed import condense
 from chmc_ns.results.findings import Findings
@@ -42,14 +43,46 @@ def list_modes(result: Findings) -> list[Mode]:
 
 def _parts(result: Findings, rows: np.ndarray) -> list[np.ndarray]:
     positions = result.positions[rows]
-    points, usable = condense(positions, normalise(result.log_weights[rows])).thinned(DRAWS)  # repeats look like a peak
-    seam = find_seam(points, usable, result.periodic) if result.periodic.any() else 0.0
     room = int(np.clip(MATRIX_ENTRIES // positions.shape[1] ** 2, 2, MOST_MODES))
-    metric = fit_modes(unroll(points, seam, result.periodic), usable, room).metric
+    metric, seam = _fit(positions, result.log_weights[rows], result.periodic, room)
     if metric.num_modes == room:
         warnings.warn(f"modes() stops at {room} in this dimension, so some that it lists may be several.", stacklevel=7)
     labels = metric.nearest(unroll(positions, seam, result.periodic))
     return [rows[labels == label] for label in np.unique(labels)]
+
+
+def _fit(positions: Array, log_weights: Array, periodic: Array, room: int) -> tuple[Metric, Array | float]:
+    """The shapes of the modes, and where the circles were cut to fit them."""
+    points, usable = condense(positions, normalise(log_weights)).thinned(DRAWS)  # repeats look like a peak
+    seam = 0.0 if xp.on_host() and not periodic.any() else find_seam(points, usable, periodic)
+    return fit_modes(unroll(points, seam, periodic), usable, room).metric, seam
+
+
+def in_added_modes(result: Findings, positions: Array) -> Array:
+    """Shape (points,): whether the modes that the run missed are denser at each position than its own are."""
+    added, log_weights = xp.asarray(result.added), result.log_weights
+    room = room_for_modes(positions.shape[1])
+
+    def measure(kind: Array, densities: Array) -> Array:
+        own = xp.where(added == (kind == 1), log_weights, -np.inf)
+        metric, seam = _fit(result.positions, own, result.periodic, room)
+        unrolled, log_share = unroll(positions, seam, result.periodic), xp.logsumexp(own)
+
+        def densest(mode: Array, best: Array) -> Array:
+            shape = metric.shape(mode)
+            offset = unrolled - shape.centre
+            white = offset / shape.scale if shape.inverse is None else offset @ shape.inverse.T
+            log_weight = log_share + xp.log(shape.num_points / metric.shapes.num_points.sum())
+            return xp.fmax(best, log_weight - shape.log_det - xp.sum(white**2, -1) / 2)
+
+        return xp.put(densities, kind, xp.fori_loop(0, metric.num_modes, densest, densities[kind]))
+
+    def compare() -> Array:
+        densities = xp.fori_loop(0, 2, measure, xp.full((2, len(positions)), -np.inf, float))
+        return densities[1] > densities[0]
+
+    some, others = (xp.any(kind & (log_weights > -np.inf)) for kind in (added, ~added))
+    return xp.when(some & others, compare, xp.full(len(positions), some))
 
 
 def _mode(result: Findings, rows: np.ndarray) -> Mode:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core import xp
+from chmc_ns.core.devices import is_traced
 from chmc_ns.core.target import Points
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.model.model import Model
@@ -16,6 +18,7 @@ from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.condensed import Condensed
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
 from chmc_ns.results.findings import Findings, extended
+from chmc_ns.results.posterior_modes import in_added_modes
 
 CHAINS = 250  # at a time
 CLOUD, CLOUD_PER_DIM = 2000, 8  # samples that the geometry is fitted to
@@ -29,7 +32,6 @@ class Fresh(NamedTuple):
     samples: PyTree  # leaves of shape (draws, ...)
     log_likelihood: Array  # (draws,)
     log_prior: Array  # (draws,)
-    seeds: Array  # (draws,) the row of the sample that each began at
     num_evaluations: Array  # ()
     memory: Array  # () correlation between the start and the end of one move
 
@@ -70,11 +72,15 @@ def draw(
     positions, levels, spent, memory = lax.scan(block, kernel.init(model.dim), inputs)[1]
     positions = positions.reshape(-1, model.dim)
     samples, log_prior = jax.vmap(lambda z: (model.parameters(z), model.log_prior(z)))(positions)
-    return Fresh(positions, samples, levels.ravel(), log_prior, posterior.rows[chosen], spent.sum(), memory.mean())
+    return Fresh(positions, samples, levels.ravel(), log_prior, spent.sum(), memory.mean())
 
 
 def with_draws(result: Findings, fresh: Fresh) -> Findings:
-    total = len(fresh.positions)
+    total, added = len(fresh.positions), None
+    if result.added is not None:
+        # Chains jump between modes, so where one began does not tell where it is.
+        with xp.host(not is_traced((result, fresh))):
+            added = in_added_modes(*xp.fetch(lax.stop_gradient((result, fresh.positions))))
     return replace(
         extended(result, fresh.num_evaluations, {Fault.SHORT_CHAINS: fresh.memory > MAX_POSITION_MEMORY}),
         samples=fresh.samples,
@@ -84,5 +90,5 @@ def with_draws(result: Findings, fresh: Fresh) -> Findings:
         rows=None,
         positions=fresh.positions,
         positions_log_prior=fresh.log_prior,
-        added=None if result.added is None else jnp.asarray(result.added)[fresh.seeds],
+        added=added,
     )

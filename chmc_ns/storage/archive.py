@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 2
+VERSION = 3
 MOST_INFLATION = 1032  # the most that deflate can shrink data, in a file that a user has compressed
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from chmc_ns.core.target import Tuning
+from chmc_ns.model.ranges import Ranges
 from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.store import Round
 from chmc_ns.outputs import exports
@@ -23,7 +24,7 @@ from chmc_ns.results.diagnostics import Diagnostics
 from chmc_ns.results.findings import Refinement, require_single
 from chmc_ns.storage import archive
 
-_OWN = {kind.__name__: kind for kind in (Result, Diagnostics, Record, Round, Tuning, Refinement)}
+_OWN = {kind.__name__: kind for kind in (Result, Diagnostics, Record, Round, Tuning, Refinement, Ranges)}
 _CHAIN_COLUMNS = "logL", "chain"  # what anesthetic adds to files that have no dead points
 
 
@@ -138,6 +139,15 @@ def _check(result: Any) -> None:
         require((count,), "b", added=result.added)
     if diagnostics.scouted is not None:
         require((), "b", scouted=diagnostics.scouted)
+    if result.ranges is not None:
+        if not isinstance(result.ranges, Ranges):
+            raise ValueError("ranges is of the wrong kind")
+        lows, highs, periodic = map(jax.tree.leaves, result.ranges)
+        if len(set(map(jax.tree.structure, result.ranges))) > 1:
+            raise ValueError("the parts of ranges do not match")
+        for low, high, is_angle in zip(lows, highs, periodic, strict=True):
+            require(low.shape[len(batch) :], "f", low=low, high=high)
+            require(low.shape[len(batch) :], "b", periodic=is_angle)
     if result.rows is not None:
         require((count,), "i", rows=result.rows)
         if np.any(result.rows >= result.record.draws.shape[-1]):
@@ -153,7 +163,7 @@ def _namedtuple(name: str, names: tuple[str, ...]) -> Any:
 
 
 def save_polychord(root: str | os.PathLike[str], result: Result) -> None:
-    """Write PolyChord's text files: `root.txt`, `root.paramnames`, `root.properties.ini`, `root_dead-birth.txt`."""
+    """Write PolyChord's text files for GetDist and anesthetic. Their names begin with `root`."""
     require_single(result)
     Path(root).parent.mkdir(parents=True, exist_ok=True)
     names, values, weights, level = exports.weighted_samples(result)
@@ -163,10 +173,18 @@ def save_polychord(root: str | os.PathLike[str], result: Result) -> None:
     plain = distinct(names, exports.plain_name, _CHAIN_COLUMNS if result.rows is None else exports.NESTED_COLUMNS)
     lines = [f"{short}\t{exports.label(name)}\n" for short, name in zip(plain, names, strict=True)]
     Path(f"{root}.paramnames").write_text("".join(lines), "utf-8")
+    lines = [
+        " ".join([name, *("N" if end is None else repr(end) for end in ends), *["periodic"] * periodic]) + "\n"
+        for name, (*ends, periodic) in exports.getdist_ranges(result, names, plain).items()
+    ]
+    Path(f"{root}.ranges").write_text("".join(lines), "utf-8")
     # Otherwise GetDist takes the rows for a Markov chain: it cuts a burn-in, and reads their order as correlation.
     Path(f"{root}.properties.ini").write_text("sampler=nested\nburn_removed=T\n", "utf-8")
+    # GetDist reads the second column as -log posterior. anesthetic, if it finds no dead points, reads it as -log L.
+    posterior = None if result.rows is None else exports.log_posterior(result)
+    second = -(level if posterior is None else posterior)
     # With fewer than 17 digits, rounding makes false ties.
-    np.savetxt(f"{root}.txt", np.column_stack([weights / weights.max(), -2 * level, values]), "%.17e")
+    np.savetxt(f"{root}.txt", np.column_stack([weights / weights.max(), second, values]), "%.17e")
     if result.rows is not None:
         dead = exports.dead_points(result)
         birth = np.maximum(dead.birth, exports.LOG_ZERO)

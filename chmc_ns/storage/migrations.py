@@ -8,7 +8,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def migrated(version: int, arrays: Arrays, blank: dict[str, Any]) -> Arrays:
-    """`blank` holds the arrays of the same run before it starts."""
+    """`blank` holds the arrays of the same run before it starts. Version 3 changed results alone."""
     return _from_version_1(arrays, blank) if version == 1 else arrays
 
 

@@ -1,0 +1,227 @@
+"""What is printed and exported must mean what its reader takes it to mean."""
+
+import warnings
+from dataclasses import replace
+from functools import cache
+
+import anesthetic
+import getdist
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from common import approx, assert_same, exact, finished, run
+from scipy import special, stats
+
+import chmc_ns
+from chmc_ns.core import xp
+from chmc_ns.model.evaluator import Evaluator
+from chmc_ns.model.ranges import find_ranges
+from chmc_ns.model.tracing import build_model
+from chmc_ns.outputs.bounds import bounds_by_column, log_prior_density
+from chmc_ns.second_stage.posterior_draws import Fresh, with_draws
+
+KEY, TURN, INF = jax.random.key(0), 2 * np.pi, np.inf
+SIZE = 4000
+
+
+def of_prior(prior, traced=False, log_likelihood=lambda p: 0.0):
+    """A result whose samples are draws from this prior, which costs no run."""
+    evaluator = Evaluator(build_model(log_likelihood, prior))
+    with xp.host():
+        positions = evaluator.draw(KEY, 0, SIZE)
+        samples, log_prior = evaluator.decode(positions)
+        ranges = find_ranges(evaluator, positions, samples)
+    if traced:
+        ranges = jax.jit(lambda *drawn: find_ranges(evaluator, *drawn))(positions, samples)
+    level, log_weights = np.zeros(SIZE), np.full(SIZE, -np.log(SIZE))
+    own = dict(samples=samples, positions=positions, positions_log_prior=log_prior, ranges=ranges)
+    return replace(base(), **own, log_weights=log_weights, log_likelihood=level, rows=None, added=None)
+
+
+def base():
+    with jax.enable_x64(True):
+        return finished()
+
+
+def assert_bounds(result, expected):
+    found = bounds_by_column(result)
+    assert set(found) == set(expected)
+    for name, bounds in expected.items():
+        np.testing.assert_allclose(found[name], bounds, rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize(("wide", "traced"), [(True, False), (False, True)])
+def test_the_bounds_of_distributions(wide, traced):
+    def prior():
+        return {
+            "free": dist.Normal(1e6, 1.0),
+            "flat": dist.Uniform(np.array([0.0, -1.0]), np.array([1.0, 0.0])),
+            "scale": dist.HalfNormal(),
+            "decades": dist.LogUniform(1e-5, 1e3),
+            "count": dist.DiscreteUniform(2, 300),
+            "day": chmc_ns.Periodic(0.0, 24.0).expand([2]),
+            "wind": dist.VonMises(3.0, 2.0),
+            "fixed": dist.Delta(1.0),
+        }
+
+    expected = {"flat[0]": (0, 1, 0), "flat[1]": (-1, 0, 0), "scale": (0, INF, 0), "decades": (1e-5, 1e3, 0)}
+    expected |= {"count": (2, 300, 0), "day[0]": (0, 24, 1), "day[1]": (0, 24, 1), "wind": (-np.pi, np.pi, 1)}
+    with jax.enable_x64(wide):
+        assert_bounds(of_prior(prior(), traced), expected)
+
+
+def test_the_bounds_of_a_numpy_transform_with_a_mask():
+    def transform(u):
+        return np.array([special.ndtri(u[0]), 2 - 3 * u[1], 360 * u[2]])
+
+    log_likelihood, prior = chmc_ns.from_numpy(np.sum, transform, 3, periodic=np.array([False, False, True]))
+    result = of_prior(prior, log_likelihood=log_likelihood)
+    assert_bounds(result, {"x[1]": (-1, 2, 0), "x[2]": (0, 360, 1)})
+    assert result.to_getdist().loglikes is None  # a transform tells no density
+
+
+def test_a_transform_that_fails_on_a_face_loses_only_its_bounds():
+    def transform(u):
+        if u[0] < 1e-12:
+            raise ValueError("outside the table")
+        return u
+
+    log_likelihood, prior = chmc_ns.from_numpy(np.sum, transform, 2, periodic=[1])
+    assert_bounds(of_prior(prior, log_likelihood=log_likelihood), {"x[1]": (0, 1, 1)})
+
+
+def test_dependent_and_derived_sites():
+    def model():
+        top = numpyro.sample("top", dist.Uniform(1.0, 2.0))
+        numpyro.sample("below", dist.Uniform(0.0, top))
+        angles = numpyro.sample("angles", dist.VonMises(np.zeros(2), 1.0))
+        numpyro.deterministic("gap", angles[0] - angles[1])
+        numpyro.deterministic("arc", top * angles[0])
+        numpyro.deterministic("hump", top * (2.5 - top))
+        scale = numpyro.sample("scale", dist.HalfNormal())
+        numpyro.deterministic("endless", jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, scale))
+
+    circle = (-np.pi, np.pi, 1)
+    expected = {"top": (1, 2, 0), "below": (0, 2, 0), "angles[0]": circle, "angles[1]": circle, "scale": (0, INF, 0)}
+    expected |= {"gap": (-TURN, TURN, 0), "arc": (-TURN, TURN, 0), "hump": (1, INF, 0)}
+    assert_bounds(of_prior(chmc_ns.from_numpyro(model)[1]), expected)
+
+
+@pytest.mark.parametrize("periodic", [[True, False], [True, 2, 0], [0, 0, 1], [3], [0.5], 1])
+def test_periodic_that_is_neither_axes_nor_a_mask_is_refused(periodic):
+    with pytest.raises(ValueError, match="periodic.*mask"):
+        chmc_ns.Prior.from_unit_cube(lambda u: u, 3, periodic=periodic)
+
+
+@cache
+def mixed():
+    return of_prior(
+        {
+            "a": dist.Normal(1.0, 2.0),
+            "b": dist.Uniform(0.0, 1.0),
+            "c": dist.Gamma(3.0),
+            "d": dist.Beta(2.0, 3.0),
+            "wind": dist.VonMises(np.pi, 50.0),
+        }
+    )
+
+
+def test_an_angle_on_the_seam_is_summarised_round_its_circular_mean():
+    row = next(line for line in str(mixed()).splitlines() if line.startswith("wind"))
+    mean, sd, *quantiles = map(float, row.split()[1:6])
+    truth = stats.vonmises(50)
+    error = truth.std() / np.sqrt(SIZE)
+    assert abs(mean) == approx(np.pi, abs=4 * error) and sd == approx(truth.std(), abs=4 * error)
+    # The 5% quantile of a normal has 2.1 times the error of the mean.
+    np.testing.assert_allclose(np.subtract(quantiles, mean), truth.ppf([0.05, 0.5, 0.95]), atol=4 * 2.1 * error)
+
+
+def test_getdist_gets_the_ranges_and_the_log_posterior(tmp_path):
+    chmc_ns.save_polychord(tmp_path / "fit", mixed())
+    for samples in mixed().to_getdist(), getdist.loadMCSamples(str(tmp_path / "fit"), no_cache=True):
+        assert samples.ranges.lower == {"b": 0, "c": 0, "d": 0, "wind": pytest.approx(-np.pi)}
+        assert samples.ranges.upper == {"b": 1, "d": 1, "wind": pytest.approx(np.pi)}
+        assert samples.ranges.periodic == {"wind"}
+    p = mixed().samples
+    log_prior = stats.norm(1, 2).logpdf(p["a"]) + stats.gamma(3).logpdf(p["c"]) + stats.beta(2, 3).logpdf(p["d"])
+    assert np.ptp(mixed().to_getdist().loglikes + log_prior + 50 * np.cos(p["wind"] - np.pi)) < 1e-6
+
+
+def test_each_reader_of_the_text_files_gets_the_column_that_it_expects(tmp_path):
+    result, root = finished(), str(tmp_path / "fit")
+    chmc_ns.save_polychord(root, result)
+    weights, column, *values = np.loadtxt(root + ".txt").T
+    level = np.asarray(result.log_likelihood)[np.exp(result.log_weights) > 0]
+    np.testing.assert_allclose(-column, level + stats.norm.logpdf(values).sum(0), atol=1e-9)
+    chmc_ns.save_polychord(root, replace(result, rows=None))
+    np.testing.assert_allclose(anesthetic.read_chains(root)["logL"], level)
+
+
+def test_ranges_outlast_merging_and_saving(tmp_path):
+    merged = chmc_ns.merge([replace(finished(0), ranges=None), finished(1)])
+    chmc_ns.save(tmp_path / "run", merged)
+    assert_same(chmc_ns.load(tmp_path / "run").ranges, finished(1).ranges)
+    assert log_prior_density(merged) is not None
+
+
+def test_a_run_cut_short_gives_a_lower_bound_wherever_it_is_printed():
+    with pytest.warns(chmc_ns.UnreliableWarning):
+        short = run(max_iterations=2)
+    first = str(short).splitlines()[0]
+    assert "±" not in str(short) and first.startswith("log Z > ") and float(first.split()[3]) < exact()
+    rows = {row.split()[0]: row for row in str(chmc_ns.compare({"short": short, "whole": finished()})).splitlines()}
+    assert "±" not in rows["short"] and ">" in rows["short"] and "unknown" in rows["whole"]
+
+
+def test_a_batch_shows_small_errors():
+    sharp = replace(finished(), log_evidence_error=jnp.asarray(0.0012))
+    cut = replace(sharp, status=jnp.asarray(chmc_ns.Status.STORE_FULL.value), reliable=jnp.asarray(False))
+    lines = str(jax.tree.map(lambda *x: np.stack(x), sharp, cut)).splitlines()
+    assert lines[1].endswith("± 0.0012") and "log Z > " in lines[2] and "NOT RELIABLE" in lines[2]
+
+
+def test_arviz_is_not_given_more_draws_than_the_run_is_worth_in_silence():
+    worth = int(finished().effective_sample_size)
+    with pytest.warns(UserWarning, match="sample_posterior"):
+        finished().to_arviz(KEY, worth + 2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*sample_posterior")
+        finished().to_arviz(KEY, worth)
+
+
+@pytest.mark.parametrize("method", ["simulate", "resample"])
+def test_counts_are_checked(method):
+    call = getattr(finished(), method)
+    assert len(call(KEY, 1e1)[1]) == 10
+    for n in -1, 10**12:
+        with pytest.raises(ValueError, match="n is"):
+            call(KEY, n)
+
+
+@pytest.mark.parametrize(("centre", "traced"), [(5.0, False), (0.0, False), (0.0, True)])
+def test_new_draws_belong_to_the_mode_that_they_end_in(centre, traced):
+    """A narrow mode that the second stage added, beside a broad one or on top of it."""
+    random = np.random.default_rng(0)
+
+    def draws():
+        narrow = random.random(SIZE) < 0.7
+        return narrow, np.where(narrow[:, None], centre, 0) + np.where(narrow[:, None], 0.01, 1) * random.normal(
+            size=(SIZE, 3)
+        )
+
+    (added, old), (truth, new), zeros = draws(), draws(), np.zeros(SIZE)
+    result = replace(finished(), samples=old, positions=old, added=added, log_weights=zeros - np.log(SIZE))
+    more = (jax.jit(with_draws) if traced else with_draws)(result, Fresh(new, new, zeros, zeros, 0, 0.0))
+    # A broad draw falls within six widths of the spike about once in 20,000.
+    assert np.sum(more.added != truth) <= 3
+    assert [float(mode.weight) for mode in more.modes()] == pytest.approx([truth.mean(), 1 - truth.mean()], abs=1e-3)
+
+
+def test_a_circular_variable_of_pymc():
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        pm.VonMises("wind", 3.0, pm.HalfNormal("steadiness"))
+    assert_bounds(of_prior(chmc_ns.from_pymc(model)[1]), {"wind": (-np.pi, np.pi, 1), "steadiness": (0, INF, 0)})
