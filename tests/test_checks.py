@@ -17,7 +17,7 @@ KEY = jax.random.key(0)
     ("options", "words"),
     [
         ({"num_live": 5}, "num_live is 5, too few live points for 3 dimensions"),
-        ({"num_live": 100.0}, "num_live.*integer"),
+        ({"num_live": 100.5}, "num_live.*integer"),
         ({"num_delete": 0}, "num_delete is 0"),
         ({"num_delete": 1000}, "num_delete is 1000"),
         ({"tolerance": -1.0}, "tolerance is -1"),

@@ -1,6 +1,7 @@
 """Sharding, bounded batches, bounded memory, and fitness for a GPU."""
 
 import gc
+import os
 import re
 import socket
 import weakref
@@ -19,8 +20,15 @@ from chmc_ns.model.tracing import build_model
 def test_a_mesh_shards_the_chains():
     mesh = jax.make_mesh((2,), ("x",))
     assert_right(run(mesh=mesh, target_error=0.01), exact(), largest_error=0.01)
-    program = jax.jit(lambda: run(mesh=mesh).log_evidence).lower().as_text()
-    assert "sharding_constraint" in program
+
+
+def test_each_device_of_a_mesh_evaluates_its_own_share_of_the_chains():
+    """The compiled program is that of one device. Only the likelihood makes arrays with an axis of 37."""
+    data, mesh = np.linspace(-1, 1, 37), jax.make_mesh((2,), ("x",))
+    state = chmc_ns.init(jax.random.key(0), lambda x: jnp.cos(x * data).sum(), dist.Normal(), num_live=212, mesh=mesh)
+    program = jax.jit(chmc_ns.step).lower(state).compile().as_text()
+    shapes = [set(map(int, shape.split(","))) for shape in re.findall(r"f64\[([\d,]+)\]\S* cosine\(", program)]
+    assert {max(shape - {37}) for shape in shapes if 37 in shape} == {212 // 2 // 2}
 
 
 def test_two_processes_share_one_run():
@@ -89,3 +97,18 @@ def test_only_positions_of_negligible_weight_are_dropped():
     assert_right(result, exact(y))
     assert len(result.log_weights) < 0.6 * np.sum(result.record.draws > 0)
     assert abs(result.to_anesthetic().logZ() - result.log_evidence) < 0.15  # E[t] against E[log t]
+
+
+ONE_DEVICE = """
+import common, jax
+from chmc_ns.core.keys import fast_key
+assert "philox" in str(jax.random.key_impl(fast_key(jax.random.key(0))))
+common.assert_right(common.run(target_error=0.01), common.exact(), largest_error=0.011)
+"""
+
+
+def test_the_defaults_of_one_device_and_float32_give_the_right_evidence():
+    """The other tests have two devices, and so another random generator than most users have."""
+    with python("-c", ONE_DEVICE, env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"}) as job:
+        job.communicate()
+    assert job.returncode == 0

@@ -19,7 +19,10 @@ from common import ARGS, PRIOR, WIDTH, Y, assert_right, assert_same, exact, fini
 
 import chmc_ns
 from chmc_ns.entry.progress import Progress
+from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.storage import archive, identity
+from chmc_ns.storage.checkpoint import PROBES
+from chmc_ns.storage.journal import Journal
 from chmc_ns.storage.sameness import gap
 
 cut_off = pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
@@ -71,7 +74,7 @@ def test_ctrl_c_saves_first(tmp_path, monkeypatch):
     assert_same(run(checkpoint=tmp_path / "run"), finished())
 
 
-@pytest.mark.parametrize("name", ["SIGALRM", "SIGUSR1"])
+@pytest.mark.parametrize("name", ["SIGALRM", "SIGUSR1", "SIGUSR2", "SIGXCPU"])
 def test_a_schedulers_signal_saves_first_and_a_handler_may_let_the_run_go_on(tmp_path, monkeypatch, name):
     number, shown, saved = getattr(signal, name), [], []
 
@@ -203,7 +206,26 @@ def test_a_checkpoint_of_each_version_resumes(tmp_path, version):
 
 def test_a_stored_checkpoint_of_the_second_stage_resumes(tmp_path):
     path = shutil.copy(Path(__file__).parent / "data" / "checkpoint_v2_second_stage.npz", tmp_path)
-    assert_right(run(num_live=100, target_error=0.05, checkpoint=path), exact(), largest_error=0.05)
+    arrays = archive.read(path, "checkpoint")[1]
+    assert [len(values.log_prior) for _, values in Journal.of(arrays).entries] == arrays["journal/sizes"].tolist()
+    result, dead = run(num_live=100, target_error=0.05, checkpoint=path), arrays["store/record/log_likelihood"].ravel()
+    assert_right(result, exact(), largest_error=0.05)
+    np.testing.assert_array_equal(result.record.log_likelihood[: len(dead)], dead)
+
+
+def test_the_second_stage_is_replayed_and_not_evaluated_again(tmp_path, monkeypatch):
+    evaluated, values = [], Evaluator.values
+
+    def counted(self, positions):
+        evaluated.append(len(positions))
+        return values(self, positions)
+
+    monkeypatch.setattr(Evaluator, "values", counted)
+    first = run(target_error=0.01, checkpoint=tmp_path / "run")
+    assert sum(evaluated) > 2000
+    evaluated.clear()
+    assert_same(run(target_error=0.01, checkpoint=tmp_path / "run"), first)
+    assert evaluated == [PROBES]
 
 
 def test_a_checkpoint_under_a_trace_is_refused(tmp_path):

@@ -9,6 +9,9 @@ import numpy as np
 # Chosen, not derived: each is far above real use, so what passes one is most likely a slip.
 MOST_COUNT = 10**8  # of samples, steps and the like
 MOST_DIMENSIONS = 20_000
+MOST_LIVE = 10**6
+MOST_DEPTH = 10**5  # nats
+MOST_STEPS = 10**6  # of an optimiser, or of a warm-up
 MOST_NUMBERS = 5 * 10**9  # that one call may hold: 40 GB in float64
 
 

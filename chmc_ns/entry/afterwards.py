@@ -14,7 +14,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
-from chmc_ns.core.sizes import optional_size, real_number, whole_number
+from chmc_ns.core.sizes import check_numbers, optional_size, real_number, whole_number
 from chmc_ns.entry.publishing import condensed, published
 from chmc_ns.entry.same_model import PROBES, model_of
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL, Evaluator
@@ -147,6 +147,7 @@ def sample_posterior(
     model, other = model_of(result, log_likelihood, prior, args, batch_size)
     result = extended(result, jnp.asarray(PROBES), {Fault.OTHER_MODEL: other})
     size = whole_number("effective_sample_size", effective_sample_size, 1)
+    check_numbers("The samples", size * model.dim, "Lower effective_sample_size.")
     inputs = condensed(result), result.log_evidence, model
     program = model.compiled(posterior_draws.draw, size=size, batch_size=batch_size)
     return published(posterior_draws.with_draws(result, program(key, *lax.stop_gradient(inputs))))

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
-from chmc_ns.core.sizes import whole_number
+from chmc_ns.core.sizes import MOST_LIVE, MOST_STEPS, check_dimensions, check_numbers, whole_number
 from chmc_ns.core.target import Target
 from chmc_ns.hmc import standalone
 from chmc_ns.hmc.kernel import ConstrainedHMC
@@ -56,11 +56,13 @@ def sample_constrained(
     """
     key = checked_key(key)
     sizes = (
-        whole_number("num_chains", num_chains, 1),
+        whole_number("num_chains", num_chains, 1, MOST_LIVE),
         whole_number("num_samples", num_samples, 1),
-        whole_number("num_warmup", num_warmup, 1),
+        whole_number("num_warmup", num_warmup, 1, MOST_STEPS),
     )
     start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), initial))
+    check_dimensions(len(start))
+    check_numbers("The samples", sizes[0] * sizes[1] * len(start), "Lower num_chains or num_samples.")
     density, walls = jnp.asarray(log_density(unravel(start))), as_walls(constraint(unravel(start)))
     if density.shape:
         raise ValueError(f"log_density returned shape {density.shape}, but must return a scalar. Sum it.")

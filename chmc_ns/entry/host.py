@@ -36,8 +36,10 @@ def drive(state: State, bar: Progress, file: Checkpoint | None, deadline: float)
     team = Team(state.config.mesh)
     seconds = min(STRETCH_SECONDS, file.seconds) if file else STRETCH_SECONDS
     length, status, late = 1, _status(state), 0
-    if file is not None and status != Status.RUNNING and not file.exists():
-        file.save(state)
+    if file is not None:
+        file.begin(state)
+        if status != Status.RUNNING and not file.exists():
+            file.save(state)
     # Again after a signal, if a handler of the user's own lets the run go on.
     while status == Status.RUNNING and not late:
         with signals.deferred(file is not None, team) as received:

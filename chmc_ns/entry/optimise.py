@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
-from chmc_ns.core.sizes import whole_number
+from chmc_ns.core.sizes import MOST_STEPS, check_numbers, whole_number
 from chmc_ns.entry.publishing import condensed
 from chmc_ns.entry.same_model import model_of
 from chmc_ns.geometry.modes import fit_modes
@@ -62,7 +62,7 @@ def maximise_evidence(
     """
     import optax
 
-    keys = jax.random.split(checked_key(key), whole_number("num_steps", num_steps, 1))
+    keys = jax.random.split(checked_key(key), whole_number("num_steps", num_steps, 1, MOST_STEPS))
     optimiser = optax.with_extra_args_support(optimiser)
 
     def loss(hyperparameters: PyTree, key: Array) -> tuple[Array, Array]:
@@ -101,7 +101,9 @@ def polish(
     model, other = model_of(result, log_likelihood, prior, args, None, own_density=True)
     if model.layout.gradients == "none":
         raise ValueError("polish needs a gradient, and JAX cannot differentiate this likelihood. Use the best sample.")
-    climb = model.compiled(_climb, optimiser=optimiser, num_steps=whole_number("num_steps", num_steps, 1))
+    num_steps = whole_number("num_steps", num_steps, 1, MOST_STEPS)
+    check_numbers("The path of the climb", num_steps * model.dim, "Lower num_steps.")
+    climb = model.compiled(_climb, optimiser=optimiser, num_steps=num_steps)
     return climb(condensed(result), model, other)
 
 

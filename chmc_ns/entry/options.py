@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from chmc_ns.core.sizes import optional_size, real_number, whole_number
+from chmc_ns.core.sizes import MOST_DEPTH, MOST_LIVE, check_numbers, optional_size, real_number, whole_number
 from chmc_ns.hmc import leaps
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL
 from chmc_ns.model.model import Model
 from chmc_ns.nested.protocol import Kernel
+from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.state import Config, Limits
 
 TOLERANCE = 0.01
@@ -33,6 +34,8 @@ DEPTH, DEPTH_PER_DIM, SPARE = 120, 12, 1.2  # nats of room in a store: several t
 KEPT_DEPTH, KEPT_WIDTHS = 40, 4  # nats over which positions are kept
 FREE_NUMBERS = 2**22  # a store of positions that is too small to matter
 GROWTH = 32  # outside a trace, a run may go this many times deeper than the first store allows
+ROUND_COLUMNS = 10  # about as many numbers as a round reports
+MOST_ROUNDS = 2**31 - 1  # what 32 bits can count
 
 
 class Room(NamedTuple):
@@ -81,7 +84,7 @@ def configure(
     mesh: Mesh | None,
     max_evaluations: int | None = None,
 ) -> Config:
-    num_live = default_num_live(model, kernel) if num_live is None else whole_number("num_live", num_live, 1)
+    num_live = default_num_live(model, kernel) if num_live is None else whole_number("num_live", num_live, 1, MOST_LIVE)
     if num_live < _fewest_live(model.dim):
         raise ValueError(
             f"num_live is {num_live}, too few live points for {model.dim} dimensions. "
@@ -103,7 +106,7 @@ def configure(
         raise TypeError(f"kernel is {kernel!r:.40}. Give ConstrainedHMC(...), or an object with init and move.")
     missing = FIT_POINTS_PER_DIM * model.dim - num_live if _leans_on_earlier_rounds(model.dim, kernel) else 0
     earlier_rounds = max(math.ceil(missing / num_delete), 0)
-    return Config(num_live, num_delete, kernel, optional_size("batch_size", batch_size), mesh, earlier_rounds)
+    return Config(num_live, num_delete, kernel, optional_size("batch_size", batch_size, np.inf), mesh, earlier_rounds)
 
 
 def _leans_on_earlier_rounds(dim: int, kernel: Kernel | None) -> bool:
@@ -122,7 +125,7 @@ def plan(
 ) -> tuple[Limits, Room]:
     """The limits of a run, and the size of its store."""
     tolerance = real_number("tolerance", tolerance)
-    min_depth = real_number("min_depth", min_depth, zero_allowed=True)
+    min_depth = real_number("min_depth", min_depth, zero_allowed=True, most=MOST_DEPTH)
     depth_per_round = -math.log1p(-config.num_delete / config.num_live)
 
     def rounds(depth: float) -> int:
@@ -131,9 +134,9 @@ def plan(
     asked = 0 if isinstance(min_depth, jax.core.Tracer) else float(min_depth)
     capacity = usual = rounds(max(DEPTH + DEPTH_PER_DIM * dim, SPARE * asked))
     if max_iterations is None:
-        max_iterations = GROWTH * capacity
+        max_iterations = min(GROWTH * capacity, MOST_ROUNDS)
     else:
-        max_iterations = min(whole_number("max_iterations", max_iterations, 1, np.inf), 2**31 - 1)
+        max_iterations = min(whole_number("max_iterations", max_iterations, 1, np.inf), MOST_ROUNDS)
         capacity = capacity if growing else max_iterations
     # The posterior spans a few times sqrt(dim / 2) in log X. Where memory is no concern, keep a typical run whole.
     slots = rounds(KEPT_DEPTH + KEPT_WIDTHS * math.sqrt(dim)) * math.ceil(capacity / usual)
@@ -144,4 +147,15 @@ def plan(
         np.inf if max_evaluations is None else float(max_evaluations - 2 * min(config.num_live, LIKELIHOODS_PER_CALL))
     )
     limits = Limits(tolerance, min_depth, np.asarray(max_iterations, np.int32), np.asarray(evaluations))  # type: ignore[arg-type]
-    return limits, Room(capacity, min(slots, capacity))
+    room = Room(capacity, min(slots, capacity))
+    check_numbers(
+        f"A run of {config.num_live:,} live points in {dim:,} dimensions, with room for {capacity:,} rounds,",
+        config.num_live * dim + _numbers_in_store(*room, config.num_delete, dim),
+        "Lower num_live or min_depth. Under a trace and in init, max_iterations sets the room, so lower that.",
+    )
+    return limits, room
+
+
+def _numbers_in_store(capacity: int, slots: int, num_delete: int, dim: int) -> int:
+    """Each round keeps its report and a record of each dead point. Each slot keeps positions and their families."""
+    return capacity * (len(Record._fields) * num_delete + ROUND_COLUMNS) + slots * num_delete * (dim + 1)

@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def run(
         batch_size: The most likelihoods to evaluate at once, when each needs much memory.
         mesh: Devices to spread the chains over.
         progress: Show a bar. By default, only in a terminal or a notebook. Never under a trace.
-        checkpoint: A file to save the run to, and to resume it from if it exists.
+        checkpoint: A file to save the run to, and to resume it from if it exists. One job may use it at a time.
         checkpoint_seconds: The time between saves.
         target_error: After the nested run, importance sampling brings the error of log Z down to this, for no more
             evaluations than that run took or 100,000. None gives the nested run alone.
@@ -114,7 +115,7 @@ def run(
         return published(differentiable(key, program(key, *lax.stop_gradient((model, limits, goal))), model))
 
     deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
-    with Progress(progress) as bar:
+    with file.in_use() if file else nullcontext(), Progress(progress) as bar:
         findings = stages.run_on_host(
             stages.blank_on_host(key, model, limits, config, room), goal, reference, bar, file, deadline
         )

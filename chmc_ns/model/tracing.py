@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from chmc_ns.core.devices import on_device
 from chmc_ns.core.keys import THREEFRY
+from chmc_ns.core.sizes import check_dimensions
 from chmc_ns.model.arguments import Arguments, WrappedIntegers, check_integers, is_number, readings
 from chmc_ns.model.derivatives import likelihood_input
 from chmc_ns.model.graph import Graph
@@ -102,6 +103,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
 
     functions = {"draw": graph.trace(draw, inputs, jax.ShapeDtypeStruct((2,), jnp.uint32))}
     z = functions["draw"].shapes
+    check_dimensions(z.size)
     decoded = graph.trace(decode, inputs, z)
     for index, name in enumerate(["parameters", "log_prior", "walls", "normals"]):
         if decoded.shapes[index] is not None:

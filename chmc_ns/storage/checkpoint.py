@@ -4,6 +4,8 @@ import errno
 import os
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import THREEFRY
 from chmc_ns.nested.state import State
 from chmc_ns.nested.store import empty_store
-from chmc_ns.storage import archive, identity
+from chmc_ns.storage import archive, identity, lock
 from chmc_ns.storage.journal import Journal
 from chmc_ns.storage.migrations import migrated
 from chmc_ns.storage.team import Team
@@ -31,12 +33,26 @@ class Checkpoint:
     """Of the processes that share a mesh, only the leader touches the file. The others need not even see it."""
 
     def __init__(self, path: str | os.PathLike[str], seconds: float, key: Array, args: Any, mesh: Mesh | None) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint is {path!r:.40}. Give the path of a file, such as 'fit.checkpoint', or None.")
         self.path, self.seconds, self.team = Path(path), seconds, Team(mesh)
         self.key, self.data = np.asarray(jax.random.key_data(key)).tolist(), identity.summary(args)
         self.next_save = 0.0
         self.journal = Journal()
-        self.early_probes: np.ndarray | None = None
+        self.early: tuple[np.ndarray, np.ndarray] | None = None  # positions and log L of some first live points
+        self.written = False  # whether the file has ever held this run
         self.content = self._read() if self.exists() else None  # until it is resumed
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Refuse the file if another job has it, and keep other jobs from it during the block."""
+        with lock.claimed(self.path) if self.team.leads else nullcontext(True) as free:
+            if self.team.most(not free)[0]:
+                raise ValueError(
+                    f"The checkpoint {self.path} is in use by another job. "
+                    "Wait for that job to end, or give each job a path of its own."
+                )
+            yield
 
     def exists(self) -> bool:
         return bool(self.team.most(self.team.leads and os.path.exists(self.path))[0])
@@ -52,15 +68,16 @@ class Checkpoint:
     def due(self) -> bool:
         return time.monotonic() >= self.next_save
 
+    def begin(self, state: State) -> None:
+        """Note the points that will identify the model, before the first round. A resumed run has them already."""
+        self.early = self.early or _some_live_points(state)
+
     def save(self, state: State) -> None:
-        began, first = time.monotonic(), self.early_probes is None
-        position = np.asarray(state.live.position)
-        latest = position[np.linspace(0, len(position) - 1, PROBES // 2).astype(int)]
-        self.early_probes = latest if self.early_probes is None else self.early_probes
+        began, first, self.written = time.monotonic(), not self.written, True
         code = 0
         try:
             if self.team.leads:
-                self._write(state, np.concatenate([self.early_probes, latest]))
+                self._write(state)
         except OSError as error:
             code = error.errno or errno.EIO
         # The others wait here, so that none ends the job during the write, or goes on alone after a failed one.
@@ -72,11 +89,15 @@ class Checkpoint:
         now = time.monotonic()
         self.next_save = now + max(self.seconds, 0 if first else (now - began) / WRITE_SHARE)
 
-    def _write(self, state: State, probes: np.ndarray) -> None:
+    def _write(self, state: State) -> None:
+        assert self.early is not None
+        # The run has log L at these points already, so a save takes nothing from its budget.
+        probes, levels = map(np.concatenate, zip(self.early, _some_live_points(state), strict=True))
         arrays = {name: np.asarray(leaf) for name, leaf in _named(_plain(state)).items()}
         done = int(state.iteration)  # the store fills from the front, and the rest is empty
         arrays |= {name: x[:done] for name, x in arrays.items() if _is_table(name, x)}
-        arrays |= {"probes": probes, "args": self.data, **identity.probe_values(state.model, state.config, probes)}
+        arrays |= {"probes": probes, "probe_likelihood": levels, "args": self.data}
+        arrays |= {"probe_prior": identity.prior_values(state.model, state.config, probes)}
         arrays |= self.journal.arrays()
         header = {"run": self._describe(state), "capacity": state.store.capacity, "slots": state.store.slots}
         archive.write(self.path, "checkpoint", header, arrays)
@@ -98,12 +119,21 @@ class Checkpoint:
             arrays = migrated(header["version"], arrays, _named(_plain(like)))
             _check_sizes(header, arrays, like)
             self.journal = Journal.of(arrays)
-        fresh = identity.probe_values(model, like.config, arrays["probes"])
+        probes, stored, half = arrays["probes"], arrays["probe_likelihood"], PROBES // 2
+        prior, levels = identity.prior_values(model, like.config, probes), _levels(like, probes)
+        # The code that gave the early values has just run again, so on the same machine they repeat exactly.
+        same_rounding = np.array_equal(stored[:half], levels[:half])
         same_data = identity.same_data(arrays.get("args", self.data), self.data)  # the first release has no summary
-        self._refuse(["args differ"] * (not same_data) + identity.model_differences(arrays, fresh))
-        if self.team.most(not np.array_equal(arrays["probe_likelihood"], fresh["probe_likelihood"], equal_nan=True))[0]:
-            arrays |= _with_levels(arrays, self.team.largest(_levels(like, arrays["live/position"])))
-        self.early_probes = arrays["probes"][: PROBES // 2]
+        self._refuse(
+            ["args differ"] * (not same_data)
+            + (
+                identity.prior_differences(arrays["probe_prior"], prior)
+                or identity.likelihood_differences(stored, levels, same_rounding)
+            )
+        )
+        if not same_rounding:
+            arrays |= _with_levels(arrays, _levels(like, arrays["live/position"]))
+        self.early, self.written = (probes[:half], levels[:half]), True
         self.next_save = time.monotonic() + self.seconds
 
         with xp.host():
@@ -194,11 +224,17 @@ def _check_sizes(header: dict[str, Any], arrays: dict[str, np.ndarray], like: St
             raise ValueError(f"{name} is {found.dtype}{list(found.shape)}, not {leaf.dtype}{list(shape)}")
 
 
+def _some_live_points(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and log L of live points from the worst to the best."""
+    rows = np.linspace(0, state.config.num_live - 1, PROBES // 2).astype(int)
+    return np.asarray(state.live.position)[rows], np.asarray(state.live.log_likelihood)[rows]
+
+
 def _levels(like: State, positions: np.ndarray) -> np.ndarray:
-    """log L at each position, in batches of the size that is already compiled."""
-    rows = np.arange(len(positions) + -len(positions) % PROBES).reshape(-1, PROBES) % len(positions)
-    batches = [identity.probe_values(like.model, like.config, positions[row])["probe_likelihood"] for row in rows]
-    return np.concatenate(batches)[: len(positions)]
+    """log L at each position, computed as for the first live points. Every process of a mesh gets the same."""
+    with xp.host():
+        levels = like.evaluator.values(positions).log_likelihood  # type: ignore[arg-type]
+    return np.where(np.isnan(levels), -np.inf, levels)
 
 
 def _with_levels(arrays: dict[str, np.ndarray], fresh: np.ndarray) -> dict[str, np.ndarray]:

@@ -47,24 +47,23 @@ def same_data(saved: np.ndarray, now: np.ndarray) -> bool:
     return bool(np.all(np.abs(saved - now)[:, 1:] <= DATA_FLOOR + DATA_SLACK * now[:, 1:2]))
 
 
-def probe_values(model: Model, config: Config, probes: np.ndarray) -> dict[str, np.ndarray]:
+def prior_values(model: Model, config: Config, probes: np.ndarray) -> np.ndarray:
+    """A row for each point: the prior's log density, then the parameters, then the constraints."""
     return jax.device_get(model.compiled(_probe, config=replace(config, mesh=None))(jax.device_get(model), probes))
 
 
-def _probe(model: Model, probes: Array, config: Config) -> dict[str, Array]:
+def _probe(model: Model, probes: Array, config: Config) -> Array:
     target = config.target(model, -jnp.inf)
 
-    def values(z: Array) -> dict[str, Array]:
+    def values(z: Array) -> Array:
         prior = model.log_prior(z), model.parameters(z), target.walls and target.walls(z)
-        flat = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(prior)]
-        return {"probe_prior": jnp.concatenate(flat), "probe_likelihood": model.log_likelihood(z)}
+        return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(prior)])
 
     return target.map(values, probes)
 
 
-def model_differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray]) -> list[str]:
-    """In words, how two sets of `probe_values` differ by more than log Z can bear."""
-    old, new = saved["probe_prior"], now["probe_prior"]
+def prior_differences(old: np.ndarray, new: np.ndarray) -> list[str]:
+    """In words, how two sets of `prior_values` differ by more than log Z can bear."""
     if old.shape != new.shape:
         return ["the prior differs in its parameters or constraints"]
     if size := gap(old[:, 0], new[:, 0]):
@@ -74,7 +73,15 @@ def model_differences(saved: dict[str, np.ndarray], now: dict[str, np.ndarray]) 
     if (far := ~np.isclose(old, new, slack, slack * scale, equal_nan=True)).any():
         size = np.nan_to_num(np.abs(old[far] - new[far]), nan=np.inf, posinf=np.inf).max()
         return [f"the prior differs ({_in_words('a parameter or a constraint', size)})"]
-    if size := gap(saved["probe_likelihood"], now["probe_likelihood"]):
+    return []
+
+
+def likelihood_differences(old: np.ndarray, new: np.ndarray, same_rounding: bool) -> list[str]:
+    """The same for log L. `same_rounding` says that the values at the first live points have repeated exactly."""
+    if same_rounding:
+        # The later values came from the kernel, whose compiled code may add up a long sum in another order.
+        new = np.where(np.isclose(old, new, rtol=np.sqrt(np.finfo(new.dtype).eps), atol=0), old, new)
+    if size := gap(old, new):
         return [f"the likelihood or its data differ ({_in_words('log L', size)})"]
     return []
 
