@@ -28,7 +28,8 @@ def test_each_device_of_a_mesh_evaluates_its_own_share_of_the_chains():
     state = chmc_ns.init(jax.random.key(0), lambda x: jnp.cos(x * data).sum(), dist.Normal(), num_live=212, mesh=mesh)
     program = jax.jit(chmc_ns.step).lower(state).compile().as_text()
     shapes = [set(map(int, shape.split(","))) for shape in re.findall(r"f64\[([\d,]+)\]\S* cosine\(", program)]
-    assert {max(shape - {37}) for shape in shapes if 37 in shape} == {212 // 2 // 2}
+    # A round replaces 106 points in two moves of 53 chains, and each device takes half of those.
+    assert {max(shape - {37}) for shape in shapes if 37 in shape} == {27}
 
 
 def test_two_processes_share_one_run():

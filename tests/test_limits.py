@@ -160,3 +160,23 @@ def test_the_repeats_of_sigxcpu_wait_too():
     finally:
         signal.signal(signal.SIGXCPU, previous)
     assert handled == [True]
+
+
+@pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
+def test_a_long_sum_in_float32_resumes_with_the_same_bits(tmp_path):
+    """The stored values of log L come from the kernel, which may round such a sum otherwise than the check does."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3001, 3))
+    data = x, x.sum(1) + rng.normal(size=len(x))
+
+    def fit(**options):
+        def regression(slopes, x, y):
+            return dist.Normal(x @ slopes).log_prob(y).sum()
+
+        prior = dist.Normal(np.zeros(3), 1.0)
+        return chmc_ns.run(KEY, regression, prior, args=data, num_live=70, target_error=None, **options)
+
+    with jax.enable_x64(False):
+        for rounds in 2, 10, 20:
+            fit(checkpoint=tmp_path / "run", max_iterations=rounds)
+        assert_same(fit(checkpoint=tmp_path / "run"), fit())
