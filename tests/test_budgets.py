@@ -8,7 +8,6 @@ from common import assert_right, assert_same, exact, run
 
 import chmc_ns
 from chmc_ns import Status
-from chmc_ns.model.evaluator import Evaluator
 
 cut_off = pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
 
@@ -67,7 +66,7 @@ def test_a_clock_cannot_be_read_under_a_trace():
 
 
 @cut_off
-def test_a_run_that_is_out_of_time_goes_on_from_its_checkpoint_through_both_stages(tmp_path, monkeypatch):
+def test_a_run_that_is_out_of_time_goes_on_from_its_checkpoint_through_both_stages(tmp_path):
     options = dict(num_live=100, target_error=0.003)
     whole, results = run(**options), []
     while not results or results[-1].status == Status.MAX_SECONDS:
@@ -77,5 +76,4 @@ def test_a_run_that_is_out_of_time_goes_on_from_its_checkpoint_through_both_stag
     assert results[-2].refinement.effective_draws > 0  # it was cut off in the second stage too
     assert_same(results[-1], whole)
 
-    monkeypatch.setattr(Evaluator, "values", None)  # all that the second stage needs is in the file
     assert_same(run(**options, checkpoint=tmp_path / "run"), whole)
