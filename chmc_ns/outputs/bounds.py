@@ -1,5 +1,6 @@
 """What a result tells of its prior, by the columns of its samples."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -80,7 +81,7 @@ def log_prior_density(result: Findings) -> np.ndarray | None:
     with np.errstate(all="ignore"):
         ramp = (np.logaddexp(0, z + REACH) - np.logaddexp(0, z - REACH)) / (2 * REACH)
         # The number of bounds, the map, and the logarithm of its slope up to a constant.
-        maps = [
+        maps: list[tuple[int, np.ndarray, Callable[[np.ndarray], np.ndarray]]] = [
             (2, z / TURN % 1, np.zeros_like),
             (2, ramp, lambda z: log_expit(REACH - z) + log_expit(REACH + z)),
             (2, expit(z), lambda z: log_expit(z) + log_expit(-z)),

@@ -129,7 +129,7 @@ def _batch(result: Findings) -> str:
     reliable, cut_short = np.asarray(result.reliable), is_cut_short(result)
     lines = [f"{values.size} runs, of which {reliable.sum()} are reliable"]
     for index in islice(np.ndindex(values.shape), MAX_RUNS):
-        evidence = _evidence(values[index], errors[index], cut_short[index])
+        evidence = _evidence(float(values[index]), float(errors[index]), bool(cut_short[index]))
         lines.append(f"{list(index)} {evidence}" + ("" if reliable[index] else "   NOT RELIABLE"))
     return "\n".join(lines + [f"... and {values.size - MAX_RUNS} more"] * (values.size > MAX_RUNS))
 
