@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 import pymc as pm
 from jax import Array
+from pymc.pytensorf import constant_fold
+from pytensor.scalar import Cast
 
-from chmc_ns.adapters.pymc_graphs import Converter, Refusal, Tensor, Values, converting, family_of, shape_of
-from chmc_ns.adapters.pymc_laws import Law, is_valid, law_of, order_of
+from chmc_ns.adapters.pymc_back_end import Refusal, building_graphs
+from chmc_ns.adapters.pymc_graphs import Converter, Tensor, Values, family_of, shape_of
+from chmc_ns.adapters.pymc_laws import Law, law_of, order_of, validity_of
 from chmc_ns.adapters.pymc_reference import Free, Reference
 from chmc_ns.core.keys import THREEFRY, substream
 from chmc_ns.core.target import Anchors
@@ -29,23 +33,42 @@ class Latent(NamedTuple):
     name: str
     law: Callable[[Values], Law]
     order: int  # 1 or -1 if its last axis rises or falls, else 0
+    is_valid: Callable[[Values], Array] | None  # of its parameters; None if they always are
+
+    def given(self, values: Values) -> tuple[Law, list["Part"]]:
+        with _named(self.name):
+            law, valid = self.law(values), self.is_valid(values) if self.is_valid else None
+        names = [self.name, *(f"{self.name}/{index}" for index in range(1, len(law.parts)))]
+        return law, [Part(name, part, self.order, valid) for name, part in zip(names, law.parts, strict=True)]
 
 
 class Part(NamedTuple):
-    """One leaf of the coordinates. Those of ordered entries are the lowest and the logarithms of the gaps."""
+    """One leaf of the coordinates. Those of ordered entries are the lowest and the logarithms of the gaps.
+
+    Where its parameters are invalid, the coordinates are standard normal and the likelihood rules the point out.
+    So the prior stays normalised, and log Z loses the mass of those points, as the integral of PyMC's density does.
+    """
 
     name: str
     distribution: dist.Distribution
     order: int
+    valid: Array | None  # shape (); None if it always is
+
+    def _if_valid(self, value: Array, otherwise: Any) -> Array:
+        return value if self.valid is None else jnp.where(self.valid, value, otherwise)
 
     def draw(self, key: Array) -> Array:
         z = sites.draw(key, self.distribution)
         if self.order:
             z = jnp.sort(z)
             z = z.at[..., 1:].set(jnp.log(jnp.maximum(jnp.diff(z), jnp.finfo(z.dtype).tiny)))
-        return jnp.where(is_valid(self.distribution), z, jnp.nan)
+        return self._if_valid(z, jax.random.normal(key, z.shape))
 
     def decode(self, z: Array) -> tuple[Array, Array]:
+        value, log_density = self._decode(z)
+        return self._if_valid(value, 1), self._if_valid(log_density, jax.scipy.stats.norm.logpdf(z).sum())
+
+    def _decode(self, z: Array) -> tuple[Array, Array]:
         if not self.order:
             return sites.decode(self.distribution, z)
         value, log_density = sites.decode(self.distribution, _rising(z))
@@ -55,12 +78,13 @@ class Part(NamedTuple):
         return jnp.where(turned, value[..., ::-1], value), log_density
 
     def own_density(self, z: Array) -> Array:
-        return sites.own_density(self.distribution, _rising(z) if self.order else z)
+        return self._if_valid(sites.own_density(self.distribution, _rising(z) if self.order else z), -jnp.inf)
 
     def anchors(self) -> tuple[Anchors | None, bool]:
         if self.order:
             return None, False
-        return anchors_of(self.distribution), sites.has_heavy_tails(self.distribution)
+        anchors = jax.tree.map(lambda x: self._if_valid(x, 0.0), anchors_of(self.distribution))
+        return anchors, sites.has_heavy_tails(self.distribution)
 
 
 def _rising(z: Array) -> Array:
@@ -79,7 +103,7 @@ class FreeVariables(Chart):
     """The free variables, each in the coordinates of its law given those before it."""
 
     latents: list[Latent]
-    deterministics: dict[str, Callable[[Values], Any]]
+    deterministics: dict[str, Callable[[Values], Array]]
     log_likelihood: LogLikelihood
     in_pymc: Reference
 
@@ -87,14 +111,14 @@ class FreeVariables(Chart):
         """Go through the variables, with each part at the coordinates `place(part)`."""
         values: Values = {}
         parts, total, log_jacobian = [], jnp.zeros(()), jnp.zeros(())
-        for name, law_given, order in self.latents:
-            law, pieces = law_given(values), []
-            for index, distribution in enumerate(law.parts):
-                parts.append(Part(f"{name}/{index}" if index else name, distribution, order))
-                piece, log_density = parts[-1].decode(place(parts[-1]))
+        for latent in self.latents:
+            (law, own), pieces = latent.given(values), []
+            parts += own
+            for part in own:
+                piece, log_density = part.decode(place(part))
                 pieces.append(piece)
                 total += log_density
-            values[name] = law.join(*pieces)
+            values[latent.name] = law.join(*pieces)
             log_jacobian += law.log_jacobian(*pieces)
         return Walk(values, parts, total, log_jacobian)
 
@@ -108,7 +132,7 @@ class FreeVariables(Chart):
 
     def decode(self, z: Coordinates) -> tuple[Values, Array]:
         values, _, log_density, _ = self._walk(lambda part: z[part.name])
-        return values | {name: jnp.asarray(f(values)[0]) for name, f in self.deterministics.items()}, log_density
+        return values | {name: f(values) for name, f in self.deterministics.items()}, log_density
 
     def own_density(self, z: Coordinates) -> Array:
         walk = self._walk(lambda part: z[part.name])
@@ -140,7 +164,8 @@ def split(model: Any) -> tuple[LogLikelihood, FreeVariables]:
     def latent(variable: Tensor) -> Latent:
         with _blamed_on(variable):
             own = converter.given(variable)
-            found = Latent(variable.name, law_of(own, converter), order_of(own, model.rvs_to_transforms[variable]))
+            law, order = law_of(own, converter), order_of(own, model.rvs_to_transforms[variable])
+            found = Latent(variable.name, law, order, validity_of(own, converter))
             shapes[variable.name] = jax.eval_shape(lambda values: _example(found, values), shapes)
             converter.add(variable, shape_of(own))
             free[variable.name] = Free(own, converter.stand_in(variable))
@@ -154,22 +179,37 @@ def split(model: Any) -> tuple[LogLikelihood, FreeVariables]:
                 return own
             if family_of(own) == "MinibatchRandomVariable":
                 raise Refusal("has a total_size. Remove that, and give all of the data: log Z needs them.")
+            # A density of the user's own may have a use for NaN.
+            if not family_of(own).startswith("CustomDist") and _has_nan(converter.stand_in(variable)):
+                raise Refusal(
+                    "has NaN among its observed values. Leave those out, or give observed as a plain NumPy array, "
+                    "whose gaps PyMC imputes."
+                )
             return pm.logp(own, converter.stand_in(variable))
 
-    def function(variable: Tensor, output: Tensor) -> Callable[[Values], Any]:
+    def function(variable: Tensor, output: Tensor) -> Callable[[Values], Array]:
+        converted = converter.function([output])
+
+        def found(values: Values) -> Array:
+            with _named(variable.name):
+                return jnp.asarray(converted(values)[0])
+
         with _blamed_on(variable):
-            found = converter.function([output])
-            jax.eval_shape(found, shapes)
+            jax.eval_shape(converted, shapes)
         return found
 
-    with converting():
+    with building_graphs():
         latents = [latent(variable) for variable in model.free_RVs]
         deterministics = {variable.name: function(variable, expression(variable)) for variable in model.deterministics}
         expressions = {variable: expression(variable) for variable in (*model.observed_RVs, *model.potentials)}
         terms = [function(variable, output) for variable, output in expressions.items()]
 
     def log_likelihood(params: Values) -> Array:
-        return sum((jnp.sum(term(params)[0]) for term in terms), jnp.zeros(()))
+        total = sum((jnp.sum(term(params)) for term in terms), jnp.zeros(()))
+        for latent in latents:
+            if latent.is_valid:
+                total = jnp.where(latent.is_valid(params), total, -jnp.inf)
+        return total
 
     reference = Reference(free, list(expressions.values()))
     return log_likelihood, FreeVariables(latents, deterministics, log_likelihood, reference)
@@ -177,18 +217,39 @@ def split(model: Any) -> tuple[LogLikelihood, FreeVariables]:
 
 def _example(latent: Latent, values: Values) -> Array:
     """One draw. To trace it runs every function of the law."""
-    law = latent.law(values)
-    parts = [Part(latent.name, distribution, latent.order) for distribution in law.parts]
+    law, parts = latent.given(values)
     return law.join(*(part.decode(part.draw(jax.random.key(0, impl=THREEFRY)))[0] for part in parts))
+
+
+def _has_nan(data: Tensor) -> bool:
+    # A cast to integers would hide it.
+    while data.owner and isinstance(getattr(data.owner.op, "scalar_op", None), Cast):
+        data = data.owner.inputs[0]
+    (value,) = constant_fold([data], raise_not_constant=False)
+    return isinstance(value, np.ndarray | np.generic) and bool(np.isnan(value).any())
+
+
+class Refused(ValueError):
+    """A refusal that names its variable."""
+
+
+@contextmanager
+def _named(name: str) -> Iterator[None]:
+    """A refusal may also come during a run, if that has another precision than the call of `from_pymc` had."""
+    try:
+        yield
+    except Refusal as error:
+        raise Refused(f"The variable {name} {error}") from error.__cause__
 
 
 @contextmanager
 def _blamed_on(variable: Tensor) -> Iterator[None]:
     """PyTensor and JAX raise errors of many types, and none of them names the variable."""
     try:
-        yield
-    except Refusal as error:
-        raise ValueError(f"The variable {variable.name} {error}") from error.__cause__
+        with _named(variable.name):
+            yield
+    except Refused:
+        raise
     except Exception as error:
         raise ValueError(
             f"The variable {variable.name} has no JAX form ({type(error).__name__}: {error!s:.200}). "

@@ -1,13 +1,11 @@
 """PyTensor expressions as JAX functions of a model's free variables."""
 
-import importlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import pytensor
+import jax.numpy as jnp
 import pytensor.tensor as pt
 from jax import Array
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, replace_rvs_by_values
@@ -18,31 +16,12 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import graph_inputs
-from pytensor.link.utils import fgraph_to_python
-from pytensor.scalar.math import Erfcx
 from pytensor.tensor.random.type import RandomType
+
+from chmc_ns.adapters.pymc_back_end import Refusal, jax_back_end
 
 Tensor = Any  # a PyTensor expression
 Values = dict[str, Array]  # by the names of the variables
-
-
-class Refusal(Exception):
-    """What is wrong, as the rest of a sentence that begins with a variable's name."""
-
-
-@contextmanager
-def converting() -> Iterator[None]:
-    """The settings under which a model is converted."""
-    # Importing PyTensor's back end sets JAX's precision for the whole process.
-    x64 = jax.enable_x64.get_global()
-    try:
-        importlib.import_module("pytensor.link.jax.dispatch")
-    finally:
-        jax.config.update("jax_enable_x64", x64)
-    # Without a compiler, PyTensor folds constants in NumPy and does not build a C module for each.
-    with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Skipping .* Op")  # its assertions, which JAX cannot make
-        yield
 
 
 class Converter:
@@ -64,29 +43,25 @@ class Converter:
     def stand_in(self, variable: Tensor) -> Tensor:
         return _frozen(self._stand_ins[variable])
 
+    def is_constant(self, expression: Tensor) -> bool:
+        return not any(source in self._names for source in graph_inputs([expression]))
+
     def function(self, outputs: Sequence[Tensor], *arguments: Tensor) -> Callable[..., Any]:
         """`f(values, *arguments)`, which returns the outputs. They must be made of what `given` returned."""
-        from pytensor.link.jax.dispatch import jax_typify
-
         slots = [source for source in graph_inputs(outputs) if source in self._names]
         generators = [source for source in graph_inputs(outputs) if isinstance(source.type, RandomType)]
-        graph = FunctionGraph([*slots, *arguments, *generators], list(outputs), clone=True)
-        # An invalid parameter means zero density, as in PyMC's own samplers. JAX would skip the check.
-        in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-        get_mode("JAX").excluding("fusion").optimizer.rewrite(graph)
-        if any(isinstance(source.type, RandomType) for source in graph_inputs(graph.outputs)):
-            raise Refusal(
-                "draws random numbers of its own, as a Minibatch, a Simulator or a bare .dist() does. "
-                "Use all of the data, and make each random quantity a named variable."
-            )
-        converted = fgraph_to_python(graph, _jax_form, type_conversion_fn=jax_typify, fgraph_name="pymc_graph")
         names, unused = [self._names[slot] for slot in slots], [None] * len(generators)
 
+        # PyTensor makes JAX arrays of the data as it converts, so each precision needs a conversion of its own.
+        converted: dict[Any, Callable[..., Any]] = {}
+
         def function(values: Values, *given: Array) -> Any:
+            if (precision := jnp.result_type(float)) not in converted:
+                converted[precision] = _in_jax([*slots, *arguments, *generators], list(outputs))
             with warnings.catch_warnings():
                 # PyTensor asks for 64 bits everywhere, and JAX's setting decides.
                 warnings.filterwarnings("ignore", "Explicitly requested dtype")
-                return converted(*(values[name] for name in names), *given, *unused)
+                return converted[precision](*(values[name] for name in names), *given, *unused)
 
         return function
 
@@ -108,10 +83,17 @@ def _frozen(expression: Tensor) -> Tensor:
     return clone_replace([expression], constants)[0]
 
 
-def _jax_form(op: Any, **options: Any) -> Callable[..., Any]:
-    from pytensor.link.jax.dispatch import jax_funcify
-
-    # Every truncated or censored normal needs this one, for which PyTensor may ask for TensorFlow Probability.
-    if isinstance(getattr(op, "scalar_op", None), Erfcx):
-        return jax.scipy.special.erfcx
-    return jax_funcify(op, **options)
+def _in_jax(inputs: list[Tensor], outputs: list[Tensor]) -> Callable[..., Any]:
+    with jax_back_end() as convert, jax.ensure_compile_time_eval(), warnings.catch_warnings():
+        # PyTensor 2 rewrites the inside of a scan in place, and that belongs to the user's model. Version 3 does not.
+        warnings.filterwarnings("ignore", "`clone_inner_graphs` is deprecated")
+        graph = FunctionGraph(inputs, outputs, clone=True).clone(clone_inner_graphs=True)
+        # A check of a constant that fails would otherwise raise as it is folded.
+        in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+        get_mode("JAX").excluding("fusion").optimizer.rewrite(graph)
+        if any(isinstance(source.type, RandomType) for source in graph_inputs(graph.outputs)):
+            raise Refusal(
+                "draws random numbers of its own, as a Minibatch, a Simulator or a bare .dist() does. "
+                "Use all of the data, and make each random quantity a named variable."
+            )
+        return convert(graph)

@@ -17,10 +17,14 @@ import pytensor.tensor as pt
 from jax import Array
 from numpyro.distributions.transforms import SigmoidTransform, ZeroSumTransform
 from pymc.distributions import transforms
+from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import constant_fold
+from pytensor.graph.traversal import ancestors
 
-from chmc_ns.adapters.pymc_graphs import Converter, Refusal, Tensor, Values, family_of, shape_of
+from chmc_ns.adapters.pymc_back_end import Refusal
+from chmc_ns.adapters.pymc_graphs import Converter, Tensor, Values, family_of, shape_of
 from chmc_ns.priors import supports
 from chmc_ns.priors.inversion import Inverted
 
@@ -77,7 +81,6 @@ INVERTED = (
     "DiscreteWeibullRV",
 )
 IMPROPER = "FlatRV", "HalfFlatRV", "ICARRV"
-SUM_TOLERANCE = 1e-4  # of probabilities that should add up to 1: far above the rounding of float32
 
 
 def law_of(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
@@ -85,16 +88,36 @@ def law_of(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
     return COMPOSITES.get(family_of(variable), _single)(variable, converter)
 
 
-def is_valid(distribution: dist.Distribution) -> Array:
-    """False for those invalid parameters with which NumPyro would still give a finite density."""
-    inner = supports.innermost(distribution)
-    if isinstance(inner, dist.Uniform | dist.DiscreteUniform):
-        return jnp.all(inner.low <= inner.high)
-    if isinstance(inner, dist.BernoulliProbs | dist.BinomialProbs):
-        return jnp.all((inner.probs >= 0) & (inner.probs <= 1))
-    if isinstance(inner, dist.CategoricalProbs):
-        return jnp.all(inner.probs >= 0) & jnp.all(abs(inner.probs.sum(-1) - 1) < SUM_TOLERANCE)
-    return jnp.array(True)
+def validity_of(variable: Tensor, converter: Converter) -> Callable[[Values], Array] | None:
+    """Whether its parameters are valid, given the values of the variables before it. None if they always are."""
+    conditions = _conditions(variable)
+    fixed = [condition for condition in conditions if converter.is_constant(condition)]
+    if fixed and not all(converter.function(fixed)({})):
+        raise Refusal("has invalid parameters. Look for a negative scale, NaN, or bounds in the wrong order.")
+    varying = [condition for condition in conditions if condition not in fixed]
+    if not varying:
+        return None
+    holds = converter.function([pt.all(varying)])
+    return lambda values: jnp.asarray(holds(values)[0], bool)
+
+
+def _conditions(variable: Tensor) -> list[Tensor]:
+    """What PyMC's density asks of the parameters, and that none is NaN."""
+    family = family_of(variable)
+    if family == "ZeroSumNormalRV":  # PyMC checks only the value
+        return [pt.all(_parameters(variable)[0] > 0)]
+    if family == "_LKJCholeskyCovRV":  # PyMC has no density if eta is a variable
+        _, eta, scales = _parameters(variable)
+        return [pt.all(eta > 0), *_conditions(scales)]
+    density = pm.logp(variable, pt.zeros(shape_of(variable), variable.dtype))
+    checks = [x.owner for x in ancestors([density]) if x.owner and isinstance(x.owner.op, CheckParameterValue)]
+    return [condition for check in checks for condition in check.inputs[1:]] + _not_nan(variable)
+
+
+def _not_nan(x: Tensor) -> list[Tensor]:
+    if x.owner and isinstance(x.owner.op, MeasurableOp):
+        return [condition for parameter in x.owner.inputs for condition in _not_nan(parameter)]
+    return [~pt.any(pt.isnan(x))] if getattr(x, "dtype", "").startswith("float") else []
 
 
 def order_of(variable: Tensor, transform: Any) -> int:

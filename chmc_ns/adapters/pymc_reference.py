@@ -12,7 +12,8 @@ import pytensor
 from pymc.logprob.utils import ParameterValueError
 from pytensor.compile.mode import Mode
 
-from chmc_ns.adapters.pymc_graphs import Tensor, converting, family_of
+from chmc_ns.adapters.pymc_back_end import building_graphs
+from chmc_ns.adapters.pymc_graphs import Tensor, family_of
 from chmc_ns.priors.charts import Densities
 
 # Rewrites are needed, since a mixture or a logistic regression underflows without them. A fused loop is slow in Python.
@@ -36,7 +37,9 @@ class Reference:
     def __call__(self, parameters: dict[str, Any]) -> Densities:
         values = [_value(free, parameters[name]) for name, free in self.free.items()]
         with _in_numpy():
-            log_likelihood, log_prior = self._log_likelihood(values), self._log_prior(values)
+            log_prior = self._log_prior(values)
+            # Where a prior's parameters are invalid, our likelihood rules the point out, and PyMC's need not exist.
+            log_likelihood = self._log_likelihood(values) if log_prior is None or log_prior > -np.inf else None
         # PyMC 5 has a wrong constant in its LKJ density.
         normalised = all(family_of(free.variable) != "_LKJCholeskyCovRV" for free in self.free.values())
         return Densities(log_likelihood, log_prior, normalised)
@@ -79,5 +82,5 @@ def _value(free: Free, given: Any) -> np.ndarray:
 @contextmanager
 def _in_numpy() -> Iterator[None]:
     """PyTensor compiles the inside of a scan in its default mode, and some operations only at their first call."""
-    with converting(), pytensor.config.change_flags(mode=IN_NUMPY), np.errstate(all="ignore"):
+    with building_graphs(), pytensor.config.change_flags(mode=IN_NUMPY), np.errstate(all="ignore"):
         yield
