@@ -46,6 +46,11 @@ class Model:
     def dim(self) -> int:
         return len(self.layout.kinds)
 
+    @property
+    def logarithmic(self) -> np.ndarray:
+        """Shape (dim,): the coordinates whose parameters can underflow, overflow, or round onto a bound."""
+        return np.array([kind is Kind.LOGARITHMIC for kind in self.layout.kinds])
+
     def draw(self, key: Array) -> Array:
         return self._call("draw", jax.random.key_data(key))
 
@@ -60,10 +65,19 @@ class Model:
         return self._call("log_prior_and_gradient", z)
 
     def log_likelihood(self, z: Array) -> Array:
-        return self._call("log_likelihood", self._call(likelihood_input(self.program.functions), z))
+        return self._excused(z, self._call("log_likelihood", self._call(likelihood_input(self.program.functions), z)))
 
     def log_likelihood_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        return self._call("log_likelihood_and_gradient", z)
+        level, gradient = self._call("log_likelihood_and_gradient", z)
+        return self._excused(z, level), gradient
+
+    def _excused(self, z: Array, level: Array) -> Array:
+        """log L, with -inf for a NaN at a point that we should not have asked about. Only NaNs are reported."""
+        log_prior = self.log_prior(jax.lax.stop_gradient(z))
+        limit, reach = -np.log(jnp.finfo(z.dtype).tiny), jnp.max(jnp.where(self.logarithmic, jnp.abs(z), 0))
+        # At half of the limit the square of a scale leaves the floats. That is excused if the prior is remote too.
+        extreme = (reach > limit) | (reach > limit / 2) & (log_prior < -limit / 4)
+        return jnp.where(jnp.isnan(level) & (extreme | ~jnp.isfinite(log_prior)), -np.inf, level)
 
     def likelihood_input(self, z: Array) -> PyTree:
         """The parameters, or the point of the unit cube if the likelihood starts from that."""

@@ -32,12 +32,15 @@ class Kind(Enum):
     REAL = 0
     DISCRETE = 1
     PERIODIC = 2
+    LOGARITHMIC = 3  # real, and far out the logarithm of the value or of its distance from a bound
 
     @staticmethod
     def of(distribution: dist.Distribution) -> "Kind":
         if sites.is_discrete(distribution):
             return Kind.DISCRETE
-        return Kind.PERIODIC if sites.is_periodic(distribution) else Kind.REAL
+        if sites.is_periodic(distribution):
+            return Kind.PERIODIC
+        return Kind.LOGARITHMIC if sites.is_logarithmic(distribution) else Kind.REAL
 
 
 class Densities(NamedTuple):

@@ -18,12 +18,19 @@ from numpyro.distributions.transforms import AffineTransform, ComposeTransform
 
 from chmc_ns.priors import supports
 from chmc_ns.priors.densities import log_density
+from chmc_ns.priors.exact import FAMILIES
 from chmc_ns.priors.prior import Periodic
 from chmc_ns.priors.refusals import fault
 from chmc_ns.priors.supports import innermost, is_discrete
-from chmc_ns.priors.transforms import Between, Ramp, Sinh
+from chmc_ns.priors.transforms import Between, Ramp, Sinh, strictly_between
 
 TURN = 2 * np.pi
+LOGARITHMIC = (
+    constraints.simplex,
+    constraints.positive_ordered_vector,
+    constraints.corr_cholesky,
+    constraints.corr_matrix,
+)
 
 
 def is_periodic(distribution: dist.Distribution) -> bool:
@@ -34,6 +41,16 @@ def is_periodic(distribution: dist.Distribution) -> bool:
 def has_heavy_tails(distribution: dist.Distribution) -> bool:
     """Whether its coordinate is asinh((value - location) / scale)."""
     return type(innermost(distribution)) in (dist.Cauchy, dist.StudentT)
+
+
+def is_logarithmic(distribution: dist.Distribution) -> bool:
+    """Whether its coordinate, far out, is the logarithm of the value or of its distance from a bound."""
+    box = supports.bounds(distribution)
+    if box is None:
+        return type(supports.declared(distribution)) in map(type, LOGARITHMIC)
+    return has_heavy_tails(distribution) or not (
+        supports.surely(-np.inf == box.low) and supports.surely(np.inf == box.high)
+    )
 
 
 def check(name: str, distribution: dist.Distribution) -> None:
@@ -75,6 +92,8 @@ def _draw(key: Array, distribution: dist.Distribution) -> Array:
         if is_discrete(distribution):
             value_key, cell_key = jax.random.split(key)
             return spread(cell_key, distribution.sample(value_key))
+        if family := FAMILIES.get(type(inner := innermost(distribution))):
+            return family.draw(inner, key, distribution.shape())
         value = jnp.asarray(distribution.sample(key), float)
         z = _transform(distribution).inv(value)
         if supports.bounds(distribution) is supports.LINE:
@@ -90,18 +109,34 @@ def _decode(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
     def own() -> tuple[Array, Array]:
         if is_discrete(distribution):
             return _decode_integer(distribution, z)
-        transform = _transform(distribution)
-        value = transform(z)
-        if type(innermost(distribution)) is dist.Uniform:
-            # The same density, but cheaper, and exact where the value rounds onto a bound.
-            return value, Ramp().log_abs_det_jacobian(z, None).sum()
-        return value, log_density(distribution, value).sum() + transform.log_abs_det_jacobian(z, value).sum()
+        return _decode_real(distribution, z)
 
     def pushed(base: dist.Distribution) -> tuple[Array, Array]:
         value, density = _decode(base, z)
         return ComposeTransform(innermost(distribution).transforms)(value), density
 
     return _own_or_base(distribution, own, pushed)
+
+
+def _decode_real(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
+    inner, box = innermost(distribution), supports.bounds(distribution)
+    unbounded = box is None or box is supports.LINE
+
+    def inside(value: Array) -> Array:
+        return value if box is None or unbounded else strictly_between(value, *box)
+
+    if type(inner) is dist.Uniform:
+        return inside(_transform(distribution)(z)), Ramp.log_density(z).sum()
+    if family := FAMILIES.get(type(inner)):
+        value, terms = family.decode(inner, z)
+        value, density = inside(value), terms.sum()
+    else:
+        transform = _transform(distribution)
+        value = inside(transform(z))
+        density = log_density(distribution, value).sum() + transform.log_abs_det_jacobian(z, value).sum()
+    # Only now, since with the density of the largest value the Jacobian would grow without end.
+    largest = 1 / jnp.finfo(value.dtype).tiny
+    return value if unbounded else jnp.clip(value, -largest, largest), density
 
 
 def _decode_integer(distribution: dist.Distribution, z: Array) -> tuple[Array, Array]:
@@ -130,7 +165,7 @@ def _own_or_base(distribution: dist.Distribution, own: Callable[[], Any], on_bas
 def _transform(distribution: dist.Distribution) -> Any:
     inner = innermost(distribution)
     if type(inner) is dist.Uniform:
-        return ComposeTransform([Ramp(), AffineTransform(inner.low, inner.high - inner.low)])
+        return Ramp(inner.low, inner.high)
     if has_heavy_tails(inner):
         return ComposeTransform([Sinh(), AffineTransform(inner.loc, inner.scale)])
     box = None if supports.is_transformed(inner) else supports.corrected_bounds(inner)

@@ -5,32 +5,60 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ParameterFreeTransform, SigmoidTransform, Transform
 
 REACH = 12.0  # the ramp is straight for |z| up to nearly this
+TAIL = 50.0  # derived: beyond REACH by more than -log(eps) of float64, so the ramp is exponential to the last place
 
 
-class Ramp(ParameterFreeTransform):
-    """Onto (0, 1): straight but for the last few percent at each end, which close in exponentially.
+def strictly_between(value: Array, low: Any, high: Any) -> Array:
+    """The value, or a float just inside a finite bound that it has rounded onto. Densities can be infinite there."""
+    limits = jnp.finfo(value.dtype)
+    xp: Any = jnp if any(isinstance(end, jax.core.Tracer) for end in (low, high)) else np
+    low, high = xp.asarray(low, value.dtype), xp.asarray(high, value.dtype)
+    low, high = xp.minimum(low, high), xp.maximum(low, high)
+
+    def moved(end: Any, inwards: int) -> Any:
+        finite = xp.isfinite(end)
+        # Processors flush the floats below `tiny` to zero.
+        step = xp.maximum(limits.eps * xp.abs(xp.where(finite, end, 0)), limits.tiny)
+        return xp.where(finite, end + inwards * step * (low < high), -inwards * np.inf).astype(value.dtype)
+
+    return jnp.clip(value, moved(low, 1), moved(high, -1))
+
+
+class Ramp(Transform):
+    """Onto (low, high): straight but for the last few percent at each end, which close in exponentially.
 
     A sigmoid would bend every straight ridge that crosses a uniform prior.
     """
 
-    codomain = constraints.unit_interval
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = low, high
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self.low, self.high), (("low", "high"), {})
 
     def __call__(self, z: Any) -> Array:
-        limits = jnp.finfo(z.dtype)
-        value = jnp.log1p(math.expm1(2 * REACH) * jax.nn.sigmoid(z - REACH)) / (2 * REACH)
-        return jnp.clip(value, limits.tiny, 1 - limits.eps)
+        # The upper end is measured from its own bound, near which floats may be finer than they are near one.
+        upper, width = z > REACH, self.high - self.low
+        z = jnp.where(upper, -z, z)
+        # The sigmoid would underflow long before the value does, so the rest of the tail is a factor of its own.
+        near = jnp.where(z < -TAIL, -TAIL, z)
+        share = jnp.log1p(math.expm1(2 * REACH) * jax.nn.sigmoid(near - REACH)) / (2 * REACH)
+        distance = width * share * jnp.exp(z - near)
+        return jnp.where(upper, self.high - distance, self.low + distance)
 
     def _inverse(self, value: Any) -> Array:
         eps = jnp.finfo(value.dtype).eps
-        value = jnp.clip(value, eps, 1 - eps)  # a draw can round onto a bound
-        return jnp.log(jnp.expm1(2 * REACH * value) / -jnp.expm1(2 * REACH * (value - 1))) - REACH
+        share = jnp.clip((value - self.low) / (self.high - self.low), eps, 1 - eps)  # a draw can round onto a bound
+        return jnp.log(jnp.expm1(2 * REACH * share) / -jnp.expm1(2 * REACH * (share - 1))) - REACH
 
-    def log_abs_det_jacobian(self, z: Any, value: Any, intermediates: Any = None) -> Array:
+    @staticmethod
+    def log_density(z: Array) -> Array:
+        """Of the coordinate of a uniform value, whatever its bounds."""
         return -jax.nn.softplus(z - REACH) - jax.nn.softplus(-z - REACH) - math.log(2 * REACH / -math.expm1(-2 * REACH))
 
 

@@ -37,7 +37,8 @@ def finalise(state: State) -> Findings:
     # A point that stands for many draws shares its weight among as many families.
     shares = xp.exp(log_weights) / xp.sqrt(xp.maximum(record.draws[kept.rows], 1))
     family_shares = xp.sum_by(kept.family, shares, state.config.num_live)
-    precision = check_precision(evaluator, evidence, kept.positions, log_weights, log_likelihood)
+    spare = state.limits.max_evaluations - state.totals.num_evaluations
+    precision = check_precision(evaluator, evidence, kept.positions, log_weights, log_likelihood, spare)
     diagnostics = diagnose(state, evidence, family_shares, precision)
     samples, log_prior = evaluator.decode(kept.positions)
     return Findings(

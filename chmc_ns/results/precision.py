@@ -1,4 +1,4 @@
-"""Whether floats are fine enough for log L, for the data, and for the width of the posterior."""
+"""Whether floats are fine enough for log L, for the data, and for the width and the edges of the posterior."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from chmc_ns.model.blur import COARSER, blurred
 from chmc_ns.model.evaluator import Evaluator, real
 from chmc_ns.model.model import Model
 from chmc_ns.nested.quadrature import Evidence
+from chmc_ns.results.saturation import saturation
 
 PAIRS = 128  # of samples whose parameters are compared
 MOST_EQUAL = 0.3  # share of those in which a continuous parameter may have the same value
@@ -24,12 +25,14 @@ BLURRED = 16  # samples at which log L is computed again from coarser data
 class Precision(NamedTuple):
     rounding: Array  # () how far rounding may have moved log L
     coarse: Array  # () whether a continuous parameter takes only a few values over the posterior
-    num_evaluations: int
+    saturation: Array  # () the share by which Z may be off, where parameters have rounded to their bounds
+    num_evaluations: Array  # ()
 
 
 def check_precision(
-    evaluator: Evaluator, evidence: Evidence, positions: Array, log_weights: Array, log_likelihood: Array
+    evaluator: Evaluator, evidence: Evidence, positions: Array, log_weights: Array, log_likelihood: Array, spare: Array
 ) -> Precision:
+    """`spare` is the number of evaluations that the budget has left."""
     model, rows = evaluator.model, systematic(xp.exp(log_weights), 2 * PAIRS)
     typical = xp.nan_to_num(evidence.log_evidence + evidence.information, posinf=0, neginf=0)  # log L
     rounding, spent = float(np.finfo(real()).eps) * xp.maximum(xp.abs(typical), 1), 0
@@ -45,7 +48,8 @@ def check_precision(
     if model.layout.gradients != "none":
         distinct = xp.mean(rows[:PAIRS] == rows[PAIRS:]) < MOST_SAME
         coarse = distinct & (evaluator.call(share_equal, positions[rows]) > MOST_EQUAL)
-    return Precision(rounding, coarse, spent)
+    at_edges, more = saturation(evaluator, positions, xp.exp(log_weights), spare - spent)
+    return Precision(rounding, coarse, at_edges, spent + more)
 
 
 def share_equal(model: Model, positions: Array) -> Array:

@@ -14,6 +14,7 @@ MAX_RANK_MEMORY = 0.27  # about twice what the kernel aims for
 # Rank memory r multiplies the variance of log Z by about 1 + MEMORY_COST * r. See benchmarks/calibration.py.
 MEMORY_COST = 2.3
 MAX_ROUNDING = 0.05  # nats
+MAX_SATURATION = 0.01  # share of Z: about the smallest error that a run reports at default settings
 HUGE_ROUNDING = 1e9  # nats: keeps the variance finite
 MIN_RESOLUTION = 3  # spacings of floats across the region
 MIN_SURVIVORS = 8  # to start chains from: fewer say too little of the volume above a plateau
@@ -40,7 +41,9 @@ def diagnose(state: State, evidence: Evidence, family_shares: Array, precision: 
 
     scarce = rounds.num_survivors < min(MIN_SURVIVORS, (n - k + 1) // 2)
     cramped = xp.any((rounds.tuning.resolution < MIN_RESOLUTION) & (inside > MUCH_OF_Z))
-    imprecise = (precision.rounding > MAX_ROUNDING) | precision.coarse | cramped
+    imprecise = (
+        (precision.rounding > MAX_ROUNDING) | (precision.saturation > MAX_SATURATION) | precision.coarse | cramped
+    )
     remembers = (rank_memory > MAX_RANK_MEMORY + 2 * memory_noise) | (position_memory > MAX_POSITION_MEMORY)
     faults = {
         Fault.NOT_CONVERGED: status != Status.CONVERGED,
