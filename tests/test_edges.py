@@ -67,14 +67,16 @@ def test_a_uniform_value_closes_in_on_zero_for_as_long_as_floats_do(low, high, s
     np.testing.assert_allclose(-side * values, distance, rtol=1e-5)
 
 
-def error_at_the_edges(log_likelihood, prior, spare=np.inf):
+def error_at_the_edges(log_likelihood, prior, spare=np.inf, traced=False):
     """What the check makes of a posterior in one dimension, given on a grid."""
     evaluator = Evaluator(build_model(log_likelihood, prior))
     z = np.sinh(np.linspace(-9, 9, 5000))[:, None]
     with xp.host():
         values = evaluator.values(z)
         weights = special.softmax(values.log_prior + values.log_likelihood + np.log(np.hypot(1, z[:, 0])))
-        return saturation(evaluator, z, weights, spare)
+        if not traced:
+            return saturation(evaluator, z, weights, spare)
+    return jax.jit(jax.vmap(lambda weights: saturation(evaluator, jnp.asarray(z), weights, spare)))(weights[None])
 
 
 def cube(transform):
@@ -103,6 +105,13 @@ WITHIN_FLOAT32 = {
 def test_saturation_counts_only_where_it_moves_the_evidence(name, float32):
     error, _ = error_at_the_edges(*(BEYOND_FLOAT32 | WITHIN_FLOAT32)[name]())
     assert (error > MAX_SATURATION) == (name in BEYOND_FLOAT32), error
+
+
+def test_the_check_is_the_same_under_jit_and_vmap(float32):
+    on_host, traced = (error_at_the_edges(*BEYOND_FLOAT32["falling"](), traced=way)[0] for way in (False, True))
+    # Beyond the smallest float the tail decays twice as fast as the prior's, so half of the mass there is false.
+    false = np.finfo(np.float32).tiny ** 0.02
+    np.testing.assert_allclose([on_host, traced[0]], false / (1 + false), rtol=0.05)
 
 
 def test_float64_has_edges_too():
