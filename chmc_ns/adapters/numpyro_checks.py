@@ -106,7 +106,7 @@ def _dependence_on_summed(joint: Joint, key: Array) -> tuple[Values, Values, dic
         found = follow({name: own(name) for name in joint.summed})
         return {name: jnp.any(marks > own(name)) for name, marks in found.items()}
 
-    crossed = {}
+    crossed: dict[tuple[str, str], Array] = {}
     for plate in sorted({plate for name in joint.summed for plate, frame in plates[name].items() if frame.size > 1}):
         found = lax.map(partial(crossings, plate), jnp.array([1, -1]))
         crossed |= {(plate, name): both for name, both in found.items()}

@@ -157,8 +157,8 @@ def _dot(inputs: list[Marked], summed: Any, batched: Any) -> Array:
 def _scan(equation: JaxprEqn, inputs: list[Marked]) -> list[Marked]:
     """The inputs are constants, then the carry, then series. Only a series has one axis more outside than inside."""
     settings, (body,) = equation.params, jaxprs_in_params(equation.params)
-    num_carried = sum(x.aval.ndim == y.aval.ndim for x, y in zip(equation.outvars, body.outvars, strict=True))
-    num_whole = sum(x.aval.ndim == y.aval.ndim for x, y in zip(equation.invars, body.invars, strict=True))
+    num_carried = _num_alike(equation.outvars, body.outvars)
+    num_whole = _num_alike(equation.invars, body.invars)
     constants, first = inputs[: num_whole - num_carried], inputs[num_whole - num_carried : num_whole]
 
     def step(carry: list[Marked], series: list[Marked]) -> tuple[list[Marked], list[Marked]]:
@@ -167,3 +167,7 @@ def _scan(equation: JaxprEqn, inputs: list[Marked]) -> list[Marked]:
 
     last, stacked = lax.scan(step, first, inputs[num_whole:], settings["length"], settings["reverse"])
     return last + stacked
+
+
+def _num_alike(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outside, inside, strict=True))
