@@ -41,7 +41,7 @@ def from_numpy(
         ndim: The dimension of the cube.
         vectorized: Whether both take many points at once, along a leading axis.
         pool: Anything with `map(function, items)`, to spread each batch of points over.
-        periodic: The axes of the cube whose two faces are joined.
+        periodic: The axes of the cube whose two faces are joined, or a mask with a boolean for each axis.
     """
     for name, function in ("log_likelihood", log_likelihood), ("prior_transform", prior_transform):
         if not callable(function):

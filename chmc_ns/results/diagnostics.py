@@ -29,7 +29,7 @@ class Fault(IntFlag):
     MISSED_MODE = 128
     OTHER_MODEL = 256
     MISREAD_MODEL = 512
-    SMALL_BUDGET = 2048
+    SMALL_BUDGET = 1024
 
 
 @jax.tree_util.register_dataclass
