@@ -13,7 +13,7 @@ from scipy import stats
 
 import chmc_ns
 from chmc_ns import Fault, UnreliableWarning
-from chmc_ns.adapters.numpyro_model import Joint
+from chmc_ns.adapters.numpyro_joint import Joint
 from chmc_ns.model import tracing
 from chmc_ns.model.reference import Reference
 from chmc_ns.priors import sites

@@ -19,7 +19,7 @@ from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.model.tracing import build_model
-from chmc_ns.priors.charts import SUMS_OUT
+from chmc_ns.priors.charts import summing_out
 
 KEY, Y = jax.random.key(0), np.array([0.2, 1.4, 0.9, -0.3, 1.1])
 MARK = {"enumerate": "parallel"}
@@ -168,10 +168,8 @@ def test_a_mixture_and_a_stored_run_that_sampled_its_labels(tmp_path):
     assert_mean(result, lambda p: p["state"], posterior @ (up / (up + down)) / posterior.sum(), 0.5)
     np.testing.assert_allclose(result.samples["mean"], result.samples["high"][:, None] * result.samples["state"])
 
-    token = SUMS_OUT.set(False)
-    with pytest.warns(chmc_ns.UnreliableWarning):
+    with summing_out(False), pytest.warns(chmc_ns.UnreliableWarning):
         chmc_ns.run(KEY, *model, **options, max_iterations=2, checkpoint=tmp_path / "run")
-    SUMS_OUT.reset(token)
     resumed = chmc_ns.run(KEY, *model, target_error=None, checkpoint=tmp_path / "run")
     assert resumed.positions.shape[1] == 6
     assert_right(resumed, np.log(posterior.sum()))

@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     batches: bool  # whether the functions have a rule for vmap
     calls_out: bool  # whether the likelihood calls code outside JAX
     hierarchy: tuple[Block, ...]  # empty if no latent has a location or scale that others set
+    sums_out: bool = True  # if not, sites marked for enumeration are sampled, as an earlier run did
 
 
 @jax.tree_util.register_dataclass

@@ -11,7 +11,7 @@ from jax import Array
 
 from chmc_ns.model.arguments import flatten_in_order, is_number
 from chmc_ns.model.model import LogLikelihood, Model
-from chmc_ns.priors.charts import Chart, is_distribution
+from chmc_ns.priors.charts import Chart, is_distribution, summing_out
 from chmc_ns.priors.passengers import unpacked
 from chmc_ns.priors.prior import CubeLikelihood, PyTree
 
@@ -53,7 +53,8 @@ class Reference:
         points = [jax.tree.map(lambda x, row=row: x[row], inputs) for row in range(len(positions))]
         library = Readings(None, None)
         if self.of_library:
-            library = _where_possible(lambda: self._from_library(points), library)
+            with summing_out(model.layout.sums_out):
+                library = _where_possible(lambda: self._from_library(points), library)
             if self.prior.owns(self.log_likelihood) and not self.args:
                 return own_density, library
         levels = _where_possible(lambda: self._from_function(model, inputs, points), None)
@@ -64,7 +65,7 @@ class Reference:
         if None in found:
             return Readings(None, None)
         levels, priors, normalised = zip(*found, strict=True)
-        return Readings(*(None if None in own else np.array(own, float) for own in (levels, priors)), all(normalised))
+        return Readings(_if_all_known(levels), _if_all_known(priors), all(normalised))
 
     def _from_function(self, model: Model, inputs: PyTree, points: list[PyTree]) -> np.ndarray:
         def call(point: PyTree) -> Any:
@@ -76,6 +77,10 @@ class Reference:
             # Outside jit, each call compiles its own loops again. So there is one call for all of the points.
             return np.asarray(jax.vmap(call)(inputs), float)
         return np.array([call(jax.tree.map(jnp.asarray, point)) for point in points], float)
+
+
+def _if_all_known(values: tuple[float | None, ...]) -> np.ndarray | None:
+    return None if None in values else np.array(values, float)
 
 
 def _decode(model: Model, positions: Array) -> tuple[PyTree, Array | None]:

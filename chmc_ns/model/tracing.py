@@ -16,7 +16,7 @@ from chmc_ns.model.graph import Graph
 from chmc_ns.model.hierarchies import trace_anchors
 from chmc_ns.model.model import Layout, LogLikelihood, Model
 from chmc_ns.model.program import program_of
-from chmc_ns.priors.charts import SUMS_OUT, Chart, Cube, Kind, as_normals, chart_of
+from chmc_ns.priors.charts import SUMS_OUT, Chart, Cube, Kind, as_normals, chart_of, summing_out
 from chmc_ns.priors.names import name_of
 from chmc_ns.priors.passengers import unpacked
 from chmc_ns.priors.prior import CubeLikelihood, Prior, PyTree, UnitCube
@@ -37,11 +37,8 @@ def build_model(
     model = _build(log_likelihood, prior, args, own_density)
     if stored_dim is None or model.dim >= stored_dim:
         return model
-    token = SUMS_OUT.set(False)
-    try:
+    with summing_out(False):
         unsummed = _build(log_likelihood, prior, args, own_density)
-    finally:
-        SUMS_OUT.reset(token)
     return unsummed if unsummed.dim == stored_dim else model
 
 
@@ -136,6 +133,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         # The way from the sliding coordinates to the position must have a gradient.
         hierarchy=hierarchy if program.prior_gradients == "reverse" else (),
         calls_out=not used.isdisjoint(CALLS_OUT),
+        sums_out=SUMS_OUT.get(),
     )
     return Model(data, program.derive(data), program, layout)
 

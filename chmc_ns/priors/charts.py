@@ -1,7 +1,8 @@
 """Every kind of prior behind one interface: coordinates in which chains can move."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import Enum
@@ -24,6 +25,15 @@ from chmc_ns.priors.supports import innermost
 DISTRIBUTION_METHODS = "log_prob", "logpdf", "logpmf", "ln_prob"  # by which those of other libraries are known
 # Whether a chart may sum discrete parameters out. It must not for a stored run that sampled them.
 SUMS_OUT = ContextVar("sums_out", default=True)
+
+
+@contextmanager
+def summing_out(allowed: bool) -> Iterator[None]:
+    token = SUMS_OUT.set(allowed)
+    try:
+        yield
+    finally:
+        SUMS_OUT.reset(token)
 
 
 class Kind(Enum):
