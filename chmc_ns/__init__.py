@@ -12,11 +12,11 @@ from chmc_ns.entry.run import finalise, init, run, step
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import State, Status
-from chmc_ns.outputs.comparison import compare
-from chmc_ns.outputs.plots import plot_corner, plot_run
-from chmc_ns.outputs.result import Result
 from chmc_ns.priors.prior import Periodic, Prior
+from chmc_ns.results.comparison import compare
 from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.plots import plot_corner, plot_run
+from chmc_ns.results.result import Result
 from chmc_ns.storage.files import load, save, save_polychord
 
 __version__ = "0.1.0"

@@ -54,7 +54,7 @@ SIGNATURES = {
     "plot_run": "result",
 }
 # Each room may import those before it.
-ROOMS = ["core", "priors", "model", "adapters", "geometry", "hmc", "nested", "results", "second_stage", "outputs"]
+ROOMS = ["core", "priors", "model", "adapters", "density", "hmc", "nested", "results", "second_stage"]
 ROOMS += ["storage", "entry"]
 SOURCE = Path(chmc_ns.__file__).parent
 
@@ -84,8 +84,10 @@ def test_codes_that_saved_files_hold():
 
 
 def imports(file):
-    """Every module of ours that a file names, wherever it does so."""
-    nodes = list(ast.walk(ast.parse(file.read_text("utf-8"))))
+    """Every module of ours that a file names, wherever it does so, unless only for the type checker."""
+    body = ast.parse(file.read_text("utf-8")).body
+    run = [part for part in body if not (isinstance(part, ast.If) and ast.unparse(part.test) == "TYPE_CHECKING")]
+    nodes = [node for part in run for node in ast.walk(part)]
     names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     for node in nodes:
         if isinstance(node, ast.ImportFrom):
@@ -99,7 +101,7 @@ def test_imports_run_one_way_and_never_in_a_circle():
     assert {file.parent.name for file in graph} == set(ROOMS)
     for file, used in graph.items():
         room = file.parent.name
-        forbidden = {"hmc": {"model", "priors"}, "geometry": {"model", "priors"}, "nested": {"hmc", "geometry"}}
+        forbidden = {"hmc": {"model", "priors"}, "density": {"model", "priors"}, "nested": {"hmc", "density"}}
         assert {path.parent.name for path in used} <= set(ROOMS[: ROOMS.index(room) + 1]) - forbidden.get(
             room, set()
         ), file

@@ -9,8 +9,8 @@ from scipy import stats
 
 import chmc_ns
 from chmc_ns.core.target import Target
-from chmc_ns.geometry.cloud import LAPACK_FROM, whiten
-from chmc_ns.geometry.modes import fit_modes, room_for_modes
+from chmc_ns.density.cloud import LAPACK_FROM, whiten
+from chmc_ns.density.modes import fit_modes, room_for_modes
 from chmc_ns.hmc.chains import Plan, sweeps
 from chmc_ns.hmc.integrator import Stride
 from chmc_ns.hmc.spaces import EVERYTHING, Features, fit_geometry

@@ -13,8 +13,8 @@ import pytest
 from common import assert_same
 
 import chmc_ns
-from chmc_ns.outputs.exports import label
 from chmc_ns.priors.names import columns, distinct
+from chmc_ns.results.exports import label
 
 matplotlib.use("Agg")
 RESERVED = ["logL", "logL_", "logL_birth", "nlive", "chain", "draw", "weights", "weight", "labels", "beta", "x_dim_0"]

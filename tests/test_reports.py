@@ -20,7 +20,7 @@ from chmc_ns.core import xp
 from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.ranges import find_ranges
 from chmc_ns.model.tracing import build_model
-from chmc_ns.outputs.bounds import bounds_by_column, log_prior_density
+from chmc_ns.results.bounds import bounds_by_column, log_prior_density
 from chmc_ns.second_stage.posterior_draws import Fresh, with_draws
 
 KEY, TURN, INF = jax.random.key(0), 2 * np.pi, np.inf

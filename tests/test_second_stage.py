@@ -15,10 +15,10 @@ from scipy import integrate, special, stats
 import chmc_ns
 from chmc_ns import Fault
 from chmc_ns.core import xp
-from chmc_ns.geometry.marginals import fit_marginals
-from chmc_ns.geometry.mixture import Mixture
-from chmc_ns.geometry.mixture_fit import grow
-from chmc_ns.geometry.modes import fit_modes
+from chmc_ns.density.marginals import fit_marginals
+from chmc_ns.density.mixture import Mixture
+from chmc_ns.density.mixture_fit import grow
+from chmc_ns.density.modes import fit_modes
 from chmc_ns.second_stage.estimator import Sums, estimate
 
 KEY = jax.random.key(0)

@@ -11,9 +11,9 @@ from scipy import special, stats
 import chmc_ns
 from chmc_ns.core import xp
 from chmc_ns.core.target import Target
-from chmc_ns.geometry.bend import can_bend, fit_bend
-from chmc_ns.geometry.slide import fit_slide
-from chmc_ns.geometry.warp import Warp
+from chmc_ns.density.bend import can_bend, fit_bend
+from chmc_ns.density.slide import fit_slide
+from chmc_ns.density.warp import Warp
 from chmc_ns.hmc.chains import Plan
 from chmc_ns.hmc.integrator import Stride
 from chmc_ns.hmc.spaces import EVERYTHING, cheapest_sweeps, fit_geometry

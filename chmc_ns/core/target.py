@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 
 from chmc_ns.core.devices import lay_out
 
+MOST_LABELLINGS = 8  # that a target lists
+
 
 class Points(NamedTuple):
     position: Array  # (points, dim)
@@ -26,7 +28,7 @@ class Tuning(NamedTuple):
     step_size: Array | float = np.nan
     num_steps: Array | float = np.nan
     num_trajectories: Array | float = np.nan
-    num_modes: Array | float = 1.0
+    num_modes: Array | float = 1.0  # that the kernel told apart; ours does not look for them
     position_memory: Array | float = 0.0  # largest correlation between seeds and end points
     resolution: Array | float = np.inf  # narrowest width of the region, in spacings of floats
 
@@ -79,6 +81,8 @@ class Target:
     allowance: Array | float = np.inf  # () the most evaluations that a move may make, over all chains
     num_earlier: int = 0  # rows at the front of a move's other points that died in earlier rounds
     has_gradient: bool = True  # if not, that of the level is given as zero
+    halves: tuple[Array, Array] | None = None  # (seeds,) and (others,): which half of the run each point belongs to
+    labellings: tuple[np.ndarray, ...] = ()  # each (components, size): coordinates that may be exchangeable by rows
 
     @staticmethod
     def of_density(log_density: Callable[[Array], Array], **rest: Any) -> "Target":

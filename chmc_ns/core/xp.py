@@ -103,6 +103,20 @@ def put(table: Any, index: Any, values: Any) -> Any:
     return table
 
 
+def row(table: Any, index: Any) -> Any:
+    """`table[index]`, for an index that is not negative. That leaves far less to compile."""
+    return table[index] if on_host() else lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
+
+
+def with_row(table: Any, index: Any, values: Any) -> Any:
+    """`put`, for one such index."""
+    if on_host():
+        return put(table, index, values)
+    return lax.dynamic_update_index_in_dim(
+        table, jnp.asarray(values, table.dtype), index, 0, allow_negative_indices=False
+    )
+
+
 def sum_by(labels: Array, values: Array, size: int) -> Array:
     """Shape (size,): the sum of the values that have each label."""
     if on_host():

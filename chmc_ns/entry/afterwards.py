@@ -15,15 +15,15 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import check_numbers, optional_size, real_number, whole_number
-from chmc_ns.entry.publishing import condensed, published
+from chmc_ns.entry.publishing import published
 from chmc_ns.entry.same_model import PROBES, model_of
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL, Evaluator
 from chmc_ns.model.model import LogLikelihood, Model
-from chmc_ns.outputs.result import Result
 from chmc_ns.priors.names import name_of
 from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.findings import Findings, extended, require_single, trim
 from chmc_ns.results.merge import pool
+from chmc_ns.results.result import Result, require_single
+from chmc_ns.results.updates import extended, trim
 from chmc_ns.second_stage import posterior_draws, refinement
 
 USUAL_BUDGET, MIN_BUDGET = 3.0, 300_000  # of refine: times the run's evaluations, and at least
@@ -88,8 +88,8 @@ def refine(
 ) -> Result:
     """Measure log Z again, by importance sampling from a fit to the run's posterior.
 
-    The samples stay as they are. If the new estimate fails its checks or is no better, log Z does too, and
-    `result.refinement` says why. If the two estimates disagree, the result is not reliable.
+    The samples stay as they are. The new estimate replaces log Z only if it passes its checks and has the smaller
+    error; `result.refinement` holds both. If the two estimates disagree, the result is not reliable.
 
     Args:
         key, log_likelihood, prior, args, batch_size: As for `run`.
@@ -118,8 +118,8 @@ def refine(
 
 
 def _refine(
-    key: Array, model: Model, result: Findings, target: Array, limit: Any, other: Any, batch_size: int | None, size: int
-) -> Findings:
+    key: Array, model: Model, result: Result, target: Array, limit: Any, other: Any, batch_size: int | None, size: int
+) -> Result:
     budget = xp.where(limit < np.inf, limit - PROBES, xp.maximum(USUAL_BUDGET * result.num_evaluations, MIN_BUDGET))
     result = extended(result, PROBES, {Fault.OTHER_MODEL: other})
     return refinement.refine(standard_key(key), result, Evaluator(model, batch_size), target, budget, size)
@@ -145,9 +145,18 @@ def sample_posterior(
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
     model, other = model_of(result, log_likelihood, prior, args, batch_size)
-    result = extended(result, jnp.asarray(PROBES), {Fault.OTHER_MODEL: other})
     size = whole_number("effective_sample_size", effective_sample_size, 1)
     check_numbers("The samples", size * model.dim, "Lower effective_sample_size.")
-    inputs = condensed(result), result.log_evidence, model
-    program = model.compiled(posterior_draws.draw, size=size, batch_size=batch_size)
-    return published(posterior_draws.with_draws(result, program(key, *lax.stop_gradient(inputs))))
+    inputs = key, *lax.stop_gradient((model, result, other))
+    if is_traced(inputs):
+        # The run's own log Z keeps its derivative.
+        drawn = model.compiled(_sample, batch_size=batch_size, size=size)(*inputs)
+        return published(replace(drawn, log_evidence=result.log_evidence))
+    with xp.host(), xp.one_thread(not model.layout.calls_out):
+        drawn = _sample(key, model, xp.fetch(result), False, batch_size, size)
+    return published(drawn)
+
+
+def _sample(key: Array, model: Model, result: Result, other: Any, batch_size: int | None, size: int) -> Result:
+    result = extended(result, PROBES, {Fault.OTHER_MODEL: other})
+    return posterior_draws.draw(standard_key(key), result, Evaluator(model, batch_size), size)

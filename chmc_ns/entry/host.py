@@ -1,9 +1,8 @@
 """Outside a trace, run the compiled loop in short stretches, and between them report, save and grow."""
 
 import time
-from dataclasses import asdict, replace
+from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,11 +11,8 @@ from chmc_ns.core.compiling import Compiled
 from chmc_ns.entry import signals
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import fetched, placed
-from chmc_ns.hmc.kernel import ConstrainedHMC, LeanHMC
-from chmc_ns.hmc.spaces import Features
 from chmc_ns.model.model import Model
 from chmc_ns.nested.loop import advance
-from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import Config, State, Status
 from chmc_ns.nested.store import Store, enlarge
 from chmc_ns.storage.checkpoint import Checkpoint
@@ -77,11 +73,7 @@ def _status(state: State) -> Status:
 
 
 def _program(state: State) -> Compiled:
-    """Most runs need neither modes nor bends, so each is compiled only once the kernel asks for it."""
-    kernel = state.config.kernel
-    if type(kernel) is ConstrainedHMC:
-        kernel = LeanHMC(**asdict(kernel), features=Features(*map(bool, state.kernel_state.needs)))
-    return state.model.compiled(_stretch, donate=True, kernel=kernel, config=state.config)
+    return state.model.compiled(_stretch, donate=True, config=state.config)
 
 
 def _apart(state: State) -> State:
@@ -89,17 +81,9 @@ def _apart(state: State) -> State:
     return replace(state.arrays(), store=None)  # type: ignore[arg-type]
 
 
-def _stretch(
-    store: Store, rest: State, model: Model, until: Array, kernel: Kernel, config: Config
-) -> tuple[State, Array]:
-    def go_on(state: State) -> Array:
-        if not isinstance(kernel, LeanHMC):
-            return state.iteration < until
-        compiled_enough = jnp.array_equal(jnp.array(state.kernel_state.needs), jnp.array(kernel.features))
-        return (state.iteration < until) & compiled_enough
-
-    state, status = advance(replace(rest, store=store, model=model, config=replace(config, kernel=kernel)), go_on)
-    return config.replicate((replace(state.arrays(), config=config), status))
+def _stretch(store: Store, rest: State, model: Model, until: Array, config: Config) -> tuple[State, Array]:
+    state, status = advance(replace(rest, store=store, model=model), lambda state: state.iteration < until)
+    return config.replicate((state.arrays(), status))
 
 
 def _grow(state: State) -> State:

@@ -13,7 +13,8 @@ from chmc_ns.model.model import Model
 from chmc_ns.model.reference import Reference
 from chmc_ns.nested.state import MARKER, State
 from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.findings import Findings, extended
+from chmc_ns.results.result import Result
+from chmc_ns.results.updates import extended
 
 POINTS = 4  # for each of the two checks. A conversion that is wrong is nearly always wrong everywhere.
 
@@ -54,18 +55,18 @@ def check_first_draws(state: State, reference: Reference) -> str | None:
     return difference
 
 
-def check_posterior(findings: Findings, model: Model, reference: Reference, earlier: str | None) -> Findings:
-    """The findings, with a fault if the model differs at any of a few posterior samples, or did `earlier`."""
+def check_posterior(result: Result, model: Model, reference: Reference, earlier: str | None) -> Result:
+    """The result, with a fault if the model differs at any of a few posterior samples, or did `earlier`."""
     if not reference.converted:
-        return findings
+        return result
     with xp.host():
-        rows = systematic(np.exp(findings.log_weights), POINTS)  # type: ignore[arg-type]
-    positions, levels = np.asarray(findings.positions[rows], real()), np.asarray(findings.log_likelihood[rows])
+        rows = systematic(np.exp(result.log_weights), POINTS)  # type: ignore[arg-type]
+    positions, levels = np.asarray(result.positions[rows], real()), np.asarray(result.log_likelihood[rows])
     difference = _difference(model, reference, positions, levels, NEAR_POSTERIOR[real().itemsize], 0, warn=True)
     if difference := difference or earlier:
         warnings.warn(f"The model was read as another: at one point, {difference}", UnreliableWarning, stacklevel=5)
     with xp.host():
-        return extended(findings, cost(model, reference), {Fault.MISREAD_MODEL: difference is not None})
+        return extended(result, cost(model, reference), {Fault.MISREAD_MODEL: difference is not None})
 
 
 def _difference(

@@ -14,13 +14,13 @@ from jax import Array, lax
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import MOST_STEPS, check_numbers, whole_number
-from chmc_ns.entry.publishing import condensed
+from chmc_ns.density.cloud import fit_cloud
+from chmc_ns.density.gaussian import gaussian_of
+from chmc_ns.entry.publishing import resampled
 from chmc_ns.entry.same_model import model_of
-from chmc_ns.geometry.modes import fit_modes
 from chmc_ns.model.model import LogLikelihood, Model
-from chmc_ns.outputs.result import Result
 from chmc_ns.priors.prior import PyTree
-from chmc_ns.results.condensed import Condensed
+from chmc_ns.results.result import Result
 
 if TYPE_CHECKING:
     import optax
@@ -104,20 +104,19 @@ def polish(
     num_steps = whole_number("num_steps", num_steps, 1, MOST_STEPS)
     check_numbers("The path of the climb", num_steps * model.dim, "Lower num_steps.")
     climb = model.compiled(_climb, optimiser=optimiser, num_steps=num_steps)
-    return climb(condensed(result), model, other)
+    return climb(resampled(result, CANDIDATES).positions, model, other)
 
 
-def _climb(posterior: Condensed, model: Model, other: Array, optimiser: Any, num_steps: int) -> Peak:
+def _climb(draws: Array, model: Model, other: Array, optimiser: Any, num_steps: int) -> Peak:
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser or optax.lbfgs())
-    draws = posterior.thinned(CANDIDATES)[0]
     target = replace(model.posterior(0.0, jacobian=False), batch_size=256)
     start = draws[jnp.nanargmax(target.map(target.log_density, draws))]
-    metric = fit_modes(draws, jnp.ones(len(draws), bool), room=1, search=False).metric
+    factor = gaussian_of(fit_cloud(draws, jnp.ones(len(draws), bool))).factor
 
     def position(white: Array) -> Array:
-        return start + jnp.where(target.discrete, 0, metric.products(jnp.asarray(0))[0](white))
+        return start + jnp.where(target.discrete, 0, factor @ white)
 
     def loss(white: Array) -> Array:
         value = -target.log_density(position(white))

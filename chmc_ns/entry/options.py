@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from chmc_ns.core.sizes import MOST_DEPTH, MOST_LIVE, check_numbers, optional_size, real_number, whole_number
-from chmc_ns.hmc import leaps
+from chmc_ns.hmc import independence
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL
 from chmc_ns.model.model import Model
@@ -20,7 +20,7 @@ TOLERANCE = 0.01
 MIN_DEPTH = 15.0
 TARGET_ERROR = 0.01
 COST_PER_LIVE, COST_PER_LIVE_AND_DIM = 150, 25  # evaluations of a usual run
-LEAPS_PER_LIVE, LEAPS_PER_LIVE_AND_DIM = 30, 15  # and of one without gradients
+DRAWS_PER_LIVE, DRAWS_PER_LIVE_AND_DIM = 30, 15  # and of one without gradients
 NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
 LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
@@ -57,7 +57,7 @@ def default_num_live(
     default = NUM_LIVE if dim <= DENSE_UP_TO else NUM_LIVE // 2
     if second_stage and _leans_on_earlier_rounds(dim, kernel):
         default = HIGH_DIM_LIVE
-    if second_stage and leaps.suit(model.target()):
+    if second_stage and independence.suits(model.target()):
         default = int(np.clip(BLIND_LIVE_PER_DIM * dim, FEWEST_BLIND_LIVE, NUM_LIVE))
     if max_evaluations is None:
         return default
@@ -70,8 +70,8 @@ def _fewest_live(dim: int) -> int:
 
 
 def _cost_per_live(model: Model) -> int:
-    if leaps.suit(model.target()):
-        return LEAPS_PER_LIVE + LEAPS_PER_LIVE_AND_DIM * model.dim
+    if independence.suits(model.target()):
+        return DRAWS_PER_LIVE + DRAWS_PER_LIVE_AND_DIM * model.dim
     return COST_PER_LIVE + COST_PER_LIVE_AND_DIM * model.dim
 
 

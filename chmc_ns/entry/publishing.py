@@ -1,7 +1,7 @@
 """Between the host's NumPy arrays and the JAX arrays that users get."""
 
 import warnings
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,11 +10,10 @@ from jax import lax
 
 from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
+from chmc_ns.density.samples import Resampled, resample
 from chmc_ns.nested.state import State
-from chmc_ns.outputs.report import problems
-from chmc_ns.outputs.result import Result
-from chmc_ns.results.condensed import Condensed, condense
-from chmc_ns.results.findings import Findings
+from chmc_ns.results.report import problems
+from chmc_ns.results.result import Result
 
 OUTSIDE = 6  # frames from a warning up to the user's own code
 
@@ -23,9 +22,8 @@ class UnreliableWarning(UserWarning):
     """A result failed one of its checks."""
 
 
-def published(findings: Findings) -> Result:
+def published(result: Result) -> Result:
     """The user's result. Outside a trace, warn if it is not reliable."""
-    result = Result(**{field.name: getattr(findings, field.name) for field in fields(findings)})
     if is_traced(result):
         return result
     if not result.reliable:
@@ -49,10 +47,10 @@ def placed(state: State) -> State:
     return replace(arrays, model=state.model)
 
 
-def condensed(result: Findings) -> Condensed:
+def resampled(result: Result, size: int) -> Resampled:
     """On the host outside a trace, since JAX would compile anew for each length of result."""
     with xp.host(not is_traced(result)):
-        return condense(*xp.fetch(lax.stop_gradient((result.positions, result.log_weights))))
+        return resample(*xp.fetch(lax.stop_gradient((result.positions, result.log_weights))), size)
 
 
 def _on_device(tree: Any) -> Any:

@@ -31,8 +31,8 @@ from chmc_ns.model.tracing import build_model
 from chmc_ns.nested import step as rounds
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import State
-from chmc_ns.outputs.result import Result
 from chmc_ns.results.gradient import differentiable
+from chmc_ns.results.result import Result
 from chmc_ns.second_stage.refinement import Goal
 from chmc_ns.storage.checkpoint import Checkpoint
 
@@ -116,10 +116,10 @@ def run(
 
     deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
     with file.in_use() if file else nullcontext(), Progress(progress) as bar:
-        findings = stages.run_on_host(
+        result = stages.run_on_host(
             stages.blank_on_host(key, model, limits, config, room), goal, reference, bar, file, deadline
         )
-    return published(findings)
+    return published(result)
 
 
 @public

@@ -11,10 +11,9 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.core.weights import systematic
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.model.tracing import build_model
-from chmc_ns.outputs.result import Result
 from chmc_ns.priors.names import name_of
 from chmc_ns.priors.prior import PyTree
-from chmc_ns.results.findings import require_single
+from chmc_ns.results.result import Result, require_single
 from chmc_ns.storage.sameness import gap
 
 PROBES = 32  # half by posterior weight, and half from all that were kept, which reach further out

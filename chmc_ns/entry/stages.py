@@ -18,14 +18,14 @@ from chmc_ns.model.reference import Reference
 from chmc_ns.nested.loop import advance
 from chmc_ns.nested.start import blank_state, start
 from chmc_ns.nested.state import Config, Limits, State, Status
-from chmc_ns.outputs.report import STOPPED
 from chmc_ns.results import finalise as finishing
 from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.findings import Findings, extended, trim
-from chmc_ns.second_stage import scouts
+from chmc_ns.results.report import STOPPED
+from chmc_ns.results.result import Result
+from chmc_ns.results.updates import extended, trim
+from chmc_ns.second_stage import multistart
 from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, Supervisor, second_stage
-from chmc_ns.second_stage.scouts import with_scouts
-from chmc_ns.second_stage.search import scouts_in_wave
+from chmc_ns.second_stage.search import wave_size
 from chmc_ns.storage.checkpoint import Checkpoint
 
 # With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
@@ -34,7 +34,7 @@ ENOUGH_LIVE = 50
 
 def run_on_host(
     state: State, goal: Goal, reference: Reference, bar: Progress, file: Checkpoint | None, deadline: float
-) -> Findings:
+) -> Result:
     """From a blank state. What later stages need compiles while the earlier ones run."""
     misread = None
     if file is not None and file.exists():
@@ -44,21 +44,21 @@ def run_on_host(
         state = start_on_host(state)
         misread = check_first_draws(state, reference)
     state.evaluator.prepare()
-    scouts.prepare(state, state.config.num_scouts if goal.target_error is None else scouts_in_wave(state))
+    multistart.prepare(state, wave_size(state))
     first_round, state = int(state.iteration), host.drive(state, bar, file, deadline)
 
     supervisor = HostSupervisor(state, bar, file, deadline, worked=int(state.iteration) > first_round)
-    findings = finish_on_host(state, goal, supervisor)
+    result = finish_on_host(state, goal, supervisor)
     supervisor.save()
-    findings = check_posterior(findings, state.model, reference, misread)
-    if findings.status != Status.RUNNING and not supervisor.cut_short:
-        return findings
+    result = check_posterior(result, state.model, reference, misread)
+    if result.status != Status.RUNNING and not supervisor.cut_short:
+        return result
     with xp.host():
-        late = replace(findings, status=xp.asarray(Status.MAX_SECONDS, np.int32))
+        late = replace(result, status=xp.asarray(Status.MAX_SECONDS, np.int32))
         return extended(late, 0, {Fault.NOT_CONVERGED: True})
 
 
-def whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Findings:
+def whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Result:
     state, _ = advance(first_state(key, model, limits, config, room))
     return finish(state, goal)
 
@@ -67,16 +67,13 @@ def first_state(key: Array, model: Model, limits: Limits, config: Config, room: 
     return config.replicate(start(blank_state(standard_key(key), model, limits, config, *room)))
 
 
-def finish(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Findings:
-    findings = finishing.finalise(state)
-    if goal.target_error is None:
-        findings = with_scouts(findings, state, goal.max_evaluations)
-    else:
-        findings = second_stage(findings, state, goal, supervisor)
+def finish(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Result:
+    result = finishing.finalise(state)
+    result = second_stage(result, state, goal, supervisor)
     if state.config.num_live < ENOUGH_LIVE:
-        unsearched = ~findings.diagnostics.scouted & (findings.status == Status.CONVERGED)  # type: ignore[operator]
-        findings = extended(findings, 0, {Fault.SMALL_BUDGET: unsearched & (goal.max_evaluations < np.inf)})
-    return findings if xp.on_host() else state.config.replicate(findings)
+        unsearched = ~result.diagnostics.scouted & (result.status == Status.CONVERGED)  # type: ignore[operator]
+        result = extended(result, 0, {Fault.SMALL_BUDGET: unsearched & (goal.max_evaluations < np.inf)})
+    return result if xp.on_host() else state.config.replicate(result)
 
 
 def blank_on_host(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
@@ -93,7 +90,7 @@ def start_on_host(blank: State) -> State:
     return placed(replace(state, store=blank.store))
 
 
-def finish_on_host(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Findings:
+def finish_on_host(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Result:
     with xp.host(), xp.one_thread(not state.model.layout.calls_out):
         state = fetched(state)
         # One spare row and slot, so that the status does not become "full".

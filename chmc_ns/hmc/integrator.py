@@ -1,6 +1,6 @@
-"""Leapfrog steps that bounce off the boundary.
+"""Leapfrog steps that bounce off the boundary (Betancourt 2010, arXiv:1005.0157; Skilling 2012, Galilean Monte Carlo).
 
-Momenta are whitened: the kinetic energy is |p|^2 / 2 and the velocity is A p.
+The Hamiltonian is H = -log_density(x) + |p|^2 / 2, and the velocity is A p. So A A^T is the inverse mass matrix.
 """
 
 import math
@@ -12,156 +12,117 @@ import numpy as np
 from jax import Array, lax
 
 from chmc_ns.core.target import Target
-from chmc_ns.geometry.metric import Linear
 
-BLOCK = 2  # steps in one scan. A tuned trajectory is a whole number of these, and at a cliff it wants few.
-SPARE_FROM = 4  # in a trajectory of at least so many steps, the last is a spare
-FASTEST = 4.0  # a particle that meets the boundary faster than this is only mirrored
+FASTEST = 4.0  # derived: a faster particle, which is one in 16,000, is only mirrored, since erf loses its digits there
 
 
 class Particle(NamedTuple):
     position: Array  # (dim,)
     momentum: Array  # (dim,)
-    force: Array  # (dim,) A^T times the gradient of the log density
-    whitened: Array | None = None  # (dim,) A^-1 times the offset from the centre of the region
+    force: Array  # (dim,) A^T times the gradient of the log density, or zero where a bounce takes the kick's place
+    log_density: Array  # ()
+    level: Array  # ()
+    inside: Array  # () above the threshold, and within the walls
+    log_jacobian: Array  # () of the map from the start. It is zero with plain mirrors.
 
 
-class Stride(NamedTuple):
-    step_size: Array  # ()
-    margin: Array | float = np.inf  # () normal speed that one step loses to curvature; with inf, bounces only mirror
+class Steps(NamedTuple):
+    """Where each step landed. Each field has a leading axis of steps."""
 
-
-class Notes(NamedTuple):
-    """What was met on the way."""
-
-    num_nan: Array  # () levels that were NaN
-    nan_position: Array  # (dim,) where one was
-    steepness: Array  # () the largest whitened gradient of the level, inside: a narrow peak shows by it
-    steep_position: Array  # (dim,)
-
-    @staticmethod
-    def none(position: Array) -> "Notes":
-        return Notes(jnp.zeros(position.shape[:-1], jnp.int32), position, jnp.zeros_like(position[..., 0]), position)
-
-    def joined(self, more: "Notes") -> "Notes":
-        steeper = more.steepness > self.steepness
-        return Notes(
-            self.num_nan + more.num_nan,
-            jnp.where(more.num_nan[..., None] > 0, more.nan_position, self.nan_position),
-            jnp.where(steeper, more.steepness, self.steepness),
-            jnp.where(steeper[..., None], more.steep_position, self.steep_position),
-        )
-
-
-class Path(NamedTuple):
-    end: Particle
-    level: Array  # () at the end
-    inside: Array  # () at the end
-    first_inside: Array  # () after one step
-    log_jacobian: Array  # ()
-    outside: Array  # () steps that landed outside
-    wasted: Array  # () of those, the ones with no normal or straight after another
-    notes: Notes
+    position: Array  # (dim,)
+    inside: Array  # ()
+    is_nan: Array  # () whether the level was NaN, within the walls
+    steepness: Array  # () the length of A^T times the level's gradient
 
 
 def leapfrog(
     target: Target,
-    push: Linear,
-    pull: Linear,
-    start: Particle,
-    stride: Stride,
-    num_steps: Array | int,
+    position: Array,
+    momentum: Array,
+    step_size: Array | float,
+    num_steps: int,
+    *,
+    factor: Array | float = 1.0,
+    exchange_above: Array | float = np.inf,
     keep_kick: bool = True,
-) -> Path:
-    """Alternate drifts and kicks, with one value and gradient of the level per step.
+    spare: bool = False,
+) -> tuple[Particle, Steps]:
+    """One trajectory from a point inside, with one value and gradient of the level for each step.
 
-    `push` is p -> A p and `pull` is g -> A^T g. An outside point is never moved back to the boundary,
-    and its normal depends on the position alone, so the map is reversible.
-    A traced `num_steps` must be a multiple of BLOCK.
+    A step is half a kick, a drift and half a kick. If it lands outside, the momentum bounces there. The position is
+    never moved back to the boundary, and the normal depends on the position alone, so the map is reversible.
+    Accept an end that is inside with probability min(1, exp(H(start) - H(end) + log_jacobian)).
+
+    Args:
+        target: The density, and the region that it is restricted to.
+        position, momentum: Each of shape (dim,). Draw the momentum from N(0, I).
+        step_size, num_steps: The length of a step, in units of the factor, and how many to take.
+        factor: A, as a number, a diagonal of shape (dim,), or a matrix. A A^T should be the region's covariance.
+        exchange_above: Bounces exchange the normal speeds that are this much faster than is needed to get back
+            inside. With infinity they are plain mirrors.
+        keep_kick: False gives Betancourt's rule, in which a bounce takes the place of the kick.
+        spare: Take the last step only to rescue an end that is outside.
     """
-    step_size, num_regular = stride.step_size, regular_steps(target, num_steps)
 
-    def step(carry: tuple[Array, Path], _: None) -> tuple[tuple[Array, Path], None]:
-        index, path = carry
-        # The spare step rescues an end outside. The way back takes it too only if the first step was outside.
-        regular = index < num_regular
-        epsilon = jnp.where(regular | ~(path.inside | path.first_inside), step_size, 0)
+    def times(matrix: Array, vector: Array) -> Array:
+        return matrix @ vector if matrix.ndim == 2 else matrix * vector
 
-        position = path.end.position + epsilon * push(path.end.momentum)
-        whitened = None if path.end.whitened is None else path.end.whitened + epsilon * path.end.momentum
+    def density_and_force(position: Array) -> tuple[Array, Array]:
+        log_density, gradient = jax.value_and_grad(target.log_density)(position)
+        return log_density, times(matrix.T, jnp.where(jnp.isfinite(gradient), gradient, 0))
+
+    def step(carry: tuple[Particle, Array], index: Array) -> tuple[tuple[Particle, Array], Steps]:
+        old, first_inside = carry
+        # On the way back the spare step is taken only if the first step was outside, so the same must hold here.
+        skipped = spare & (index == num_steps - 1) & (old.inside | first_inside)
+        epsilon = jnp.where(skipped, 0, step_size)
+
+        momentum = old.momentum + epsilon / 2 * old.force
+        position = old.position + epsilon * times(matrix, momentum)
+        log_density, force = density_and_force(position)
         level, normal = target.level_and_gradient(position)
-        supported = target.within_walls(position)
-        inside = supported & (level > target.threshold)
+        within_walls = target.within_walls(position)
+        inside = within_walls & (level > target.threshold)
+        # Beyond a wall the density has no gradient, so there the bounce always takes the kick's place.
+        force = jnp.where(within_walls if keep_kick else inside, force, 0)
+        momentum += epsilon / 2 * force
+
         if target.walls is not None:
-            normal = jnp.where(supported, normal, _wall_normal(target, position))
+            normal = jnp.where(within_walls, normal, _wall_normal(target, position))
+        normal = times(matrix.T, normal)
+        steepness = jnp.sqrt(normal @ normal)
+        speed_to_return = jnp.where(within_walls, target.threshold - level, np.inf) / (steepness * step_size)
+        bounced, log_jacobian = bounce(momentum, normal / steepness, speed_to_return + exchange_above)
+        momentum, log_jacobian = jnp.where(inside, momentum, bounced), jnp.where(inside, 0, log_jacobian)
 
-        # Beyond a wall the density has no gradient, so there the bounce always replaces the kick.
-        force = pull(finite(jax.grad(target.log_density)(position)))
-        half_kick = jnp.where(supported if keep_kick else inside, epsilon / 2, 0) * force
-        momentum = path.end.momentum + half_kick
-        shortfall = jnp.where(supported, target.threshold - level, np.inf)
-        normal = pull(normal)
-        bounced, log_jacobian, had_normal = bounce(momentum, normal, shortfall, stride, whitened)
-        momentum = jnp.where(inside, momentum, bounced) + half_kick
+        new = Particle(position, momentum, force, log_density, level, inside, old.log_jacobian + log_jacobian)
+        landed = Steps(position, inside, within_walls & jnp.isnan(level), steepness)
+        return (new, jnp.where(index == 0, inside, first_inside)), landed
 
-        outside, steepness = regular & ~inside, jnp.where(inside & had_normal, jnp.sqrt(normal @ normal), 0)
-        longer = Path(
-            end=Particle(position, momentum, force, whitened),
-            level=level,
-            inside=inside,
-            first_inside=jnp.where(index == 0, inside, path.first_inside),
-            log_jacobian=path.log_jacobian + jnp.where(inside, 0, log_jacobian),
-            outside=path.outside + outside,
-            wasted=path.wasted + (outside & ~(had_normal & path.inside)),
-            notes=path.notes.joined(Notes(supported & jnp.isnan(level), position, steepness, position)),
-        )
-        return (index + 1, longer), None
-
-    # In the loop the momentum is half a kick ahead of the position.
-    kicked = start._replace(momentum=start.momentum + step_size / 2 * start.force)
-    zero, none, true = jnp.zeros_like(start.position[0]), jnp.int32(0), jnp.asarray(True)
-    carry = none, Path(kicked, zero, true, true, zero, none, none, Notes.none(start.position))
-    if isinstance(num_steps, int):
-        _, path = lax.scan(step, carry, length=num_steps)[0]
-    else:
-        _, path = lax.while_loop(lambda c: c[0] < num_steps, lambda c: lax.scan(step, c, length=BLOCK)[0], carry)
-    return path._replace(end=path.end._replace(momentum=path.end.momentum - step_size / 2 * path.end.force))
+    matrix, zero, true = jnp.asarray(factor), jnp.zeros_like(position[0]), jnp.asarray(True)
+    start = Particle(position, momentum, density_and_force(position)[1], zero, zero, true, zero)
+    (end, _), steps = lax.scan(step, (start, true), np.arange(num_steps))
+    return end, steps
 
 
-def bounce(
-    momentum: Array, normal: Array, shortfall: Array, stride: Stride, radial: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """Turn back p.n. The level is `shortfall` too low.
-
-    If the normal is zero or not finite, mirror p as if the region were a ball. Without `radial`, reverse it.
-    Returns the momentum, the log Jacobian, and whether there was a normal.
-    """
-    length = jnp.sqrt(normal @ normal)
-    usable = (length > 0) & (length < jnp.inf)
-    before = momentum @ normal / length
-    after = -jnp.sign(before) * exchange(jnp.abs(before), shortfall / (length * stride.step_size) + stride.margin)
-    turned = momentum + (after - before) / length * normal
-    blind = -momentum if radial is None else momentum - 2 * (momentum @ radial) / (radial @ radial) * radial
-    return jnp.where(usable, turned, blind), jnp.where(usable, (after**2 - before**2) / 2, 0), usable
+def bounce(momentum: Array, normal: Array, slowest: Array | float) -> tuple[Array, Array]:
+    """Turn back p.n, for a unit normal n, and give the log Jacobian. If n is not a direction, reverse all of p."""
+    before = momentum @ normal
+    after = -jnp.sign(before) * exchange(jnp.abs(before), slowest)
+    usable = jnp.abs(before) > 0
+    turned = jnp.where(usable, momentum + (after - before) * normal, -momentum)
+    return turned, jnp.where(usable, (after**2 - before**2) / 2, 0)
 
 
-def exchange(speed: Array, slowest: Array) -> Array:
-    """Swap fast for slow among the speeds that lead back inside. It is its own inverse, and keeps N(0, 1).
+def exchange(speed: Array, slowest: Array | float) -> Array:
+    """Swap fast for slow among the speeds from `slowest` to FASTEST. It is its own inverse, and keeps N(0, 1).
 
-    A mirror would return the particle to the very level that it came from.
+    With F the distribution function, F(new) = F(FASTEST) + F(slowest) - F(speed). A mirror would return the
+    particle to the very level that it came from, and so leave its rank as it was.
     """
     low, own = lax.erf(slowest / math.sqrt(2)), lax.erf(speed / math.sqrt(2))
     swapped = math.sqrt(2) * lax.erf_inv(math.erf(FASTEST / math.sqrt(2)) - (own - low))
     return jnp.where((slowest < speed) & (speed < FASTEST), swapped, speed)
-
-
-def finite(force: Array) -> Array:
-    return jnp.where(jnp.isfinite(force), force, 0)
-
-
-def regular_steps(target: Target, num_steps: Array | int) -> Array | int:
-    """All but the spare."""
-    return num_steps - (num_steps >= SPARE_FROM) * target.bounded
 
 
 def _wall_normal(target: Target, position: Array) -> Array:

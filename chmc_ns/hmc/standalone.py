@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from chmc_ns.core.keys import fast_key, standard_key, substream
 from chmc_ns.core.target import Points, Target
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.hmc.moves import Chain
-from chmc_ns.hmc.spaces import EVERYTHING, Features, cheapest_sweeps, fit_geometry
+from chmc_ns.hmc.sweeps import sweeps
 
-CROWD, CROWD_PER_DIM = 256, 8  # chains that warm up: however few are wanted, a covariance needs a crowd
+CROWD, CROWD_PER_DIM = 256, 8  # measured: more chains that warm up, since a covariance needs a crowd
 
 
 class Warm(NamedTuple):
@@ -45,20 +46,18 @@ def sample(
     """Positions of shape (chains, samples, dim), the acceptance rate and the bounce rate."""
     warm_key, key = jax.random.split(standard_key(key))
     dim = len(initial)
-    crowd = max(CROWD, CROWD_PER_DIM * dim, num_chains)
+    crowd = max(CROWD, CROWD_PER_DIM * dim) + num_chains
     start = Points(jnp.broadcast_to(initial, (crowd, dim)), jnp.zeros(crowd))
     state, points = warm_up(warm_key, kernel, target, start, num_warmup)
 
     # From here on nothing adapts, so the chains are Markov and exact.
-    wanted = Features(modes=True, bends=state.watch.wants_bends)
-    geometry = fit_geometry(target, points.position, jnp.ones(crowd, bool), EVERYTHING, wanted)
-    plan = kernel.plan(state.settings, dim)
+    seeds, others = (jax.tree.map(lambda x, rows=rows: x[rows], points) for rows in np.s_[:num_chains, num_chains:])
+    ready = kernel.start(key, state, target, seeds, others, jnp.ones(len(others.level), bool))
+    count = kernel.num_sweeps(state)
 
     def draw(chains: Chain, key: Array) -> tuple[Chain, tuple[Array, Array, Array]]:
-        batch = cheapest_sweeps(key, geometry, chains, plan)
-        rates = batch.events.accepted / plan.num_sweeps, batch.events.outside / batch.num_steps
-        return batch.chains, (jax.vmap(geometry.position)(batch.chains), *rates)
+        chains, notes = sweeps(key, ready.plan, chains, count)
+        return chains, (chains.position, notes.accepted / count, notes.outside / (count * ready.plan.num_steps))
 
-    chains = jax.vmap(geometry.chain)(points.position[:num_chains], points.level[:num_chains])
-    positions, accepted, outside = lax.scan(draw, chains, jax.random.split(fast_key(key), num_samples))[1]
-    return positions.swapaxes(0, 1), accepted.mean(0, float), outside.mean(0, float)
+    positions, accepted, outside = lax.scan(draw, ready.chains, jax.random.split(fast_key(key), num_samples))[1]
+    return positions.swapaxes(0, 1), accepted.mean(0), outside.mean(0)

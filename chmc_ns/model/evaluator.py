@@ -1,4 +1,4 @@
-"""A model at many points. On the host, one compiled likelihood serves every stage but the chains and the scouts."""
+"""A model at many points. On the host, one compiled likelihood serves every stage but the chains and the climbs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from chmc_ns.core import xp
 from chmc_ns.core.devices import lay_out
 from chmc_ns.core.keys import substream
-from chmc_ns.core.target import Target
+from chmc_ns.core.target import Anchors, Hierarchy, Target
 from chmc_ns.model.model import Model
 from chmc_ns.priors.prior import PyTree
 
@@ -45,6 +45,12 @@ class Evaluator:
     def per_call(self) -> int:
         calls = -(-self.usual_size // min(self.batch_size or LIKELIHOODS_PER_CALL, LIKELIHOODS_PER_CALL))
         return -(-self.usual_size // calls)
+
+    @property
+    def hierarchy(self) -> Hierarchy | None:
+        """The model's, with anchors that take any batch of positions, on the host too, and can be passed to jit."""
+        hierarchy = self.model.hierarchy
+        return hierarchy and hierarchy._replace(anchors=jax.tree_util.Partial(_batched_anchors, self.model))
 
     def cost(self, size: int) -> int:
         """How many likelihoods `values` evaluates for so many points."""
@@ -113,6 +119,16 @@ def _values(model: Model, positions: Array, batch_size: int | None, mesh: Mesh |
 
 def _decode(model: Model, positions: Array) -> Decoded:
     return jax.vmap(lambda z: Decoded(model.parameters(z), model.log_prior(z)))(positions)
+
+
+def _batched_anchors(model: Model, positions: Array) -> Anchors:
+    if positions.ndim == 1:
+        return model.anchors(positions)
+    return Evaluator(model).in_calls(_anchors, positions, POSITIONS_PER_CALL)
+
+
+def _anchors(model: Model, positions: Array) -> Anchors:
+    return jax.vmap(model.anchors)(positions)
 
 
 def _draw(model: Model, key: Array, batch: Array, size: int) -> Array:

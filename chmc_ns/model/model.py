@@ -13,6 +13,7 @@ from chmc_ns.core.compiling import Compiled
 from chmc_ns.core.target import Anchors, Hierarchy, Target, with_gradient
 from chmc_ns.model.derivatives import likelihood_input
 from chmc_ns.model.hierarchies import Block, joined
+from chmc_ns.model.labellings import find_labellings
 from chmc_ns.model.program import Program
 from chmc_ns.priors.charts import Kind
 from chmc_ns.priors.prior import PyTree
@@ -31,6 +32,7 @@ class Layout(NamedTuple):
     calls_out: bool  # whether the likelihood calls code outside JAX
     hierarchy: tuple[Block, ...]  # empty if no latent has a location or scale that others set
     sums_out: bool = True  # if not, sites marked for enumeration are sampled, as an earlier run did
+    shapes: tuple[tuple[int, ...], ...] = ()  # of the arrays of coordinates, in order
 
 
 @jax.tree_util.register_dataclass
@@ -139,6 +141,7 @@ class Model:
             periodic=np.array([kind is Kind.PERIODIC for kind in self.layout.kinds]),
             hierarchy=self.hierarchy,
             has_gradient=self.layout.gradients != "none",
+            labellings=find_labellings(self.layout.names, self.layout.kinds, self.layout.shapes),
         )
 
     def posterior(self, offset: Array | float, jacobian: bool = True) -> Target:

@@ -134,6 +134,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         hierarchy=hierarchy if program.prior_gradients == "reverse" else (),
         calls_out=not used.isdisjoint(CALLS_OUT),
         sums_out=SUMS_OUT.get(),
+        shapes=tuple(x.shape for x in jax.tree.leaves(blocks[0])),
     )
     return Model(data, program.derive(data), program, layout)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from chmc_ns.core.keys import substream
@@ -56,10 +57,13 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
         # A plateau that dies can be far larger than the region above it, and says little of its shape.
         scarce = jnp.sum(usable & (points.level > threshold)) < ENOUGH_PER_DIM * (dim + 2)
         usable &= (points.level != threshold) | scarce
+        half = state.live.family % 2 == 1
+        halves = half[own], half
         if config.earlier_rounds:
-            usable = jnp.append(filled, usable)
+            usable, halves = jnp.append(filled, usable), (half[own], jnp.append(np.arange(len(filled)) % 2 == 1, half))
+        own_target = replace(target, halves=halves)
         starts = jax.tree.map(lambda x: x[own], points)
-        kernel_state, move = config.kernel.move(substream(key, group), kernel_state, target, starts, others, usable)
+        kernel_state, move = config.kernel.move(substream(key, group), kernel_state, own_target, starts, others, usable)
         chex.assert_trees_all_equal_shapes(move.points, starts, custom_message="A kernel returns one point per seed.")
         return kernel_state, (move, jnp.array(move.tuning, float))  # one array compiles less
 

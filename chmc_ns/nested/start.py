@@ -64,7 +64,7 @@ def blank_state(key: Array, model: Model, limits: Limits, config: Config, capaci
         threshold=lowest,
         newborn=zero,
         live=live,
-        leads=Leads(xp.zeros((config.num_scouts, dim)), xp.zeros(config.num_scouts // 2)),
+        leads=Leads(xp.zeros((config.num_starts, dim)), xp.zeros(config.num_starts // 2)),
         kernel_state=config.kernel.init(dim),
         totals=Totals(none, none, xp.zeros(dim), xp.zeros(RANK_BINS), zero, none, none),
         flaws=Flaws(xp.zeros(dim, bool), false, false, zero),
@@ -92,7 +92,7 @@ def start(blank: State) -> State:
     return replace(
         blank,
         live=blank.live._replace(position=search.position[order], log_likelihood=level, draws=draws.astype(float)),
-        leads=blank.leads._replace(positions=search.first_draws[: config.num_scouts]),
+        leads=blank.leads._replace(positions=search.first_draws[: config.num_starts]),
         totals=blank.totals._replace(
             num_evaluations=spent,
             num_nan=search.num_nan,

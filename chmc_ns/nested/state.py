@@ -24,7 +24,7 @@ MARKER = -1e8  # a likelihood that is constant and below this means "ruled out"
 BLURRED = 16  # spacings of floats: live likelihoods that differ by no more differ only by rounding
 DEARER_ROUND = 1.2  # times the last: with less than this left, chains might have to be cut short
 FEW_SURVIVORS = 4  # times fewer than usual
-LIVE_PER_SCOUT, MIN_SCOUTS = 10, 4
+LIVE_PER_START, FEWEST_STARTS = 10, 4
 # Below this dimension the seeds' relatives do no harm in a metric, and a rare mode needs every point that it has.
 RELATIVES_FROM = 16
 
@@ -61,8 +61,8 @@ class Config:
         return max((self.num_live - self.num_delete) // FEW_SURVIVORS, 1)
 
     @property
-    def num_scouts(self) -> int:
-        return max(self.num_live // LIVE_PER_SCOUT, MIN_SCOUTS)
+    def num_starts(self) -> int:
+        return max(self.num_live // LIVE_PER_START, FEWEST_STARTS)
 
     def replicate(self, tree: Any) -> Any:
         """Only the chains are sharded. Every device and process holds all the rest."""
@@ -101,10 +101,10 @@ class Totals(NamedTuple):
 
 
 class Leads(NamedTuple):
-    """Where scouts will start, after the run. All are draws from the prior, until surprises displace some."""
+    """Where climbs will start, after the run. All are draws from the prior, until surprises displace some."""
 
-    positions: Array  # (scouts, dim)
-    surprise: Array  # (scouts / 2,) of the first rows
+    positions: Array  # (starts, dim)
+    surprise: Array  # (starts / 2,) of the first rows
 
     def with_surprise(self, surprise: Array, position: Array) -> "Leads":
         row = xp.argmin(self.surprise)

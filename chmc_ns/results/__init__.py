@@ -1,1 +1,1 @@
-"""From a finished state to weights, errors and a verdict."""
+"""The result of a run: how it is made and judged, and how users read, plot and export it."""

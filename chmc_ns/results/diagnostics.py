@@ -12,7 +12,7 @@ from chmc_ns.core import xp
 from chmc_ns.nested.store import Round
 from chmc_ns.priors.prior import PyTree
 
-MAX_POSITION_MEMORY = 0.4  # a tuned kernel leaves at most 0.3
+MAX_POSITION_MEMORY = 0.4  # measured: where chains can mix, a tuned kernel leaves at most 0.3
 MIN_P_VALUE = 1e-3  # so one sound run in a thousand fails each test
 
 
@@ -30,6 +30,8 @@ class Fault(IntFlag):
     OTHER_MODEL = 256
     MISREAD_MODEL = 512
     SMALL_BUDGET = 1024
+    UNMIXED = 2048
+    HALVES_DISAGREE = 4096
 
 
 @jax.tree_util.register_dataclass

@@ -1,4 +1,4 @@
-"""From a state to its findings: add the last live points, integrate, and judge the run."""
+"""From a state to its result: add the last live points, integrate, and judge the run."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ from chmc_ns.core.weights import normalise
 from chmc_ns.model.ranges import find_ranges
 from chmc_ns.nested.quadrature import Record, integrate
 from chmc_ns.nested.state import State, add_counts
-from chmc_ns.results.findings import Findings
 from chmc_ns.results.precision import check_precision
+from chmc_ns.results.result import Result
 from chmc_ns.results.verdict import diagnose
 
 
@@ -24,8 +24,8 @@ class _Kept(NamedTuple):
     family: Array
 
 
-def finalise(state: State) -> Findings:
-    """The findings of the rounds so far."""
+def finalise(state: State) -> Result:
+    """The result of the rounds so far."""
     live, evaluator = state.live, state.evaluator
     last = Record(live.log_likelihood, live.birth, state.live_counts(), live.draws)
     record = jax.tree.map(lambda dead, alive: xp.concatenate([dead.ravel(), alive]), state.store.record, last)
@@ -41,7 +41,7 @@ def finalise(state: State) -> Findings:
     precision = check_precision(evaluator, evidence, kept.positions, log_weights, log_likelihood, spare)
     diagnostics = diagnose(state, evidence, family_shares, precision)
     samples, log_prior = evaluator.decode(kept.positions)
-    return Findings(
+    return Result(
         log_evidence=evidence.log_evidence,
         log_evidence_error=xp.sqrt(evidence.variance + diagnostics.extra_variance),
         information=evidence.information,
@@ -59,6 +59,7 @@ def finalise(state: State) -> Findings:
         periodic=xp.asarray(state.model.target().periodic),
         positions_log_prior=log_prior,
         added=xp.zeros(len(log_prior), bool),
+        half=kept.family % 2 == 1,
         ranges=find_ranges(evaluator, kept.positions, samples),
     )
 

@@ -17,7 +17,7 @@ from chmc_ns.core.settings import public
 from chmc_ns.core.weights import effective_size, systematic
 from chmc_ns.model.derivatives import NO_RULE
 from chmc_ns.model.model import Model
-from chmc_ns.results.findings import Findings
+from chmc_ns.results.result import Result
 
 BLOCKS, BLOCK_SIZE = 32, 256  # the score is averaged over this many posterior draws
 PRIOR_DRAWS = 65536  # for the derivative of a prior's constant. They cost no likelihoods.
@@ -27,7 +27,7 @@ CHI_SQUARE_ROOM = 3  # times its degrees of freedom, and a few more: beyond this
 STRETCH = 0.2  # of a draw's distance from the mean: enough to carry some over any edge of the prior
 
 
-def differentiable(key: Array, result: Findings, model: Model) -> Findings:
+def differentiable(key: Array, result: Result, model: Model) -> Result:
     """The same result, with a log Z that has a derivative with respect to the model's arrays."""
     posterior = key, result.positions, result.log_weights, effective_size(result.log_weights)
     return replace(result, log_evidence=_attach(model, result.log_evidence, posterior))

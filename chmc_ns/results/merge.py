@@ -15,7 +15,8 @@ from chmc_ns.core.weights import normalise
 from chmc_ns.nested.quadrature import Record, integrate
 from chmc_ns.nested.state import add_counts
 from chmc_ns.results.diagnostics import MIN_P_VALUE, Diagnostics, Fault, flags
-from chmc_ns.results.findings import PER_SAMPLE, Findings, Refinement, with_estimates
+from chmc_ns.results.result import Refinement, Result
+from chmc_ns.results.updates import PER_SAMPLE, with_estimates
 
 TINY_ERROR = 1e-30  # stands in for the error of a constant likelihood
 
@@ -49,7 +50,7 @@ def _join(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *parts: xp.concatenate(parts), *trees)
 
 
-def pool(results: Sequence[Findings]) -> Findings:
+def pool(results: Sequence[Result]) -> Result:
     record, destination = pool_records([result.record for result in results])
     evidence = integrate(record)
     starts = np.cumsum([0] + [len(result.record.draws) for result in results[:-1]])
@@ -109,7 +110,7 @@ def _shares(errors: Array) -> Array:
     return precision / precision.sum()
 
 
-def _estimates(result: Findings) -> Refinement:
+def _estimates(result: Result) -> Refinement:
     if result.refinement is not None:
         return result.refinement
     nested, zero, no = (result.log_evidence, result.log_evidence_error), xp.zeros(()), xp.asarray(False)
@@ -134,7 +135,7 @@ def _pool_estimates(both: Refinement, nested: Array, nested_error: Array) -> Ref
     )
 
 
-def _disagree(results: Sequence[Findings]) -> Array:
+def _disagree(results: Sequence[Result]) -> Array:
     """By a chi-square test of the estimates that each run gave."""
     estimates, errors = _stack([(result.log_evidence, result.log_evidence_error) for result in results])
     misses = estimates - estimates[0] - _shares(errors) @ (estimates - estimates[0])
@@ -142,7 +143,7 @@ def _disagree(results: Sequence[Findings]) -> Array:
     return (len(results) > 1) & (p_value < MIN_P_VALUE)
 
 
-def _pool_diagnostics(results: Sequence[Findings], share: Array) -> Diagnostics:
+def _pool_diagnostics(results: Sequence[Result], share: Array) -> Diagnostics:
     each = _stack([replace(r.diagnostics, rounds=None, gradients="", scouted=None) for r in results])  # type: ignore[arg-type]
     scouted = [result.diagnostics.scouted for result in results if result.diagnostics.scouted is not None]
     return replace(

@@ -21,6 +21,7 @@ MIN_SURVIVORS = 8  # to start chains from: fewer say too little of the volume ab
 MUCH_OF_Z, SOME_OF_Z = 0.3, 0.1  # shares that must lie inside a round's contour for it to count as cramped, or scarce
 SHALLOW = 0.3  # variance of log Z: in a deeper run few families are left by chance alone, and they say nothing
 DRIFT_MARGIN, DRIFT_NOISE = 1.2, 3  # what the families show must exceed the expected by this factor, and these sigmas
+FEWEST_FAMILIES = 5  # effective, measured: fewer cannot show how far a run with unmixed chains is off
 MAX_CONCENTRATION = 0.99  # keeps the variance finite when one family is left
 
 
@@ -37,17 +38,18 @@ def diagnose(state: State, evidence: Evidence, family_shares: Array, precision: 
 
     from_memory = evidence.variance * MEMORY_COST * xp.clip(rank_memory, 0, 1)
     expected = evidence.variance + from_memory + _variance_from_seeding(rounds, inside, n, k)
-    from_drift = drift_variance(family_shares, totals.num_draws, expected)
+    unmixed = position_memory > MAX_POSITION_MEMORY
+    from_drift = drift_variance(family_shares, totals.num_draws, expected, unmixed)
 
     scarce = rounds.num_survivors < min(MIN_SURVIVORS, (n - k + 1) // 2)
     cramped = xp.any((rounds.tuning.resolution < MIN_RESOLUTION) & (inside > MUCH_OF_Z))
     imprecise = (
         (precision.rounding > MAX_ROUNDING) | (precision.saturation > MAX_SATURATION) | precision.coarse | cramped
     )
-    remembers = (rank_memory > MAX_RANK_MEMORY + 2 * memory_noise) | (position_memory > MAX_POSITION_MEMORY)
     faults = {
         Fault.NOT_CONVERGED: status != Status.CONVERGED,
-        Fault.SHORT_CHAINS: remembers,
+        Fault.SHORT_CHAINS: rank_memory > MAX_RANK_MEMORY + 2 * memory_noise,
+        Fault.UNMIXED: unmixed & (xp.sum(family_shares**2) > 1 / FEWEST_FAMILIES),
         Fault.INSERTION_RANKS: p_value < MIN_P_VALUE,
         Fault.PRECISION: imprecise & (status != Status.NO_SUPPORT),
         Fault.FEW_SURVIVORS: xp.any(scarce & (inside > SOME_OF_Z)),
@@ -63,7 +65,7 @@ def diagnose(state: State, evidence: Evidence, family_shares: Array, precision: 
         extra_variance=from_memory + from_drift + xp.minimum(precision.rounding, HUGE_ROUNDING) ** 2,
         num_nan=totals.num_nan,
         nan_parameters=nan_parameters,
-        missed_log_evidence=xp.full((), -np.inf, float),  # until the scouts have been out
+        missed_log_evidence=xp.full((), -np.inf, float),  # until the search has been made
         missed_parameters=nan_parameters,
         scouted=xp.asarray(False),
         rounds=rounds,
@@ -83,16 +85,17 @@ def insertion_p_value(histogram: Array, batch_share: Array) -> Array:
     return xp.minimum(2 * xp.exp(-2 * distance**2 * total / (1 + batch_share)), 1)
 
 
-def drift_variance(family_shares: Array, num_draws: Array, expected: Array) -> Array:
+def drift_variance(family_shares: Array, num_draws: Array, expected: Array, unmixed: Array | bool = False) -> Array:
     """Variance of log Z that the family tree shows beyond what is `expected`.
 
     Each first draw founds a family, and the families are nearly independent estimates of Z. If a mode
-    that chains cannot enter was settled by a few of them, those few hold an outsize share.
+    that chains cannot enter was settled by a few of them, those few hold an outsize share (Lee and Whiteley 2018).
+    Where chains are `unmixed` there is no reason to expect less, so any excess counts.
     """
     concentration = xp.minimum(xp.sum(family_shares**2) - 1 / num_draws, MAX_CONCENTRATION)
     seen = -xp.log1p(-concentration)
     clear = (expected < SHALLOW) & (seen > expected * (DRIFT_MARGIN + DRIFT_NOISE * xp.sqrt(expected)))
-    return xp.where(clear, seen - expected, 0)
+    return xp.where(clear | unmixed & (seen > expected), seen - expected, 0)
 
 
 def _variance_from_seeding(rounds: Round, inside: Array, num_live: int, num_delete: int) -> Array:

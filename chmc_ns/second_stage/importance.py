@@ -1,4 +1,7 @@
-"""Adaptive importance sampling: draw, weigh, and refit the mixture for as long as that is cheaper than more draws."""
+"""Adaptive importance sampling: draw, weigh, and refit the mixture for as long as that is cheaper than more draws.
+
+The refit is that of Cappe et al. (2008, arXiv:0710.4242), to the run's samples and the weighted draws together.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,153 +12,213 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.core.keys import substream
 from chmc_ns.core.weights import systematic
-from chmc_ns.geometry.mixture import Mixture
-from chmc_ns.geometry.mixture_fit import grow
-from chmc_ns.second_stage import slopes
+from chmc_ns.density import score_matching
+from chmc_ns.density.fit import Density
+from chmc_ns.density.mixture import Component, Mixture
+from chmc_ns.density.mixture_fit import grow
+from chmc_ns.model.evaluator import Evaluator
+from chmc_ns.second_stage import chains
 from chmc_ns.second_stage.estimator import Estimate, Sums, estimate
-from chmc_ns.second_stage.proposal import Coordinates, Half
 
+# All are measured.
 MARGIN = 0.95  # of the target: to stop the moment that the error dips below it would favour errors that are too small
 ADAPT_IF = 5  # more batches would be needed, at least
-SURE_ADAPTATIONS, MOST_ADAPTATIONS = 2, 8  # after the first, only while each cuts the error to IMPROVEMENT of the last
-IMPROVEMENT = 0.9
-ADAPTING_SHARE = 0.4  # of the budget, at most
-OUT_OF_REACH = 5  # give up if all of the budget would leave so many times the target
-PATIENCE, PATIENCE_IN_BATCHES = 0.25, 25  # but only after this share of it, or so many batches
-STALLED = 0.9  # from then on, give up too if twice the draws leave this share of the error: the samples set its floor
+SURE_ADAPTATIONS, MOST_ADAPTATIONS = 3, 8  # after the first, only while each cuts the error to IMPROVEMENT of the last
+IMPROVEMENT = 0.9  # and the draws end when twice as many leave this share of the error: the samples set its floor
+ADAPTING_SHARE = 0.5  # of the budget, at most
+OUT_OF_REACH, PATIENCE = 5, 25  # give up if the budget would leave so many times the target, after so many batches
+SNAPSHOTS = 16  # of each chain that refills the samples
+SNAPSHOTS_PER_EFFECTIVE = 4
 
 
 @dataclass(frozen=True)
 class Integral:
-    """What is to be measured, and what is known of it."""
+    """What is to be measured."""
 
-    log_density: Callable[[Array], tuple[Array, Array]]  # of positions; and their log L
+    log_density: Callable[[Array], tuple[Array, Array]]  # of positions, over exp(offset); and their log L
     cost: int  # of one batch
-    coordinates: Coordinates
-    fitted: Half
-    held_out: Half
+    harmless: Array  # (dim,) a position that may be evaluated in place of one that is not a number
+    evaluator: Evaluator | None = None  # given if the integrand is the posterior, so that chains can follow it
+    offset: Array | float = 0.0
     may_go_on: Callable[[str], bool] | None = None  # on the host: told what is being done, before more work
+
+    def at(self, positions: Array) -> tuple[Array, Array]:
+        sound = xp.isfinite(positions).all(1)
+        log_density, log_likelihood = self.log_density(xp.where(sound[:, None], positions, self.harmless))
+        return xp.where(sound & (log_density < np.inf), log_density, -np.inf), log_likelihood
+
+    def allows(self, wanted: Array, doing: Callable[[], str]) -> Array | bool:
+        return wanted if self.may_go_on is None else wanted and self.may_go_on(doing())
+
+
+class Samples(NamedTuple):
+    """Two halves of equal weights, in the coordinates of the mixture."""
+
+    fitted: Array  # (batch, dim)
+    fitted_size: Array  # () effective
+    held_out: Array  # (batch, dim)
+    held_out_size: Array  # () effective
+    held_out_log_density: Array  # (batch,) of the integrand, in those coordinates
+    step_size: Array  # () of the chains that refilled them, or zero if none have
 
 
 class Draws(NamedTuple):
     """One batch of equal weights, resampled from all since the last adaptation."""
 
-    u: Array
-    positions: Array
-    log_likelihood: Array
+    u: Array  # (batch, dim)
+    positions: Array  # (batch, dim)
+    log_likelihood: Array  # (batch,)
+    log_total: Array  # () of the capped weights that they stand for
+
+    def joined(self, u: Array, positions: Array, log_likelihood: Array, log_weights: Array) -> "Draws":
+        size, log_total = len(self.u), xp.logaddexp(self.log_total, xp.logsumexp(log_weights))
+        weights = xp.exp(xp.append(xp.full(size, self.log_total - np.log(size)), log_weights) - log_total)
+        # The offset must differ from batch to batch, and have nothing to do with where the draws lie.
+        rows = systematic(weights, size, xp.where(log_total > -np.inf, size * log_total % 1, 0))
+        pairs = zip(self[:3], (u, positions, log_likelihood), strict=True)
+        return Draws(*(xp.concatenate(pair)[rows] for pair in pairs), log_total)  # type: ignore[call-arg]
 
 
 class Measured(NamedTuple):
     estimate: Estimate
     mixture: Mixture
+    samples: Samples
+    own_log_weights: Array  # (batch,) of the held-out samples
     draws: Draws
     spent: Array  # ()
 
 
-class _Milestone(NamedTuple):
-    """Passed each time that the draws have doubled."""
-
-    draws: Array  # ()
-    error: Array  # ()
-
-
 class _Pass(NamedTuple):
     measured: Measured
-    log_kept: Array  # () of the sum of the capped weights that the draws stand for
     sums: Sums  # since the last adaptation
-    own_log_weights: Array  # (batch,) of the held-out samples
     batches: Array  # ()
-    adaptations: Array  # ()
-    error_before: Array  # () of the batch that led to the last adaptation
-    milestone: _Milestone
+    adaptations: Array  # () the first is to one half of the samples, before any draw
+    earlier: tuple[Array, Array]  # the draws and the error, when last adapted or when the draws last doubled
     adapt: Array  # () before the next batch
     go_on: Array  # ()
 
 
+def excess(found: Estimate, target_error: Array) -> Array:
+    """How many times more draws the target needs."""
+    return xp.where(found.trusted, (found.error / (MARGIN * target_error)) ** 2, np.inf)
+
+
 def measure(
-    key: Array,
-    stream: int,
-    integral: Integral,
-    mixture: Mixture,
-    target_error: Array,
-    budget: Array,
+    key: Array, integral: Integral, density: Density, samples: Samples, target_error: Array, budget: Array
 ) -> Measured:
     """Draw batches as large as the samples' halves. Only those since the last adaptation count in the estimate."""
-    size, cost, coordinates = len(integral.fitted.rows), integral.cost, integral.coordinates
-    both, log_jacobians = coordinates.from_position(xp.vstack([integral.fitted.positions, integral.held_out.positions]))
-    fitted, held_out = both[:size], both[size:]
-    own_log_density = integral.held_out.log_density + log_jacobians[size:]
-
-    def adapted(last: _Pass) -> Mixture:
-        worth = xp.minimum(last.measured.estimate.effective_draws, size)
-        weights = xp.repeat(xp.stack([integral.fitted.worth, worth]), size)
-        points = xp.vstack([fitted, last.measured.draws.u])[systematic(weights, size)]
-        old = last.measured.mixture
-        new = grow(old, points, xp.minimum(integral.fitted.worth + worth, size), held_out)
-        if points.shape[1] < slopes.FROM_DIM:
-            return new
-        # A fit to gradients can be better than any to these points.
-        return xp.choose(old.log_density(held_out).mean() > new.log_density(held_out).mean(), old, new)
+    size, cost = len(samples.fitted), integral.cost
 
     def batch(last: _Pass) -> _Pass:
-        mixture = xp.when(last.adapt, lambda: adapted(last), last.measured.mixture)
-        fresh = last.adapt | (last.batches == 0)
-        own = xp.when(fresh, lambda: own_log_density - mixture.log_density(held_out), last.own_log_weights)
+        stream = substream(key, last.batches)
+        done = xp.when(last.adapt, lambda: _adapted(stream, integral, density, last, budget), last.measured)
+        u = done.mixture.sample(stream, 0, size)
+        positions, log_det = density.transform.forward(u)
+        log_density, log_likelihood = integral.at(positions)
+        log_weights = log_density + log_det - done.mixture.log_density(u)
+        log_weights = xp.where(log_weights < np.inf, log_weights, -np.inf)
 
-        u = mixture.draw(key, stream - last.batches, size)
-        positions, log_jacobian = coordinates.to_position(u)
-        # A draw so far out that it is not a number must not reach the user's likelihood.
-        sound = xp.isfinite(positions).all(1)
-        positions = xp.where(sound[:, None], positions, integral.fitted.positions[0])
-        log_density, log_likelihood = integral.log_density(positions)
-        log_weights = log_density + log_jacobian - mixture.log_density(u)
-        log_weights = xp.where(sound & (log_weights < np.inf), log_weights, -np.inf)
+        sums = xp.choose(last.adapt, Sums.empty(), last.sums).add(log_weights)
+        found, spent = estimate(sums, done.own_log_weights, done.samples.held_out_size), done.spent + cost
+        draws = done.draws.joined(u, positions, log_likelihood, xp.minimum(log_weights, found.log_cap))
 
-        sums = xp.choose(fresh, Sums.empty(), last.sums).add(log_weights)
-        found, spent = estimate(sums, own, integral.held_out.worth), last.measured.spent + cost
-        new, log_kept = Draws(u, positions, log_likelihood), xp.where(fresh, -np.inf, last.log_kept)
-        draws, log_kept = _absorb(last.measured.draws, log_kept, new, xp.minimum(log_weights, found.log_cap))
-
-        excess = xp.where(found.trusted, (found.error / (MARGIN * target_error)) ** 2, np.inf)
-        adaptations = last.adaptations + last.adapt
-        improving = (adaptations < SURE_ADAPTATIONS) | (found.error < IMPROVEMENT * last.error_before)
-        affordable = (adaptations < MOST_ADAPTATIONS) & (spent <= ADAPTING_SHARE * budget)
-        adapt = fresh & (excess > 1 + ADAPT_IF) & improving & affordable
-        at_the_end = excess * sums.draws / (sums.draws + (budget - spent) / cost * size)
-        hopeless = (
-            ~adapt
-            & (spent >= xp.minimum(PATIENCE * budget, PATIENCE_IN_BATCHES * cost))
-            & (at_the_end > OUT_OF_REACH**2)
+        needed, adaptations = excess(found, target_error), last.adaptations + last.adapt
+        improving = found.error < IMPROVEMENT * last.earlier[1]
+        may_adapt = (adaptations <= MOST_ADAPTATIONS) & (spent <= ADAPTING_SHARE * budget)
+        adapt = last.adapt & may_adapt & (needed > 1 + ADAPT_IF) & (improving | (adaptations <= SURE_ADAPTATIONS))
+        doubled = sums.draws >= xp.maximum(2 * last.earlier[0], PATIENCE * size)
+        out_of_reach = needed * sums.draws > OUT_OF_REACH**2 * (sums.draws + (budget - spent) / cost * size)
+        futile = doubled & (out_of_reach | ~improving) | ~adapt & _would_anneal(integral, found, sums, done)
+        return _Pass(
+            measured=done._replace(estimate=found, draws=draws, spent=spent),
+            sums=sums,
+            batches=last.batches + 1,
+            adaptations=adaptations,
+            earlier=xp.choose(last.adapt | doubled, (sums.draws, found.error), last.earlier),
+            adapt=adapt,
+            go_on=(needed > 1) & (spent + cost <= budget) & ~futile,
         )
-        doubled = sums.draws >= xp.maximum(2 * last.milestone.draws, PATIENCE_IN_BATCHES * size)
-        stalled = doubled & (found.error > STALLED * last.milestone.error)
-        milestone = xp.choose(doubled, _Milestone(sums.draws, found.error), last.milestone)
-        go_on = (excess > 1) & (spent + cost <= budget) & ~hopeless & ~stalled
-        error_before = xp.where(adapt, found.error, last.error_before)
-        measured = Measured(found, mixture, draws, spent)
-        batches = last.batches + 1
-        return _Pass(measured, log_kept, sums, own, batches, adaptations, error_before, milestone, adapt, go_on)
-
-    zero, none = xp.zeros(()), xp.asarray(0, int)
-    nothing = Measured(Estimate.none(), mixture, Draws(fitted, integral.fitted.positions, xp.zeros(size)), zero)
-    start, no = _Milestone(zero, zero + np.inf), xp.asarray(False)
-    first = _Pass(nothing, zero, Sums.empty(), xp.zeros(size), none, none, zero, start, no, cost <= budget)
 
     def going(last: _Pass) -> Array | bool:
-        if integral.may_go_on is None or not last.go_on:
-            return last.go_on
         done = last.measured
-        return integral.may_go_on(f"importance sampling: error {done.estimate.error:.3f}, {done.spent:.2e} evaluations")
+        return integral.allows(
+            last.go_on, lambda: f"importance sampling: error {done.estimate.error:.3f}, {done.spent:.2e} evaluations"
+        )
 
+    zero, none, zeros = xp.zeros(()), xp.asarray(0, int), xp.zeros(size)
+    no_draws = Draws(samples.fitted, integral.harmless + zeros[:, None], zeros, zero - np.inf)
+    nothing = Measured(Estimate.none(), density.mixture, samples, zeros, no_draws, zero)
+    first = _Pass(nothing, Sums.empty(), none, none, (zero, zero + np.inf), xp.asarray(True), cost <= budget)
     return xp.while_loop(going, batch, first).measured
 
 
-def _absorb(kept: Draws, log_kept: Array, new: Draws, log_weights: Array) -> tuple[Draws, Array]:
-    """Resample from the kept draws, whose weights add up to exp(log_kept), and the new."""
-    size = len(log_weights)
-    log_total = xp.logaddexp(log_kept, xp.logsumexp(log_weights))
-    weights = xp.nan_to_num(xp.exp(xp.append(xp.full(size, log_kept - np.log(size)), log_weights) - log_total))
-    # The offset must differ from batch to batch, and have nothing to do with where the draws lie.
-    rows = systematic(weights, size, xp.nan_to_num(size * log_total % 1))
-    return jax.tree.map(lambda a, b: xp.concatenate([a, b])[rows], kept, new), log_total
+def temperatures_for(own_log_weights: Array) -> Array:
+    """Annealing divides the variance of log w by about the number of temperatures, and is cheapest when that is 1."""
+    low, high = xp.sort(own_log_weights)[np.array([1, 3]) * len(own_log_weights) // 4]
+    return xp.clip(xp.ceil(((high - low) / 1.35) ** 2), 16, 1024)
+
+
+def _would_anneal(integral: Integral, found: Estimate, sums: Sums, done: Measured) -> Array | bool:
+    """Whether an effective draw would cost less by annealing, where about one path in e is effective."""
+    if integral.evaluator is None:
+        return False
+    price = np.e * temperatures_for(done.own_log_weights) * chains.num_steps(integral.evaluator.model)
+    return (done.samples.step_size > 0) & (sums.draws > price * found.effective_draws)
+
+
+def _adapted(key: Array, integral: Integral, density: Density, last: _Pass, budget: Array) -> Measured:
+    """Refit the mixture. Where a refit has not been enough, or gradients are needed, first refill the samples."""
+    done, (size, dim) = last.measured, last.measured.samples.fitted.shape
+    samples, spent, old = done.samples, done.spent, done.mixture
+    sizes = xp.stack([samples.fitted_size, xp.minimum(done.estimate.effective_draws, size)])
+    points = xp.vstack([samples.fitted, done.draws.u])[systematic(xp.repeat(sizes, size), size)]
+    pooled = samples._replace(fitted=points, fitted_size=xp.minimum(sizes.sum(), size))
+
+    rival = None
+    if (evaluator := integral.evaluator) is not None:
+        by_scores = dim >= score_matching.FROM_DIM and size > 2 * dim and evaluator.model.layout.gradients != "none"
+        price = SNAPSHOTS * chains.cost(evaluator, 2 * -(-size // SNAPSHOTS), 1)
+        wanted = (last.adaptations == (1 if by_scores else 2)) & (spent + price <= ADAPTING_SHARE * budget)
+        refill = lambda: _refilled(key, integral, density._replace(mixture=old), pooled)  # noqa: E731
+        pooled, gradients = xp.when(wanted, refill, (pooled, points))
+        samples, spent = xp.choose(wanted, pooled, samples), spent + wanted * price
+        if by_scores:
+            first = old.component(0)
+            matched = xp.when(wanted, lambda: score_matching.match_scores(pooled.fitted, gradients), first.gaussian)
+            rival = old.with_component(0, Component(matched, first.mass, first.mode))
+
+    mixture = grow(old, pooled.fitted, pooled.fitted_size, samples.held_out, splits=last.adaptations > 0)
+    log_q = mixture.log_density(samples.held_out)
+    if rival is not None:
+        # A fit to gradients, now or earlier, can be better than any to these points.
+        rival_log_q = rival.log_density(samples.held_out)
+        better = (last.adaptations > 0) & (rival_log_q.mean() > log_q.mean())
+        mixture, log_q = xp.choose(better, (rival, rival_log_q), (mixture, log_q))
+    draws = done.draws._replace(log_total=xp.full((), -np.inf, float))
+    return Measured(done.estimate, mixture, samples, samples.held_out_log_density - log_q, draws, spent)
+
+
+def _refilled(key: Array, integral: Integral, density: Density, samples: Samples) -> tuple[Samples, Array]:
+    """Chains on the posterior go where short moves left too few samples. Also gives the gradients of the first half."""
+    (size, dim), evaluator = samples.fitted.shape, integral.evaluator
+    assert evaluator is not None
+    seeds = xp.stack([samples.fitted[::SNAPSHOTS], samples.held_out[::SNAPSHOTS]]).reshape(-1, dim)
+
+    def snapshot(index: Array, last: tuple[Array, Array, chains.Walkers]) -> tuple[Array, Array, chains.Walkers]:
+        u, step_size, kept = last
+        schedule = chains.Schedule(1, 1, 1, step_size)
+        walkers, _, step_size = chains.walk(evaluator, substream(key, 1 + index), density, u, integral.offset, schedule)
+        return walkers.u, step_size, jax.tree.map(lambda table, x: xp.with_row(table, index, x), kept, walkers)
+
+    vectors, scalars = xp.zeros((SNAPSHOTS, *seeds.shape)), xp.zeros((SNAPSHOTS, len(seeds)))
+    first = seeds, xp.asarray(chains.first_step_size(dim), float), chains.Walkers(vectors, scalars, vectors, scalars)
+    _, step_size, kept = xp.fori_loop(0, SNAPSHOTS, snapshot, first)
+
+    def half(which: int) -> chains.Walkers:
+        return jax.tree.map(lambda x: xp.split(x, 2, 1)[which].reshape(-1, *x.shape[2:])[-size:], kept)
+
+    fitted, held_out, effective = half(0), half(1), xp.asarray(size / SNAPSHOTS_PER_EFFECTIVE, float)
+    step_size = xp.asarray(step_size, float)
+    return Samples(fitted.u, effective, held_out.u, effective, held_out.log_posterior, step_size), fitted.gradient

@@ -1,94 +1,87 @@
-"""More posterior samples: chains that start from the run's samples and forget them."""
+"""More posterior samples: chains that start from the run's samples, and go on until they have forgotten them."""
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.core.devices import is_traced
-from chmc_ns.core.target import Points
-from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
-from chmc_ns.model.model import Model
-from chmc_ns.priors.prior import PyTree
-from chmc_ns.results.condensed import Condensed
+from chmc_ns.core.keys import substream
+from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
-from chmc_ns.results.findings import Findings, extended
-from chmc_ns.results.posterior_modes import in_added_modes
+from chmc_ns.results.result import Result
+from chmc_ns.results.updates import extended
+from chmc_ns.second_stage import chains
+from chmc_ns.second_stage.refinement import LARGEST_BATCH, fitted_density, log_posterior, offset_of
 
-CHAINS = 250  # at a time
-CLOUD, CLOUD_PER_DIM = 2000, 8  # samples that the geometry is fitted to
-STEPS = 1.7  # times dim^(1/4), since the step that a Gaussian allows falls at that rate
-MEMORY = 0.2  # assumed for each move: twice what the kernel aims for
+# All are measured.
 SPARE = 0.05  # extra draws, which pay for what memory is left
+TRANSITIONS, MOST_ROUNDS = 2, 50  # of HMC in each round
 
 
-class Fresh(NamedTuple):
-    positions: Array  # (draws, dim)
-    samples: PyTree  # leaves of shape (draws, ...)
-    log_likelihood: Array  # (draws,)
-    log_prior: Array  # (draws,)
-    num_evaluations: Array  # ()
-    memory: Array  # () correlation between the start and the end of one move
+class _Round(NamedTuple):
+    walkers: chains.Walkers
+    step_size: Array  # ()
+    memory: Array  # () the largest correlation with the seeds, beyond noise
+    number: Array  # ()
 
 
-def draw(
-    key: Array, posterior: Condensed, log_evidence: Array, model: Model, size: int, batch_size: int | None
-) -> Fresh:
-    key, order_key = jax.random.split(key)
-    blocks = math.ceil(size * (1 + SPARE) / CHAINS)
-    # Seeds carry the run's mode weights, and every move leaves those as they are or makes them truer.
-    chosen = jax.random.permutation(order_key, np.linspace(0, len(posterior.rows) - 1, blocks * CHAINS).astype(int))
-    seeds = posterior.positions[chosen].reshape(blocks, CHAINS, -1)
-    cloud, usable = posterior.thinned(max(CLOUD, CLOUD_PER_DIM * model.dim))
-    others = Points(cloud, jnp.zeros(len(cloud)))
-    target = replace(model.posterior(jnp.nan_to_num(log_evidence, posinf=0, neginf=0)), batch_size=batch_size)
-    num_steps = 1 if model.layout.gradients == "none" else math.ceil(STEPS * model.dim**0.25)
-    kernel = ConstrainedHMC(num_steps=num_steps)
-
+def draw(key: Array, result: Result, evaluator: Evaluator, effective_size: int) -> Result:
+    """Each round is a few transitions of HMC, and then an independence move, which puts the weights of modes right."""
+    density, pooled = fitted_density(result, evaluator, LARGEST_BATCH)
+    size = evaluator.per_call * math.ceil(effective_size * (1 + SPARE) / evaluator.per_call)
+    order = xp.argsort(xp.normal(key, -1, (size,)))
+    rows = xp.asarray(np.linspace(0, LARGEST_BATCH - 1, size).astype(int))[order]
+    seeds, offset, mixture = density.transform.inverse(pooled.positions[rows])[0], offset_of(result), density.mixture
     # m draws per seed, each with correlation r to it, are worth a share 1 / (1 + m r^2) of their number.
-    per_seed = size / posterior.effective_size
-    moves = jnp.maximum(jnp.ceil(jnp.log(SPARE / per_seed) / (2 * math.log(MEMORY))), 1).astype(int)
+    aim = xp.sqrt(SPARE * xp.minimum(pooled.effective_size / size, 1))
 
-    def block(state: KernelState, inputs: Any) -> tuple[KernelState, tuple[Array, Array, Array, Array]]:
-        key, own = inputs
+    def one_round(last: _Round) -> _Round:
+        stream, schedule = substream(key, last.number), chains.Schedule(1, 1, TRANSITIONS, last.step_size)
+        old, _, step_size = chains.walk(evaluator, stream, density, last.walkers.u, offset, schedule)
 
-        def move(i: Array, carry: tuple[KernelState, Points, Array]) -> tuple[KernelState, Points, Array]:
-            state, points, spent = carry
-            state, moved = kernel.move(jax.random.fold_in(key, i), state, target, points, others, usable)
-            # Each trajectory evaluates its end point once more, and each move its start.
-            return state, moved.points, spent + moved.num_evaluations * (1 + 1 / num_steps) + CHAINS
+        u = mixture.sample(stream, -1, size)
+        positions, log_det = density.transform.forward(u)
+        sound = xp.isfinite(positions).all(1)
+        values = evaluator.values(xp.where(sound[:, None], positions, pooled.positions[0]))
+        new = chains.Walkers(u, log_posterior(values, offset) + log_det, old.gradient, values.log_likelihood)
+        gain = new.log_posterior - mixture.log_density(u) - old.log_posterior + mixture.log_density(old.u)
+        accepted = sound & (gain < np.inf) & (xp.special("ndtr")(xp.normal(stream, -2, (size,))) < xp.exp(gain))
+        walkers = jax.tree.map(lambda a, b: xp.where(accepted, a.T, b.T).T, new, old)
+        return _Round(walkers, step_size, _memory(seeds, walkers.u), last.number + 1)
 
-        start = state, Points(own, jnp.zeros(CHAINS)), jnp.zeros(())
-        state, points, spent = lax.fori_loop(0, moves, move, start)
-        level = target.map(model.log_likelihood, points.position)
-        return state, (points.position, level, spent + CHAINS, state.memory.position)
+    zeros, step_size = xp.zeros(size), xp.asarray(chains.first_step_size(seeds.shape[1]), float)
+    first = _Round(chains.Walkers(seeds, zeros, seeds, zeros), step_size, xp.ones(()), xp.asarray(0, int))
+    last = xp.while_loop(lambda last: (last.memory > aim) & (last.number < MOST_ROUNDS), one_round, first)
 
-    inputs: Any = jax.random.split(key, blocks), seeds
-    positions, levels, spent, memory = lax.scan(block, kernel.init(model.dim), inputs)[1]
-    positions = positions.reshape(-1, model.dim)
-    samples, log_prior = jax.vmap(lambda z: (model.parameters(z), model.log_prior(z)))(positions)
-    return Fresh(positions, samples, levels.ravel(), log_prior, spent.sum(), memory.mean())
-
-
-def with_draws(result: Findings, fresh: Fresh) -> Findings:
-    total, added = len(fresh.positions), None
+    positions = density.transform.forward(last.walkers.u)[0].astype(result.positions.dtype)
+    samples, log_prior = evaluator.decode(positions)
+    added, dtype = None, result.log_weights.dtype
     if result.added is not None:
-        # Chains jump between modes, so where one began does not tell where it is.
-        with xp.host(not is_traced((result, fresh))):
-            added = in_added_modes(*xp.fetch(lax.stop_gradient((result, fresh.positions))))
+        # Chains go from mode to mode, so where one began does not tell where it is.
+        votes = xp.sum_by(density.mode_at(pooled.positions), result.added[pooled.rows] - 0.5, mixture.room)
+        added = votes[mixture.gaussians(last.walkers.u)[1]] > 0
+    spent = last.number * (chains.cost(evaluator, size, TRANSITIONS) + evaluator.cost(size))
     return replace(
-        extended(result, fresh.num_evaluations, {Fault.SHORT_CHAINS: fresh.memory > MAX_POSITION_MEMORY}),
-        samples=fresh.samples,
-        log_weights=jnp.full(total, -math.log(total), float),
-        log_likelihood=fresh.log_likelihood,
-        log_likelihood_birth=jnp.full(total, -jnp.inf, float),
+        extended(result, spent, {Fault.SHORT_CHAINS: last.memory > MAX_POSITION_MEMORY}),
+        samples=samples,
+        log_weights=xp.full(size, -math.log(size), dtype),
+        log_likelihood=last.walkers.log_likelihood.astype(dtype),
+        log_likelihood_birth=xp.full(size, -np.inf, dtype),
         rows=None,
-        positions=fresh.positions,
-        positions_log_prior=fresh.log_prior,
+        positions=positions,
+        positions_log_prior=log_prior,
         added=added,
+        half=None,
     )
+
+
+def _memory(seeds: Array, ends: Array) -> Array:
+    """In each coordinate and its distance from the mean, since a trajectory can carry a chain to just the far side."""
+    first, last = (xp.hstack([x, xp.abs(x - x.mean(0))]) for x in (seeds, ends))
+    correlations = xp.mean((first - first.mean(0)) * (last - last.mean(0)), axis=0) / (first.std(0) * last.std(0))
+    noise = np.sqrt(2 * np.log(2 * first.shape[1]) / len(first))
+    return xp.max(xp.where(xp.isfinite(correlations), xp.abs(correlations), 0)) - noise

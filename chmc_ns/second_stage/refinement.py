@@ -1,4 +1,4 @@
-"""The second stage: scouts look for what the run missed, and importance sampling measures log Z again."""
+"""The second stage: climbs look for what the run missed, and importance sampling measures log Z again."""
 
 from typing import NamedTuple, Protocol
 
@@ -7,32 +7,39 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.geometry.mixture import Mixture
+from chmc_ns.core.keys import substream
+from chmc_ns.density.fit import Density, fit_density
+from chmc_ns.density.samples import Resampled, resample
 from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, Values, real
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import State
-from chmc_ns.results.diagnostics import Fault
-from chmc_ns.results.findings import Findings, Refinement, extended, with_estimates
-from chmc_ns.second_stage import scouts, slopes
+from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
+from chmc_ns.results.result import Refinement, Result
+from chmc_ns.results.updates import extended, with_estimates
+from chmc_ns.second_stage import halves, multistart
+from chmc_ns.second_stage.annealing import anneal
 from chmc_ns.second_stage.estimator import Estimate
-from chmc_ns.second_stage.importance import Integral, measure
-from chmc_ns.second_stage.proposal import fit_proposal, halves, with_slopes
+from chmc_ns.second_stage.importance import Integral, Measured, Samples, measure
+from chmc_ns.second_stage.multistart import Peaks
 from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
-from chmc_ns.second_stage.scouts import Peaks
-from chmc_ns.second_stage.search import scouts_in_wave, search
+from chmc_ns.second_stage.search import Search, search, wave_size
 
 HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)
+# Of the run's key, far from those of its prior and its rounds.
+SEARCH_STREAM, DRAW_STREAM, ANNEAL_STREAM, CONSTANT_STREAM = (-(2**27) * part for part in range(1, 5))
+
+# All are measured.
 MIN_BUDGET = 100_000  # evaluations that the stage may spend, even after a shorter run
-# A batch is about what a run's samples are worth, and enough for a covariance.
+# A batch is about the effective size of a run's samples, and enough for a covariance.
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
-# Of the key, far from one another and from those of the run. Each batch takes the next one down.
-DRAW_STREAM, CONSTANT_STREAM, PRIOR_STREAM = (-(2**27) * part for part in range(2, 5))
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # of the target goes to that constant, and the rest of its square to the evidence
+MOST_UNCONFIRMED = 0.15  # share of the posterior that may lie in modes which were found only once
+THOROUGH_SEARCH = 600  # climbs, after more than that was, or where a budget paid for few live points
 
 
 class Goal(NamedTuple):
-    target_error: Array | None  # () None for no second stage
+    target_error: Array | None  # () None for no importance sampling
     max_evaluations: Array  # () of the whole run, or inf
 
 
@@ -51,145 +58,159 @@ class Supervisor(Protocol):
 
 class _Outcome(NamedTuple):
     estimate: Estimate
+    num_temperatures: Array  # ()
     repair: Repair
     peaks: Peaks
+    unconfirmed: Array  # () share of the posterior
     spent: Array  # ()
 
 
-def batch_size(num_live: int, dim: int) -> int:
-    return int(np.clip(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * dim), SMALLEST_BATCH, LARGEST_BATCH))
-
-
-def second_stage(findings: Findings, state: State, goal: Goal, supervisor: Supervisor | None = None) -> Findings:
+def second_stage(result: Result, state: State, goal: Goal, supervisor: Supervisor | None = None) -> Result:
     """Of a run that has just ended. One that did not converge, or whose floats are too coarse, gets none."""
-    assert goal.target_error is not None
-    target_error, evaluator, dim = goal.target_error, state.evaluator, state.model.dim
-    size, offset = batch_size(state.config.num_live, dim), _offset(findings)
-    left = goal.max_evaluations - findings.num_evaluations
-    budget = xp.where(xp.isfinite(left), left, xp.maximum(findings.num_evaluations, MIN_BUDGET))
-    no_peaks = Peaks.none(scouts_in_wave(state), dim)
+    key, evaluator, dim, num_live = state.key, state.evaluator, state.model.dim, state.config.num_live
+    size = int(np.clip(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * dim), SMALLEST_BATCH, LARGEST_BATCH))
+    integral, diagnostics = _posterior(result, evaluator, size, supervisor), result.diagnostics
+    left = goal.max_evaluations - result.num_evaluations
+    budget = xp.where(xp.isfinite(left), left, xp.maximum(result.num_evaluations, MIN_BUDGET))
+    # Chains that forget where they were can mend a lopsided run. Those that do not must show that it is not one.
+    remembers, unmixed = diagnostics.position_memory > MAX_POSITION_MEMORY, diagnostics.faults & Fault.UNMIXED.value > 0
+    zero, no_peaks = xp.zeros(()), Peaks.none(wave_size(state), dim)
+    nothing = _Outcome(Estimate.none(), xp.asarray(0, int), Repair.none(size, dim), no_peaks, zero, zero)
 
     def work() -> _Outcome:
-        integral, mixture, spent = _posterior(findings, evaluator, size, offset, budget, supervisor)
-        peaks, known = no_peaks, mixture.size
-        if scouts.can_scout(state.model):
-            searched = search(state, findings, integral, mixture, offset, budget - spent)
-            mixture, peaks, spent = searched.mixture, searched.peaks, spent + searched.spent
+        density, pooled = fitted_density(result, evaluator, size, curves=goal.target_error is not None)
+        by_half = remembers * halves.shares_by_half(result, density, pooled)
+        found = Search.none(state, density.mixture)
+        if multistart.can_climb(state.model):
+            thorough = (halves.unconfirmed_share(by_half, found.confirmed) > MOST_UNCONFIRMED) | (left < MIN_BUDGET)
+            stream = substream(key, SEARCH_STREAM)
+            found = search(stream, state, result, integral, density, thorough * THOROUGH_SEARCH, budget)
+        unconfirmed = halves.unconfirmed_share(by_half, found.confirmed)
+        if goal.target_error is None:
+            return nothing._replace(peaks=found.peaks, unconfirmed=unconfirmed, spent=found.spent)
 
-        wanted = (findings.log_evidence_error > target_error) | (mixture.size > known)
-        share = _share_of_target(state.model)
-        left = xp.where(wanted, budget - spent, 0)
-        measured = measure(state.key, DRAW_STREAM, integral, mixture, share * target_error, left)
-        found = _normalised(state.key, measured.estimate, evaluator, size, target_error)
-        repair = compare_modes(integral, measured._replace(estimate=found))
-        return _Outcome(found, repair, peaks, spent + measured.spent)
+        wanted = (result.log_evidence_error > goal.target_error) | (found.mixture.size > density.mixture.size) | unmixed
+        density, allowed = density._replace(mixture=found.mixture), xp.where(wanted, budget - found.spent, 0)
+        measured, temperatures, own = _measure(key, result, integral, density, size, goal.target_error, allowed)
+        repair = compare_modes(measured, own, unmixed)
+        return _Outcome(measured.estimate, temperatures, repair, found.peaks, unconfirmed, found.spent + measured.spent)
 
-    nothing = _Outcome(Estimate.none(), Repair.none(size, dim), no_peaks, xp.zeros(()))
-    outcome = xp.when(findings.diagnostics.faults & HOPELESS == 0, work, nothing)
-    # Above this dimension there are no scouts, and room for more samples is dear.
-    repairs = outcome.repair.needed & (dim <= scouts.MAX_DIM)
-    both = _both(findings.log_evidence, findings.log_evidence_error, outcome.estimate, offset)
-    findings = with_estimates(extended(findings, outcome.spent, {}), both, repairs)
-    if dim <= scouts.MAX_DIM:
-        findings = repaired(findings, outcome.repair, evaluator)
-    return scouts.flag_missed(findings, outcome.peaks, offset, evaluator)
+    done = xp.when(diagnostics.faults & HOPELESS == 0, work, nothing)
+    result = extended(result, done.spent, {Fault.HALVES_DISAGREE: done.unconfirmed > MOST_UNCONFIRMED})
+    if goal.target_error is not None:
+        both = _both(result.log_evidence, result.log_evidence_error, done.estimate, done.num_temperatures, integral)
+        result = repaired(with_estimates(result, both, done.repair.needed), done.repair, evaluator)
+    return multistart.flag_missed(result, done.peaks, integral.offset, evaluator)
 
 
-def refine(
-    key: Array, findings: Findings, evaluator: Evaluator, target_error: Array, budget: Array, size: int
-) -> Findings:
+def refine(key: Array, result: Result, evaluator: Evaluator, target_error: Array, budget: Array, size: int) -> Result:
     """Importance sampling alone, from any result. An earlier estimate of this kind stays if it is the better."""
-    offset, before = _offset(findings), findings.refinement
-    integral, mixture, spent = _posterior(findings, evaluator, size, offset, budget)
-    share = _share_of_target(evaluator.model)
-    measured = measure(key, DRAW_STREAM, integral, mixture, share * target_error, budget - spent)
-    found = _normalised(key, measured.estimate, evaluator, size, target_error)
-    if before is None:
-        both = _both(findings.log_evidence, findings.log_evidence_error, found, offset)
-    else:
-        both = _both(before.nested_log_evidence, before.nested_error, found, offset)
+    integral, before = _posterior(result, evaluator, size), result.refinement
+    density = fitted_density(result, evaluator, size)[0]
+    measured, temperatures, _ = _measure(key, result, integral, density, size, target_error, budget)
+    nested = (result.log_evidence, result.log_evidence_error) if before is None else before[:2]
+    both = _both(*nested, measured.estimate, temperatures, integral)
+    if before is not None:
         both = xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
-    return with_estimates(extended(findings, spent + measured.spent, {}), both, findings.repaired)
+    return with_estimates(extended(result, measured.spent, {}), both, result.repaired)
 
 
-def _offset(findings: Findings) -> Array:
+def fitted_density(result: Result, evaluator: Evaluator, size: int, curves: bool = True) -> tuple[Density, Resampled]:
+    """The density of a result's posterior, and the draws that it was fitted to."""
+    pooled = resample(result.positions, xp.asarray(result.log_weights, float), size)
+    return _fit(pooled, evaluator, curves, None if result.added is None else result.added[pooled.rows]), pooled
+
+
+def offset_of(result: Result) -> Array:
     """Densities are taken over the run's Z, so that they keep their digits when log L is huge."""
-    return xp.nan_to_num(findings.log_evidence, posinf=0, neginf=0).astype(real())
+    return xp.where(xp.isfinite(result.log_evidence), result.log_evidence, 0).astype(real())
 
 
-def _both(nested: Array, nested_error: Array, found: Estimate, offset: Array) -> Refinement:
-    drew = found.effective_draws > 0
-    rounding = float(np.finfo(real()).eps) * xp.abs(offset)
+def log_posterior(values: Values, offset: Array) -> Array:
+    return xp.where(values.within_walls, xp.asarray(values.log_likelihood, float) - offset + values.log_prior, -np.inf)
+
+
+def _fit(samples: Resampled, evaluator: Evaluator, curves: bool = True, apart: Array | None = None) -> Density:
+    target = evaluator.model.target()
+    return fit_density(samples, target.periodic, ~target.discrete if curves else None, evaluator.hierarchy, apart)
+
+
+def _posterior(result: Result, evaluator: Evaluator, size: int, supervisor: Supervisor | None = None) -> Integral:
+    offset = offset_of(result)
+
+    def log_density(positions: Array) -> tuple[Array, Array]:
+        values = (supervisor or evaluator).values(positions)
+        return log_posterior(values, offset), xp.asarray(values.log_likelihood, float)
+
+    harmless = xp.asarray(xp.row(result.positions, xp.argmax(result.log_weights)), float)
+    return Integral(log_density, evaluator.cost(size), harmless, evaluator, offset, supervisor and supervisor.may_go_on)
+
+
+def _samples(density: Density, fitted: Resampled, held_out: Resampled, log_density: Array) -> Samples:
+    """`log_density` is the integrand's, at the samples that the halves were drawn from."""
+    u, log_det = density.transform.inverse(xp.vstack([fitted.positions, held_out.positions]))
+    size = len(fitted.rows)
+    own = log_density[held_out.rows] + log_det[size:]
+    return Samples(u[:size], fitted.effective_size, u[size:], held_out.effective_size, own, xp.zeros(()))
+
+
+def _measure(
+    key: Array, result: Result, integral: Integral, density: Density, size: int, target_error: Array, budget: Array
+) -> tuple[Measured, Array, Array]:
+    """The estimate of Z, its number of temperatures, and the run's own samples in the mixture's coordinates."""
+    evaluator, log_prior = integral.evaluator, result.positions_log_prior
+    assert evaluator is not None
+    log_prior = evaluator.decode(result.positions).log_prior if log_prior is None else log_prior
+    own = xp.asarray(result.log_likelihood, float) - integral.offset + log_prior
+    fitted, held_out, share = halves.split(result, size)
+    samples = _samples(density, fitted, held_out, own)
+
+    unnormalised = evaluator.model.layout.own_coordinates
+    aim = target_error * float(np.sqrt(1 - unnormalised * CONSTANT_ERROR**2))
+    measured = measure(substream(key, DRAW_STREAM), integral, density, samples, aim, budget)
+    measured, temperatures = anneal(substream(key, ANNEAL_STREAM), integral, density, measured, aim, budget)
+    if unnormalised:
+        stream, found = substream(key, CONSTANT_STREAM), measured.estimate
+        prior = xp.when(
+            found.effective_draws > 0, lambda: _constant(stream, evaluator, size, target_error), Estimate.none()
+        )
+        log_ratio, error = found.log_integral - prior.log_integral, xp.hypot(found.error, prior.error)
+        found = found._replace(log_integral=log_ratio, error=error, trusted=found.trusted & prior.trusted)
+        measured = measured._replace(estimate=found)
+    # Multiples of the golden ratio take from each half in proportion to its weight, all along it.
+    from_held_out = np.arange(size) * (1 + 5**0.5) / 2 % 1 < share
+    return measured, temperatures, xp.where(from_held_out[:, None], samples.held_out, samples.fitted)
+
+
+def _both(nested: Array, nested_error: Array, found: Estimate, temperatures: Array, integral: Integral) -> Refinement:
+    drew, rounding = found.effective_draws > 0, float(np.finfo(real()).eps) * xp.abs(integral.offset)
     return Refinement(
         nested_log_evidence=nested,
         nested_error=nested_error,
-        log_evidence=xp.where(drew, offset + found.log_integral, nested),
+        log_evidence=xp.where(drew, integral.offset + found.log_integral, nested),
         error=xp.where(drew, xp.hypot(found.error, rounding), nested_error),
         effective_draws=found.effective_draws,
         tail_shape=found.tail_shape,
-        num_temperatures=xp.zeros((), int),
+        num_temperatures=temperatures,
         trusted=found.trusted,
         used=found.trusted,
     )
 
 
-def _posterior(
-    findings: Findings,
-    evaluator: Evaluator,
-    size: int,
-    offset: Array,
-    budget: Array,
-    supervisor: Supervisor | None = None,
-) -> tuple[Integral, Mixture, Array]:
-    """What is to be measured, a first proposal, and the evaluations that went into that."""
-
-    def log_density(positions: Array) -> tuple[Array, Array]:
-        values = (supervisor or evaluator).values(positions)
-        level = xp.asarray(values.log_likelihood, float)
-        return xp.where(values.within_walls, level - offset + values.log_prior, -np.inf), level
-
-    log_prior = findings.positions_log_prior
-    if log_prior is None:
-        log_prior = evaluator.decode(findings.positions).log_prior
-    own = xp.asarray(findings.log_likelihood, float) - offset + log_prior
-    fitted, held_out = halves(findings.positions, xp.asarray(findings.log_weights, float), own, size)
-    coordinates, mixture = fit_proposal(evaluator, fitted)
-    spent = xp.zeros(())
-    if count := slopes.num_points(evaluator.model, size):
-        wanted = (mixture.size == 1) & (evaluator.cost(count) + evaluator.cost(size) <= budget)
-        coordinates, mixture = with_slopes(evaluator, coordinates, mixture, fitted, held_out, count, wanted)
-        spent += wanted * evaluator.cost(count)
-    may_go_on = None if supervisor is None else supervisor.may_go_on
-    return Integral(log_density, evaluator.cost(size), coordinates, fitted, held_out, may_go_on), mixture, spent
-
-
-def _share_of_target(model: Model) -> float:
-    return float(np.sqrt(1 - CONSTANT_ERROR**2)) if model.layout.own_coordinates else 1.0
-
-
-def _normalised(key: Array, found: Estimate, evaluator: Evaluator, size: int, target_error: Array) -> Estimate:
+def _constant(key: Array, evaluator: Evaluator, size: int, target_error: Array) -> Estimate:
     """The user's own density need not be normalised, so its integral is measured in the same way and taken out."""
-    if not evaluator.model.layout.own_coordinates:
-        return found
 
     def log_density(positions: Array) -> tuple[Array, Array]:
         values = xp.asarray(evaluator.in_calls(_log_prior, positions, POSITIONS_PER_CALL), float)
         return values, values
 
-    def constant() -> Estimate:
-        draws = evaluator.draw(key, PRIOR_STREAM, 2 * size)
-        fitted, held_out = halves(draws, xp.zeros(2 * size), log_density(draws)[0], size)
-        coordinates, mixture = fit_proposal(evaluator, fitted)
-        integral = Integral(log_density, size, coordinates, fitted, held_out)
-        budget = xp.asarray(CONSTANT_BUDGET)
-        return measure(key, CONSTANT_STREAM, integral, mixture, CONSTANT_ERROR * target_error, budget).estimate
-
-    prior = xp.when(found.effective_draws > 0, constant, Estimate.none())
-    return found._replace(
-        log_integral=found.log_integral - prior.log_integral,
-        error=xp.hypot(found.error, prior.error),
-        trusted=found.trusted & prior.trusted,
-    )
+    draws, even = xp.asarray(evaluator.draw(key, -1, 2 * size), float), xp.ones(()) * size
+    fitted, held_out = (Resampled(draws[rows], xp.asarray(rows), even) for rows in np.arange(2 * size).reshape(2, size))
+    density = _fit(fitted, evaluator)
+    samples, budget = _samples(density, fitted, held_out, log_density(draws)[0]), xp.asarray(CONSTANT_BUDGET)
+    return measure(key, Integral(log_density, size, draws[0]), density, samples, CONSTANT_ERROR * target_error, budget)[
+        0
+    ]
 
 
 def _log_prior(model: Model, positions: Array) -> Array:

@@ -9,12 +9,13 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.model.evaluator import Evaluator
-from chmc_ns.results.findings import PER_SAMPLE, Findings
-from chmc_ns.second_stage.importance import Integral, Measured
+from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.result import Result
+from chmc_ns.results.updates import PER_SAMPLE
+from chmc_ns.second_stage.importance import Measured
+from chmc_ns.second_stage.multistart import is_missed
 
-MISPLACED = 0.05  # share of the posterior that the run may have in the wrong modes, beyond the noise of the comparison
-SHORTFALL = 5  # a mode was missed if the run gave it this many times too little
-MIN_DRAWS = 8  # in a missed mode, of a batch of equal weights
+MISPLACED = 0.05  # measured: share of the posterior that the run may have in the wrong modes, beyond noise
 
 
 class Repair(NamedTuple):
@@ -28,50 +29,53 @@ class Repair(NamedTuple):
         return Repair(xp.asarray(False), xp.zeros((size, dim)), xp.zeros(size), xp.zeros(size, bool))
 
 
-def compare_modes(integral: Integral, measured: Measured) -> Repair:
+def compare_modes(measured: Measured, own: Array, unmixed: Array) -> Repair:
+    """`own` are the run's samples, of equal weight, in the mixture's coordinates. If `unmixed`, they go in any case."""
     mixture, draws, size = measured.mixture, measured.draws, len(measured.draws.u)
-    own = integral.coordinates.from_position(xp.vstack([integral.fitted.positions, integral.held_out.positions]))[0]
-    drawn_modes, own_modes = xp.split(mixture.cores(xp.vstack([draws.u, own]))[1], [size])
-    drawn, given = (
-        xp.sum_by(modes, xp.ones(len(modes)) / len(modes), mixture.room) for modes in (drawn_modes, own_modes)
-    )
+    modes = xp.split(mixture.gaussians(xp.vstack([draws.u, own]))[1], [size])
+    drawn, given = (xp.sum_by(x, xp.full(len(x), 1 / len(x)), mixture.room) for x in modes)
 
-    missed = (drawn > SHORTFALL * given) & (drawn >= MIN_DRAWS / size)
+    missed = is_missed(drawn, given)
     noise = xp.sqrt(drawn * (1 - drawn) / xp.minimum(measured.estimate.effective_draws, size))
     misplaced = xp.maximum(xp.abs(drawn - given) - noise, 0).sum() / 2
-    needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED))
-    return Repair(needed, draws.positions, draws.log_likelihood, missed[drawn_modes])
+    needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED) | unmixed)
+    return Repair(needed, draws.positions, draws.log_likelihood, missed[modes[0]])
 
 
-def repaired(findings: Findings, repair: Repair, evaluator: Evaluator) -> Findings:
+def repaired(result: Result, repair: Repair, evaluator: Evaluator) -> Result:
     """The draws follow the run's samples, and one kind or the other has all the weight."""
     if xp.on_host() and not repair.needed:
-        return findings
-    size, positions = len(repair.added), repair.positions.astype(findings.positions.dtype)
+        return result
+    size, positions = len(repair.added), repair.positions.astype(result.positions.dtype)
     # Repeats lie side by side. The first takes the weight of all, so that the effective size is honest.
     first = xp.append(True, xp.any(positions[1:] != positions[:-1], axis=1))
     group = xp.cumsum(first) - 1
     weights = xp.where(first & repair.needed, xp.sum_by(group, xp.ones(size), size)[group] / size, 0)
 
-    samples, log_prior = evaluator.decode(xp.where(repair.needed, positions, findings.positions[-1]))
+    samples, log_prior = evaluator.decode(xp.where(repair.needed, positions, result.positions[-1]))
     more = dict(
         samples=samples,
         log_weights=xp.log(weights),
         log_likelihood=repair.log_likelihood,
         log_likelihood_birth=xp.full(size, -np.inf),
-        positions=xp.where(repair.needed, positions, findings.positions[-1]),
+        positions=xp.where(repair.needed, positions, result.positions[-1]),
         positions_log_prior=log_prior,
         added=repair.added & repair.needed,
+        half=group % 2 == 1,
     )
-    own = replace(findings, log_weights=xp.where(repair.needed, -np.inf, findings.log_weights))
+    own = replace(result, log_weights=xp.where(repair.needed, -np.inf, result.log_weights))
     joined = {
         name: jax.tree.map(lambda a, b: xp.concatenate([a, b.astype(a.dtype)]), getattr(own, name), more[name])
         for name in PER_SAMPLE
     }
-    information = weights @ xp.where(weights > 0, repair.log_likelihood - findings.log_evidence, 0)
+    information = weights @ xp.where(weights > 0, repair.log_likelihood - result.log_evidence, 0)
+    # The draws owe nothing to the run's chains.
+    faults = xp.where(repair.needed, result.diagnostics.faults & ~Fault.UNMIXED.value, result.diagnostics.faults)
     return replace(
-        findings,
-        information=xp.where(repair.needed, information, findings.information),
-        rows=xp.append(findings.rows, xp.full(size, -1, np.int32)),
+        result,
+        reliable=faults == 0,
+        diagnostics=replace(result.diagnostics, faults=faults),
+        information=xp.where(repair.needed, information, result.information),
+        rows=xp.append(result.rows, xp.full(size, -1, np.int32)),
         **joined,
     )

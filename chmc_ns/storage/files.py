@@ -16,12 +16,11 @@ from chmc_ns.core.target import Tuning
 from chmc_ns.model.ranges import Ranges
 from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.store import Round
-from chmc_ns.outputs import exports
-from chmc_ns.outputs.result import Result
 from chmc_ns.priors.names import distinct
 from chmc_ns.priors.passengers import Passenger
+from chmc_ns.results import exports
 from chmc_ns.results.diagnostics import Diagnostics
-from chmc_ns.results.findings import Refinement, require_single
+from chmc_ns.results.result import Refinement, Result, require_single
 from chmc_ns.storage import archive
 
 _OWN = {kind.__name__: kind for kind in (Result, Diagnostics, Record, Round, Tuning, Refinement, Ranges)}
@@ -135,8 +134,7 @@ def _check(result: Any) -> None:
     require(diagnostics.rounds.log_volume.shape[-1:], "biuf", **rounds)
     if result.positions_log_prior is not None:
         require((count,), "f", positions_log_prior=result.positions_log_prior)
-    if result.added is not None:
-        require((count,), "b", added=result.added)
+    require((count,), "b", **{name: x for name, x in named(result, "added half").items() if x is not None})
     if diagnostics.scouted is not None:
         require((), "b", scouted=diagnostics.scouted)
     if result.ranges is not None:

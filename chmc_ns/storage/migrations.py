@@ -8,22 +8,25 @@ Arrays = dict[str, np.ndarray]
 
 
 def migrated(version: int, arrays: Arrays, blank: dict[str, Any]) -> Arrays:
-    """`blank` holds the arrays of the same run before it starts. Version 3 changed results alone."""
-    return _from_version_1(arrays, blank) if version == 1 else arrays
+    """`blank` holds the arrays of the same run before it starts."""
+    if version == 1:
+        arrays = _from_version_1(arrays, blank)
+    return _with_fresh_kernel(arrays, blank) if version < 3 else arrays
 
 
 def _from_version_1(old: Arrays, blank: dict[str, Any]) -> Arrays:
     # Version 1 never saved a run with flaws.
     new = {name: np.asarray(x) for name, x in blank.items() if name.startswith(("flaws/", "leads/"))}
 
-    # It drew the starts of scouts afresh. The earliest points that it kept are the nearest thing.
+    # It drew the starts of climbs afresh. The earliest points that it kept are the nearest thing.
     positions = [*old["store/blocks/position"][np.argsort(old["store/blocks/iteration"])], old["live/position"]]
     new["leads/positions"] = np.resize(np.concatenate(positions), blank["leads/positions"].shape)
     new["totals/last_round"] = old["totals/num_evaluations"] // np.maximum(old["iteration"], 1)
-
-    # Our kernel keeps its tuned settings and its memory. It begins a new tally, and searches for modes at once.
-    for name in old:
-        if name.endswith("quiet") and (prefix := name.removesuffix("quiet")) + "watch/alert" in blank:
-            fresh = tuple(prefix + part for part in ("tally/", "watch/", "needs/"))
-            new |= {name: np.asarray(x) for name, x in blank.items() if name.startswith(fresh)}
     return old | new
+
+
+def _with_fresh_kernel(old: Arrays, blank: dict[str, Any]) -> Arrays:
+    """Our kernel tunes itself again, also inside a kernel of the user's. The rest of that one's state is kept."""
+    ours = tuple(name.removesuffix("settings/step_size") for name in old if name.endswith("settings/step_size"))
+    ours = tuple(prefix for prefix in ours if prefix + "relabelled" in blank)
+    return old | {name: np.asarray(x) for name, x in blank.items() if name.startswith(ours)}

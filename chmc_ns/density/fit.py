@@ -1,0 +1,110 @@
+"""A density that is fitted to samples. It serves the second stage, `modes` and `sample_posterior`."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.core.target import Hierarchy
+from chmc_ns.density.circles import fit_seam
+from chmc_ns.density.cloud import fit_cloud
+from chmc_ns.density.gaussian import gaussian_of
+from chmc_ns.density.logarithms import fit_logarithms
+from chmc_ns.density.marginals import fit_marginals
+from chmc_ns.density.mixture import Component, Mixture
+from chmc_ns.density.modes import Modes, find_modes
+from chmc_ns.density.non_centring import fit_non_centring
+from chmc_ns.density.samples import Resampled
+from chmc_ns.density.transforms import Composed, Transform
+from chmc_ns.density.triangular import can_fit, fit_triangular
+
+# All are measured.
+MOST_COMPONENTS = 128
+COMPONENTS_TIMES_DIM = 1024  # at most, since each needs many times dim points
+POINTS_PER_COMPONENT = 30
+FEWEST_POINTS, POINTS_PER_DIM = 4000, 40  # the larger of the two is enough to find modes and curves
+ONE_MODE = 0.9  # curves are fitted only to a mode that holds this share: across several they would suit none
+OVERLAP = 0.05  # share of a coordinate's variance that may lie between modes, if it is to be made Gaussian
+
+
+class Density(NamedTuple):
+    """The law of x = transform.forward(u), where u is drawn from the mixture. Points have shape (points, dim)."""
+
+    transform: Composed
+    mixture: Mixture
+
+    def sample(self, key: Array, stream: Array | int, size: int) -> tuple[Array, Array]:
+        """Positions, and their log densities. A draw that must not count, as beyond a seam, gets infinity."""
+        u = self.mixture.sample(key, stream, size)
+        positions, log_det = self.transform.forward(u)
+        return positions, self.mixture.log_density(u) - log_det
+
+    def log_density(self, positions: Array) -> Array:
+        u, log_det = self.transform.inverse(positions)
+        return self.mixture.log_density(u) - log_det
+
+    def mode_at(self, positions: Array) -> Array:
+        return self.mixture.gaussians(self.transform.inverse(positions)[0])[1]
+
+
+def fit_density(
+    samples: Resampled,
+    periodic: np.ndarray,
+    curved: np.ndarray | None = None,
+    hierarchy: Hierarchy | None = None,
+    apart: Array | None = None,
+    room: int | None = None,
+) -> Density:
+    """One Gaussian for each mode, in coordinates that make the samples look simple.
+
+    Args:
+        periodic: Shape (dim,), the angles.
+        curved: Shape (dim,), the coordinates that nonlinear transforms may change. With None, none is fitted.
+        hierarchy: What partial non-centring needs to know. Its anchors take a batch of positions.
+        apart: Shape (draws,), those that share no mode with the rest, as no valley parts a spike from its base.
+        room: How many components the mixture can ever have.
+    """
+    size, dim = samples.positions.shape
+    room = room or max(min(COMPONENTS_TIMES_DIM // dim, size // POINTS_PER_COMPONENT, MOST_COMPONENTS), 2)
+    index, usable = samples.thinned(max(FEWEST_POINTS, POINTS_PER_DIM * dim))
+    points, parts = samples.positions[index], list[Transform]()
+
+    def through(part: Transform) -> Array:
+        parts.append(part)
+        return part.inverse(points)[0]
+
+    if periodic.any():
+        points = through(fit_seam(points, usable, periodic))
+    if hierarchy is not None:
+        points = through(fit_non_centring(hierarchy, points, usable))
+
+    second = False if apart is None else apart[index] & xp.any(usable & ~apart[index])
+    modes = find_modes(points, xp.where(usable, second, -1).astype(int), room)
+    members = modes.labels == np.arange(room)[:, None]
+    if curved is not None:
+        if can_fit(len(points), curved & ~periodic):
+            largest = members[xp.argmax(members.sum(1))]
+            free = curved & ~periodic & (largest.sum() > ONE_MODE * usable.sum())
+            points = through(fit_logarithms(points, largest, free))
+            points = through(fit_triangular(points, largest, free))
+        points = through(fit_marginals(points, usable, curved & _shared(points, members)))
+    return Density(Composed(tuple(parts)), _mixture_of(points, modes, room))
+
+
+def _shared(points: Array, members: Array) -> Array:
+    """Shape (dim,): the coordinates in which all modes lie at about one place. `members` is (modes, points)."""
+    counts, usable = members.sum(1), members.any(0)
+    points = xp.where(usable[:, None], points - points[xp.argmax(usable)], 0)
+    sums, from_mean = members.astype(float) @ points, points.sum(0) ** 2 / counts.sum()
+    between = (1 / xp.maximum(counts, 1)) @ sums**2 - from_mean
+    return between < OVERLAP * (xp.sum(points**2, axis=0) - from_mean)
+
+
+def _mixture_of(points: Array, modes: Modes, room: int) -> Mixture:
+    def add(mode: Array, mixture: Mixture) -> Mixture:
+        cloud = fit_cloud(points, modes.labels == mode)
+        share = cloud.num_points / xp.sum(modes.labels >= 0)
+        return mixture.with_component(mode, Component(gaussian_of(cloud), share, mode))
+
+    return xp.fori_loop(0, modes.count, add, Mixture.empty(room, points.shape[1]))

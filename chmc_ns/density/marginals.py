@@ -1,0 +1,71 @@
+"""A monotone map that makes each coordinate Gaussian (Chen and Gopinath 2000).
+
+A mixture cannot follow a product of many skewed factors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from scipy import special
+
+from chmc_ns.core import xp
+from chmc_ns.density.cloud import fit_cloud
+
+# All are measured.
+KNOTS = np.linspace(-2.5, 2.5, 11)  # Gaussian quantiles. Further out a cloud has too few points.
+TAIL_SLOPE = 1.4  # times the last slope, beyond the last knot: a tail that is too light costs far more than a heavy one
+DEPENDENT = 2  # times the variance of the squared radius that independent coordinates would give
+MIN_GAIN = 0.01  # nats that a coordinate must gain, beyond what the noise in its knots would cost
+
+
+class Marginals(NamedTuple):
+    """Straight between the knots. Both methods take shape (..., dim)."""
+
+    mapped: Array  # (dim,) the other coordinates are left exactly as they are
+    quantiles: Array  # (knots, dim)
+    slopes: Array  # (knots + 1, dim) before each knot, and after the last
+
+    def forward(self, u: Array) -> tuple[Array, Array]:
+        """The position at coordinates u, and the log Jacobian."""
+        knot, slope = self._piece(u[..., None, :] > KNOTS[:, None])
+        columns = np.arange(len(self.mapped))
+        position = self.quantiles[knot, columns] + slope * (u - xp.asarray(KNOTS)[knot])
+        return xp.where(self.mapped, position, u), self._log_jacobian(slope)
+
+    def inverse(self, position: Array) -> tuple[Array, Array]:
+        """The coordinates of a position, and the log Jacobian of the way back."""
+        knot, slope = self._piece(position[..., None, :] > self.quantiles)
+        u = xp.asarray(KNOTS)[knot] + (position - self.quantiles[knot, np.arange(len(self.mapped))]) / slope
+        return xp.where(self.mapped, u, position), self._log_jacobian(slope)
+
+    def _piece(self, beyond: Array) -> tuple[Array, Array]:
+        """A knot at one end of each point's piece, and the slope there."""
+        piece = beyond.sum(-2)
+        return xp.maximum(piece - 1, 0), self.slopes[piece, np.arange(len(self.mapped))]
+
+    def _log_jacobian(self, slope: Array) -> Array:
+        return xp.log(xp.where(self.mapped, slope, 1)).sum(-1)
+
+
+def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Marginals:
+    """Map those of the `free` coordinates for which it pays."""
+    cloud, shares = fit_cloud(points, usable), special.ndtr(KNOTS)
+    ordered = xp.sort(xp.where(usable[:, None], points, np.inf), axis=0)
+    quantiles = ordered[(shares * cloud.num_points).astype(int)]
+    inner = xp.diff(quantiles, axis=0) / np.diff(KNOTS)[:, None]
+
+    # By how much less entropy the coordinate has than a Gaussian of its width.
+    weights = np.concatenate([shares[:1], np.diff(shares), 1 - shares[-1:]])
+    gain = xp.log(cloud.scale) - weights @ xp.log(xp.vstack([inner[:1], inner, inner[-1:]]))
+    # Noise in the knots puts kinks into any ridge that the coordinate is part of.
+    thinness = 1 if cloud.root_inverse is None else cloud.own_directions()[1]
+    cost = len(KNOTS) / cloud.num_points + (thinness - 1) * xp.abs(gain)
+    mapped = free & xp.isfinite(gain) & (gain > MIN_GAIN + cost)
+    slopes = xp.vstack([TAIL_SLOPE * inner[:1], inner, TAIL_SLOPE * inner[-1:]])
+    marginals = Marginals(mapped, xp.where(mapped, quantiles, 0), xp.where(mapped, slopes, 1))
+
+    # A spike on a broad base has heavy marginals too, but it is no product, and the map would only distort it.
+    squared = xp.sum(xp.where(mapped & usable[:, None], marginals.inverse(points)[0], 0) ** 2, axis=1)
+    variance = xp.sum(xp.where(usable, squared - squared.sum() / cloud.num_points, 0) ** 2) / cloud.num_points
+    return marginals._replace(mapped=mapped & (variance < DEPENDENT * 2 * mapped.sum()))

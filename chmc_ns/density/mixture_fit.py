@@ -1,0 +1,118 @@
+"""Fit a mixture by expectation and maximisation (Dempster, Laird and Rubin 1977), and grow it by splitting."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.density.cloud import cholesky_solve
+from chmc_ns.density.gaussian import Gaussian, correlations_pay, from_correlations
+from chmc_ns.density.mixture import Component, Mixture
+
+# All are measured.
+STEPS = 8  # after each split: the fit need not converge, since more draws will follow
+DOUBLINGS = 2  # at most, in one call
+MIN_GAIN = 0.02  # nats on held-out points that a doubling must gain
+POINTS_PER_DIM = 10  # effective points that each half of a split must have
+SEPARATION = 0.6  # standard deviations from the old centre to each new one
+OUTLIER = 10  # standard deviations of the squared distance: a point further out counts as if it were there
+
+
+class _Growth(NamedTuple):
+    mixture: Mixture
+    score: Array  # () mean log density of the held-out points
+    attempts: Array  # ()
+    improved: Array  # ()
+
+
+class _Members(NamedTuple):
+    """The points, as one component sees them."""
+
+    white: Array  # (points, dim)
+    squared: Array  # (points,) distances
+    weight: Array  # (points,) responsibilities, which add up to the component's share
+    excess: Array  # (points,) at least 1: how many times too far out each lies, in squared distance
+
+
+def grow(mixture: Mixture, points: Array, effective_size: Array, held_out: Array, splits: Array | bool) -> Mixture:
+    """Refit to points of equal weight. With `splits`, then double the components while held-out points gain by it."""
+
+    def attempt(last: _Growth) -> _Growth:
+        candidate = xp.when(last.attempts > 0, lambda: _split(last.mixture, points, effective_size), last.mixture)
+        steps = xp.where(splits & (candidate.size > 1), STEPS, 1)
+        candidate = xp.fori_loop(0, steps, lambda _, mixture: _refit(mixture, points, effective_size), candidate)
+        score = candidate.log_density(held_out).mean()
+        improved = score > last.score + MIN_GAIN
+        kept = xp.choose(improved, (candidate, score), (last.mixture, last.score))
+        return _Growth(*kept, last.attempts + 1, improved & splits)
+
+    first = _Growth(mixture, xp.full((), -np.inf, float), xp.asarray(0), xp.asarray(True))
+    return xp.while_loop(lambda last: last.improved & (last.attempts <= DOUBLINGS), attempt, first).mixture
+
+
+def _refit(mixture: Mixture, points: Array, effective_size: Array) -> Mixture:
+    """One step of expectation and maximisation."""
+    dim, log_total = points.shape[1], mixture.gaussians(points)[0]
+    identity = xp.eye(dim)
+
+    def maximise(index: Array, fitted: Mixture) -> Mixture:
+        old = mixture.component(index)
+        members = _members(old, points, log_total)
+        white, weight = members.white, members.weight / members.excess
+        # The old shape counts for a few points, so that a component that has lost its own keeps it.
+        own, prior = weight.sum() * effective_size, dim + 2
+        weight = weight * effective_size / (own + prior)
+        mean = weight @ white
+        covariance = (white.T * weight) @ white - xp.outer(mean, mean) + prior / (own + prior) * identity
+        scale = xp.sqrt(xp.diag(covariance))
+        roots = cholesky_solve(covariance / xp.outer(scale, scale), identity)
+        gaussian = old.gaussian.reshaped(from_correlations(mean, scale, *roots, correlations_pay(*roots, own)))
+        gaussian = xp.choose(xp.isfinite(gaussian.log_det), gaussian, old.gaussian)
+        return fitted.with_component(index, Component(gaussian, members.weight.sum() + 1 / effective_size, old.mode))
+
+    return xp.fori_loop(0, mixture.size, maximise, mixture)
+
+
+def _members(own: Component, points: Array, log_total: Array) -> _Members:
+    dim, (white, squared) = points.shape[1], own.gaussian.whiten(points)
+    weight = xp.exp(xp.log(own.mass) + own.gaussian.log_density(squared) - log_total) / len(points)
+    counts = weight > 0  # and is not NaN
+    squared = xp.where(counts, squared, 0)
+    excess = xp.maximum(squared / (dim + OUTLIER * np.sqrt(2 * dim)), 1)
+    return _Members(xp.where(counts[:, None], white, 0), squared, xp.where(counts, weight, 0), excess)
+
+
+def _split(mixture: Mixture, points: Array, effective_size: Array) -> Mixture:
+    """Part each component that has enough points in two."""
+    enough, log_total = POINTS_PER_DIM * (points.shape[1] + 2) / effective_size, mixture.gaussians(points)[0]
+
+    def part(index: Array, grown: Mixture) -> Mixture:
+        own = mixture.component(index)
+        members = _members(own, points, log_total)
+        many_outliers = members.weight @ (members.excess > 1) > enough / 2
+        first, second = xp.choose(many_outliers, _core_and_base(own, members), _side_by_side(own, members))
+        both = grown.with_component(index, first).with_component(xp.minimum(grown.size, grown.room - 1), second)
+        sound = xp.isfinite(second.gaussian.centre).all()
+        return xp.choose((members.weight.sum() > 2 * enough) & (grown.size < grown.room) & sound, both, grown)
+
+    return xp.fori_loop(0, mixture.size, part, mixture)
+
+
+def _side_by_side(own: Component, members: _Members) -> tuple[Component, Component]:
+    """Along the direction of the most skew, and narrower in it, so that together they are as wide as the one was."""
+    dim, narrowing = len(own.gaussian.centre), np.sqrt(1 - SEPARATION**2)
+    direction = (members.weight / members.excess * (members.squared - dim)) @ members.white
+    direction = direction / xp.sqrt(direction @ direction)
+    factor, inverse = (xp.eye(dim) + (s - 1) * xp.outer(direction, direction) for s in (narrowing, 1 / narrowing))
+    one = own.gaussian.reshaped(Gaussian(SEPARATION * direction, factor, inverse, xp.log(narrowing)))
+    other = one._replace(centre=2 * own.gaussian.centre - one.centre)
+    return Component(one, own.mass / 2, own.mode), Component(other, own.mass / 2, own.mode)
+
+
+def _core_and_base(own: Component, members: _Members) -> tuple[Component, Component]:
+    """The same, and a wider one for its outliers, as under a spike."""
+    (centre, factor, inverse, log_det), weight = own.gaussian, members.weight * (members.excess > 1)
+    widening = xp.sqrt(weight @ members.squared / (len(centre) * weight.sum()))
+    base = Gaussian(centre, factor * widening, inverse / widening, log_det + len(centre) * xp.log(widening))
+    return own, Component(base, own.mass * weight.sum() / members.weight.sum(), own.mode)

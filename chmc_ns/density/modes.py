@@ -1,0 +1,28 @@
+"""Find separated modes in a cloud of points, by cutting it at each valley."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.density.cloud import fit_cloud
+from chmc_ns.density.valleys import find_valley
+
+
+class Modes(NamedTuple):
+    labels: Array  # (points,) the mode of each, or -1 if it is not usable
+    count: Array  # ()
+
+
+def find_modes(points: Array, labels: Array, room: int) -> Modes:
+    """Cut the groups that `labels` marks, counted from 0, until none has a valley or there are `room` of them."""
+
+    def cut(last: tuple[Modes, Array]) -> tuple[Modes, Array]:
+        modes, current = last
+        member = modes.labels == current
+        valley = find_valley(fit_cloud(points, member))
+        labels = xp.where(valley.found & valley.beyond & member, modes.count, modes.labels)
+        return Modes(labels, modes.count + valley.found), current + ~valley.found
+
+    first = Modes(labels, labels.max() + 1), xp.zeros_like(labels[0])
+    return xp.while_loop(lambda last: (last[1] < last[0].count) & (last[0].count < room), cut, first)[0]

@@ -1,0 +1,100 @@
+"""Move a batch of chains. A sweep is one trajectory, one difference move, and one more for each discrete coordinate."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.core.devices import lay_out
+from chmc_ns.core.keys import substream
+from chmc_ns.core.target import Target
+from chmc_ns.hmc.adaptation import FEWEST_STEPS, reach
+from chmc_ns.hmc.differences import Components, Partners, differences, moving
+from chmc_ns.hmc.moves import Chain, Notes, shift, trajectory
+
+JITTER = math.log(3)  # measured: the log step size is uniform over this range, which breaks resonances (Neal 2011)
+
+
+class Plan(NamedTuple):
+    """Any plan that does not depend on where the chains are leaves the target invariant."""
+
+    target: Target
+    factor: Array  # (dim, dim), or (dim,) for a diagonal
+    partners: Partners
+    components: Components | None
+    step_size: Array  # ()
+    num_steps: int
+    keep_kick: bool
+
+
+class _Noise(NamedTuple):
+    """For one sweep. All but the momenta are uniform on (0, 1)."""
+
+    momentum: Array  # (chains, dim)
+    subset: Array  # (dim,)
+    trajectory: Array  # (2, chains)
+    differences: Array  # (moves, 7, chains)
+
+
+def sweep_cost(target: Target, num_steps: int) -> int:
+    """In evaluations of one chain."""
+    return num_steps + 1 + int(target.discrete.sum())
+
+
+def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[Chain, Notes]:
+    target, dim = plan.target, chains.position.shape[1]
+    # Row 0 stands for the ordinary difference move, and each other row marks one discrete coordinate.
+    only = np.arange(dim) == np.append(-1, np.flatnonzero(target.discrete))[:, None]
+
+    def one_trajectory(chain: Chain, momentum: Array, for_step: Array, test: Array) -> tuple[Chain, Notes]:
+        jitter = jnp.exp(JITTER * (for_step - 0.5))
+        return trajectory(
+            target,
+            chain,
+            momentum,
+            test,
+            step_size=jitter * plan.step_size,
+            num_steps=plan.num_steps,
+            factor=plan.factor,
+            # In a ball, curvature costs a step half of its reach.
+            exchange_above=jitter * reach(dim) / 2 if plan.keep_kick else np.inf,
+            keep_kick=plan.keep_kick,
+            spare=target.bounded and plan.num_steps >= FEWEST_STEPS,
+        )
+
+    def difference_move(noise: _Noise, last: tuple[Chain, Notes], row: tuple[Array, Array]) -> tuple[tuple, None]:
+        discrete, uniforms = row
+        chosen = jnp.where(discrete.any(), discrete, moving(plan.components, noise.subset, uniforms[:3]))
+        offsets = jnp.where(chosen, differences(target, plan.partners, uniforms[3:6]), 0)
+        chains, notes = target.map(partial(shift, target), last[0], offsets, uniforms[6])
+        return (chains, last[1].joined(notes)), None
+
+    def sweep(index: Array, last: tuple[Chain, Notes]) -> tuple[Chain, Notes]:
+        noise = _draw_noise(key, index, target, len(chains.level), len(only))
+        moved, notes = target.map(one_trajectory, last[0], noise.momentum, *noise.trajectory)
+        return lax.scan(partial(difference_move, noise), (moved, last[1].joined(notes)), (only, noise.differences))[0]
+
+    return lax.fori_loop(0, count, sweep, (chains, Notes.none(chains.position)))
+
+
+def _draw_noise(key: Array, index: Array, target: Target, size: int, num_differences: int) -> _Noise:
+    """In float32 and from one draw, because random numbers can cost more than the likelihood."""
+    dim = len(target.discrete)
+    shapes = (size, dim), (dim,), (2, size), (num_differences, 7, size)
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+
+    def draw() -> tuple[Array, Array]:
+        above_minus_one = float(np.nextafter(np.float32(-1), np.float32(0)))
+        signed = jax.random.uniform(substream(key, index), (ends[-1],), jnp.float32, above_minus_one, 1)
+        # Each device draws all of them, which is quicker than to wait for the others.
+        signed = lay_out(signed, target.mesh, sharded=False)
+        return math.sqrt(2) * lax.erf_inv(signed[: ends[0]]), signed[ends[0] :]
+
+    # The first branch is always taken. It keeps XLA from computing the numbers again for each use.
+    normal, signed = lax.cond(index >= 0, draw, lambda: (jnp.zeros(ends[0], "f4"), jnp.zeros(ends[-1] - ends[0], "f4")))
+    parts = normal.astype(float), *jnp.split((signed.astype(float) + 1) / 2, ends[1:-1] - ends[0])
+    return _Noise(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))

@@ -1,0 +1,194 @@
+"""A result in the containers of anesthetic, GetDist and ArviZ."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.priors.names import columns, distinct, name_of
+from chmc_ns.priors.prior import PyTree
+from chmc_ns.results.bounds import bounds_by_column, log_prior_density
+
+if TYPE_CHECKING:
+    from chmc_ns.results.result import Result
+
+LOG_ZERO = -1e30  # PolyChord's mark for "drawn from the whole prior"
+NESTED_COLUMNS = "logL", "logL_birth", "nlive"  # anesthetic adds these to a nested run, over any of the same name
+
+_GREEK = (
+    "alpha beta gamma delta epsilon varepsilon zeta eta theta vartheta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega ell"
+)
+_TEX_PIECE = re.compile(rf"\\(?:{_GREEK.replace(' ', '|')})(?![A-Za-z])|.")
+# In a label GetDist reads `#` as the start of a comment and `!` as a backslash, even when they are escaped.
+_TEX = {sign: "\\" + sign for sign in "_%${}"} | {
+    "\\": r"\backslash{}",
+    "#": r"\sharp{}",
+    "^": r"\wedge{}",
+    "~": r"\sim{}",
+    **dict.fromkeys('!"`', r"\_"),
+}
+
+
+class DeadPoints(NamedTuple):
+    """A run as other programs expect it: one row for each draw, no ties and no infinities."""
+
+    names: list[str]
+    values: np.ndarray  # (rows, parameters)
+    log_likelihood: np.ndarray  # (rows,) strictly increasing
+    birth: np.ndarray  # (rows,) such that counting births and deaths gives the run's live counts
+
+
+def extra(module: str, name: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'This needs {module.partition(".")[0]}. In your clone of chmc_ns, run: pip install ".[{name}]"'
+        ) from error
+
+
+def weighted_samples(result: Result) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
+    """Names, values, weights and log-likelihoods of the samples that have any weight."""
+    table, weights = columns(result.samples), np.exp(np.asarray(result.log_weights, float))
+    kept = weights > 0
+    values = np.column_stack([column[kept] for column in table.values()]).astype(float)
+    return list(table), values, weights[kept], np.asarray(result.log_likelihood, float)[kept]
+
+
+def dead_points(result: Result) -> DeadPoints:
+    table = columns(result.samples)
+    with xp.host():
+        result = xp.fetch(result)
+        sample, num_live, level, true_birth = _equivalent_run(result) if result.repaired else _own_run(result)
+
+    # anesthetic drops points at -inf, which would raise log Z, and guesses the order of ties.
+    level = np.maximum(level.astype(float), LOG_ZERO / 10)
+    level = _strictly_increasing(level)
+    births = np.append(num_live[0], np.diff(num_live) + 1)
+    birth = np.repeat(np.append(-np.inf, level[:-1]), births)
+    # Hand the births out in the order of the true ones, so that each point keeps its own where it can.
+    order = np.argsort(true_birth, kind="stable")
+    paired = np.empty_like(birth)
+    paired[order] = birth
+    values = np.column_stack([column[sample] for column in table.values()]).astype(float)
+    return DeadPoints(list(table), values, level, paired if np.all(paired < level) else birth)
+
+
+def _own_run(result: Result) -> tuple[Any, ...]:
+    """For each draw: its sample, the live count, its likelihood and its birth."""
+    rows, count = np.asarray(result.rows), np.asarray(result.record.draws).astype(int)
+    # A point whose position was dropped has no weight, and borrows the next one that was kept.
+    kept = np.flatnonzero((rows >= 0) & (count[rows] > 0))
+    source = np.repeat(np.arange(len(count)), count)
+    sample = kept[np.minimum(np.searchsorted(rows[kept], source), len(kept) - 1)]
+    num_live = result.record.num_live.astype(int)[source] - (np.arange(len(source)) - np.searchsorted(source, source))
+    return sample, num_live, result.record.log_likelihood[source], result.record.log_likelihood_birth[source]
+
+
+def _equivalent_run(result: Result) -> tuple[Any, ...]:
+    """The same for a run with the evidence and the posterior of repaired samples, which the real run lacks."""
+    kept = np.flatnonzero(result.log_weights > -np.inf)
+    kept = kept[np.argsort(result.log_likelihood[kept])]
+    level, live = np.asarray(result.log_likelihood[kept], float), int(result.record.num_live.max())
+    # A sample stands for the prior volume weight * Z / L.
+    log_shells = result.log_weights[kept] + (float(result.log_evidence) - level)
+    depth = -np.logaddexp.accumulate(log_shells[::-1])[::-1]
+    steps = max(int(depth[-1] * live), 0)
+    num_live = np.append(np.full(steps, live), np.arange(live, 0, -1))
+    place = np.searchsorted(depth, np.cumsum(np.log1p(1 / num_live)), "right") - 1
+    # Outside the lowest sample there is volume, but no weight.
+    return kept[np.maximum(place, 0)], num_live, np.where(place < 0, -np.inf, level[place]), np.zeros(len(place))
+
+
+def _strictly_increasing(values: np.ndarray) -> np.ndarray:
+    """Part ties in sorted values by a few floats each."""
+    # Floats in order, as integers in order. Keeping clear of zero avoids subnormal numbers.
+    bits = np.where(values == 0, 1e-200, values).view(np.int64)
+    ranks = np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
+    steps = 16 * np.arange(len(ranks))
+    ranks = np.maximum.accumulate(ranks - steps) + steps
+    return np.where(ranks < 0, np.iinfo(np.int64).min - ranks, ranks).view(np.float64)
+
+
+def to_anesthetic(result: Result) -> Any:
+    anesthetic = extra("anesthetic", "anesthetic")
+    if result.rows is None:
+        names, values, weights, level = weighted_samples(result)
+        return anesthetic.Samples(values, columns=distinct(names, reserved=["logL"]), weights=weights, logL=level)
+    dead = dead_points(result)
+    names = distinct(dead.names, reserved=NESTED_COLUMNS)
+    return anesthetic.NestedSamples(dead.values, columns=names, logL=dead.log_likelihood, logL_birth=dead.birth)
+
+
+def plain_name(name: str) -> str:
+    """GetDist and PolyChord reserve white space, `*` and `?`."""
+    return "".join(letter if letter.isprintable() and letter not in " *?" else "_" for letter in name)
+
+
+def label(name: str) -> str:
+    """TeX that shows the name as it is written, but for Greek letters like `\\alpha`."""
+    return r"\mathrm{" + _TEX_PIECE.sub(lambda piece: _TEX.get(piece[0], piece[0]), plain_name(name)) + "}"
+
+
+def getdist_ranges(result: Result, names: list[str], plain: list[str]) -> dict[str, list[Any]]:
+    """The lower bound, the upper bound and whether they are joined, by the `plain` form of each name."""
+    renamed = dict(zip(names, plain, strict=True))
+    return {
+        renamed[name]: [*(end if np.isfinite(end) else None for end in ends), periodic]
+        for name, (*ends, periodic) in bounds_by_column(result).items()
+    }
+
+
+def log_posterior(result: Result) -> np.ndarray | None:
+    """Up to a constant, at the rows of `weighted_samples`. None if the prior's density is not known."""
+    log_prior, kept = log_prior_density(result), np.exp(np.asarray(result.log_weights, float)) > 0
+    return None if log_prior is None else (np.asarray(result.log_likelihood, float) + log_prior)[kept]
+
+
+def to_getdist(result: Result) -> Any:
+    names, values, weights, _ = weighted_samples(result)
+    plain, posterior = distinct(names, plain_name), log_posterior(result)
+    return extra("getdist", "getdist").MCSamples(
+        samples=values,
+        weights=weights,
+        loglikes=None if posterior is None else -posterior,
+        names=plain,
+        ranges=getdist_ranges(result, names, plain),
+        labels=list(map(label, names)),
+        sampler="nested",
+    )
+
+
+def _arviz_variables(samples: PyTree) -> dict[str, np.ndarray]:
+    """Each leaf as one chain. A variable named like an axis would be lost, and a slash separates groups."""
+    leaves = jax.tree.leaves_with_path(samples)
+    given, chains = [name_of(path) for path, _ in leaves], [np.asarray(x)[None] for _, x in leaves]
+    axes = {"chain", "draw"}
+    while True:  # a variable that is renamed renames its axes
+        names = distinct(given, lambda name: re.sub("[/\0]", "_", name), axes)
+        axes |= {f"{name}_dim_{i}" for name, x in zip(names, chains, strict=True) for i in range(x.ndim - 2)}
+        if axes.isdisjoint(names):
+            return dict(zip(names, chains, strict=True))
+
+
+def to_arviz(result: Result, samples: PyTree, log_likelihood: Array, pointwise: PyTree | None) -> Any:
+    arviz = extra("arviz", "arviz")
+    groups = {
+        "posterior": _arviz_variables(samples),
+        "sample_stats": {"total_log_likelihood": np.asarray(log_likelihood)[None]},
+    }
+    if pointwise is not None:
+        groups["log_likelihood"] = _arviz_variables(pointwise if isinstance(pointwise, dict) else {"data": pointwise})
+    data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    data.posterior.attrs.update(
+        log_evidence=float(result.log_evidence), log_evidence_error=float(result.log_evidence_error)
+    )
+    return data

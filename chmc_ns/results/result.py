@@ -1,0 +1,191 @@
+"""What a run returns."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.core.keys import checked_key
+from chmc_ns.core.settings import public
+from chmc_ns.core.sizes import check_numbers, whole_number
+from chmc_ns.core.weights import effective_size, normalise, systematic
+from chmc_ns.model.ranges import Ranges
+from chmc_ns.nested.quadrature import Record, random_drop, weigh
+from chmc_ns.priors.passengers import unpacked
+from chmc_ns.priors.prior import PyTree
+from chmc_ns.results import exports, report
+from chmc_ns.results.diagnostics import Diagnostics
+from chmc_ns.results.posterior_modes import Mode, list_modes
+
+
+class Refinement(NamedTuple):
+    """Both estimates of log Z."""
+
+    nested_log_evidence: Array  # ()
+    nested_error: Array  # ()
+    log_evidence: Array  # () by importance sampling
+    error: Array  # ()
+    effective_draws: Array  # () Kish's size of the importance weights
+    tail_shape: Array  # () their Pareto k. Above 0.5, more of the error rests on the run's samples.
+    num_temperatures: Array  # () 0, but in files of format 1, where draws could be annealed
+    trusted: Array  # () whether the weights passed their checks
+    used: Array  # () whether the result's log Z is this one
+
+
+class Draws(NamedTuple):
+    """Posterior draws of equal weight."""
+
+    samples: PyTree  # leaves of shape (draws, ...)
+    log_likelihood: Array  # (draws,)
+
+
+class Simulations(NamedTuple):
+    """What a run would have given under other shrinkages."""
+
+    log_evidence: Array  # (simulations,)
+    log_weights: Array  # (simulations, samples) normalised
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The evidence, the weighted posterior, and whether to believe them. A pytree.
+
+    Under `jit` or `vmap` shapes are fixed, so there are extra samples of weight zero.
+    """
+
+    log_evidence: Array  # ()
+    log_evidence_error: Array  # () one standard deviation
+    information: Array  # () H, in nats
+    samples: PyTree  # like the prior, with leaves of shape (samples, ...)
+    log_weights: Array  # (samples,) normalised
+    log_likelihood: Array  # (samples,)
+    log_likelihood_birth: Array  # (samples,) the threshold that each was drawn above
+    num_evaluations: Array  # () likelihood calls, a value with its gradient as one
+    status: Array  # () a `Status`
+    reliable: Array  # () true if no check failed
+    diagnostics: Diagnostics
+    record: Record  # every dead point, also those whose positions were dropped
+    rows: Array | None  # (samples,) each one's row in the record, or -1; None after `sample_posterior`
+    positions: Array  # (samples, dim) the samples in the sampler's coordinates
+    periodic: Array  # (dim,) which of those are angles
+    refinement: Refinement | None = None
+    positions_log_prior: Array | None = None  # (samples,) in the sampler's coordinates; None from format 1
+    added: Array | None = None  # (samples,) whether each lies in a mode that the run missed; None from format 1
+    ranges: Ranges | None = None  # the bounds and periods of the parameters; None from formats 1 and 2
+    half: Array | None = None  # (samples,) which half of the run each descends from; None from formats 1 and 2
+
+    @property
+    def repaired(self) -> Array:
+        """Whether draws of the second stage have taken the place of the run's samples."""
+        if self.rows is None:
+            return xp.asarray(self.added is not None and self.added.any(-1))
+        return xp.any((self.rows < 0) & (self.log_weights > -np.inf), axis=-1)
+
+    @property
+    def effective_sample_size(self) -> Array:
+        """How many independent draws the weighted samples are worth, by Kish's formula."""
+        return effective_size(self.log_weights)
+
+    @public
+    def expectation(self, f: Callable[[PyTree], PyTree]) -> PyTree:
+        """The posterior mean of `f(params)`, which may be a pytree."""
+        require_single(self)
+        return _weighted_mean(self.log_weights, jax.vmap(lambda x: f(unpacked(x)))(self.samples))
+
+    @public
+    def resample(self, key: Array, n: int) -> Draws:
+        """`n` draws of equal weight, in random order, with their log-likelihoods."""
+        require_single(self)
+        n = whole_number("n", n, 0)
+        width = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(self.samples))
+        check_numbers(f"{n:,} draws", n * width, "Give a lower n.")
+        offset_key, order_key = jax.random.split(checked_key(key))
+        rows = jax.random.permutation(
+            order_key, systematic(jnp.exp(self.log_weights), n, jax.random.uniform(offset_key))
+        )
+        return jax.tree.map(lambda x: x[rows], Draws(self.samples, self.log_likelihood))
+
+    @public
+    def simulate(self, key: Array, n: int) -> Simulations:
+        """log Z and the weights under `n` random draws of the shrinkages, to marginalise over them."""
+        require_single(self)
+        n = whole_number("n", n, 0)
+        check_numbers(f"The weights of {n:,} simulations", n * len(self.log_weights), "Give a lower n.")
+        return _simulate(jax.random.split(checked_key(key), n), self)
+
+    @public
+    def modes(self) -> list[Mode]:
+        """The separate peaks of the posterior, heaviest first. Not for use under `jit`."""
+        require_single(self)
+        return list_modes(self)
+
+    def to_anesthetic(self) -> Any:
+        """An `anesthetic.NestedSamples` with the same log Z as the nested run."""
+        require_single(self)
+        return exports.to_anesthetic(self)
+
+    def to_getdist(self) -> Any:
+        """A `getdist.MCSamples`."""
+        require_single(self)
+        return exports.to_getdist(self)
+
+    def to_arviz(self, key: Array, n: int = 2000, *, pointwise: Callable[[PyTree], Array] | None = None) -> Any:
+        """ArviZ's container, with `n` resampled draws as one chain, since it takes no weights.
+
+        `pointwise(params)` gives the log likelihood of each datum, which `arviz.loo` needs.
+        """
+        samples, log_likelihood = self.resample(key, n)
+        if n > (worth := round(float(self.effective_sample_size))):
+            warnings.warn(
+                f"n is {n:,.0f}, but the samples are worth only {worth:,} independent draws. ArviZ cannot see that, "
+                "so its effective sizes will be too high and its Monte Carlo errors too low. "
+                "Lower n, or call sample_posterior first.",
+                stacklevel=2,
+            )
+        each = None if pointwise is None else jax.vmap(lambda x: pointwise(unpacked(x)))(samples)
+        return exports.to_arviz(self, samples, log_likelihood, each)
+
+    def __repr__(self) -> str:
+        return report.describe(self)
+
+
+def require_single(result: Result) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected a Result, but got a {type(result).__name__}. Check the order of the arguments.")
+    if jnp.ndim(result.log_evidence):
+        raise ValueError(
+            f"This result holds a batch of runs, of shape {result.log_evidence.shape}. Work on it "
+            "inside jax.vmap, or take one run: jax.tree.map(lambda x: x[0], result)."
+        )
+
+
+@jax.jit
+def _weighted_mean(log_weights: Array, values: PyTree) -> PyTree:
+    weights = jnp.exp(log_weights)
+    return jax.tree.map(lambda x: jnp.where(weights > 0, jnp.moveaxis(x, 0, -1), 0) @ weights, values)
+
+
+@jax.jit
+def _simulate(keys: Array, result: Result) -> Simulations:
+    def one(key: Array) -> Simulations:
+        drop_key, extra_key = jax.random.split(key)
+        noise = jax.random.normal(extra_key)
+        log_evidence, log_weights = weigh(result.record, random_drop(drop_key, result.record))
+        log_evidence += jnp.sqrt(result.diagnostics.extra_variance) * noise
+        if result.refinement is not None:
+            refined = result.log_evidence + result.log_evidence_error * noise
+            log_evidence = jnp.where(result.refinement.used, refined, log_evidence)
+        if result.rows is None:
+            return Simulations(log_evidence, result.log_weights)
+        kept = jnp.where(result.log_weights > -jnp.inf, log_weights[result.rows], -jnp.inf)
+        return Simulations(log_evidence, jnp.where(result.repaired, result.log_weights, normalise(kept)))
+
+    return jax.lax.map(one, keys)

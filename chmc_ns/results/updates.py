@@ -1,0 +1,73 @@
+"""What later stages do to a result."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.nested.state import add_counts
+from chmc_ns.priors.prior import PyTree
+from chmc_ns.results.diagnostics import Fault, flags
+from chmc_ns.results.result import Refinement, Result
+
+PER_SAMPLE = [
+    "samples",
+    "log_weights",
+    "log_likelihood",
+    "log_likelihood_birth",
+    "positions",
+    "positions_log_prior",
+    "added",
+    "half",
+]
+AGREEMENT = 4.0  # derived: combined errors by which the two estimates differ in one sound run of 16,000
+
+
+def extended(result: Result, evaluations: Any, checks: dict[Fault, Any]) -> Result:
+    """The result with the cost and the checks of a later stage added."""
+    faults = result.diagnostics.faults | flags(checks)
+    return replace(
+        result,
+        num_evaluations=add_counts(result.num_evaluations, evaluations),
+        reliable=faults == 0,
+        diagnostics=replace(result.diagnostics, faults=faults),
+    )
+
+
+def with_estimates(result: Result, both: Refinement, repaired: Array) -> Result:
+    """The result with the better of the two, or with the nested one and a fault if they disagree.
+
+    A run that had its modes wrong is too low by more than it knows.
+    """
+    gap, limit = both.log_evidence - both.nested_log_evidence, AGREEMENT * xp.hypot(both.error, both.nested_error)
+    disagree = both.trusted & ~((gap >= -limit) & (repaired | (gap <= limit)))
+    used = both.trusted & (repaired | ~disagree & (both.error < both.nested_error))
+    return replace(
+        extended(result, 0, {Fault.REFINEMENT_DISAGREES: disagree}),
+        log_evidence=xp.where(used, both.log_evidence, both.nested_log_evidence),
+        log_evidence_error=xp.where(used, both.error, both.nested_error),
+        refinement=both._replace(used=used),
+    )
+
+
+def trim(result: Result) -> Result:
+    """Drop the padding of a single result, on the host."""
+    assert result.rows is not None
+    real = result.record.draws > 0
+    kept = np.where(result.rows >= 0, real[result.rows], result.log_weights > -np.inf)
+    rows = result.rows[kept]
+    ran = result.diagnostics.rounds.num_survivors > 0
+
+    def select(mask: Any, tree: PyTree) -> PyTree:
+        return tree if mask.all() else jax.tree.map(lambda x: x[mask], tree)
+
+    return replace(
+        result,
+        record=select(real, result.record),
+        rows=np.where(rows >= 0, np.cumsum(real, dtype=np.int32)[rows] - 1, -1),  # type: ignore[arg-type]
+        diagnostics=replace(result.diagnostics, rounds=select(ran, result.diagnostics.rounds)),
+        **select(kept, {name: getattr(result, name) for name in PER_SAMPLE}),
+    )

@@ -1,0 +1,177 @@
+"""Hamiltonian chains on q^(1 - beta) p^beta, between the fitted density q and the posterior p.
+
+At beta = 1 they refill what the samples lack. With beta changing they do annealed importance sampling (Neal 2001):
+log w = sum over the temperatures of (change of beta) log(p / q), with one transition after each change.
+
+They run in the coordinates of the mixture. Each transition draws a component by its responsibility, and takes the
+covariance of that as its metric, so every mode and every bend gets its own.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.core import xp
+from chmc_ns.core.keys import fast_key, substream
+from chmc_ns.density.fit import Density
+from chmc_ns.density.gaussian import Gaussian
+from chmc_ns.density.mixture import log_defended
+from chmc_ns.model.evaluator import Evaluator, real
+from chmc_ns.model.model import Model
+
+# All are measured.
+STEPS, FEWEST_STEPS = 2.0, 4  # the first times dim^(1/4), since the step that a Gaussian allows falls at that rate
+ACCEPTANCE, GAIN = 0.7, 2.0
+COPIES_UP_TO = 64  # dimensions: above this a product with every factor is cheaper than a copy of one for each chain
+
+
+class Walkers(NamedTuple):
+    """Each field has a leading axis of chains."""
+
+    u: Array  # (dim,)
+    log_posterior: Array  # () of u, over exp(offset)
+    gradient: Array  # (dim,) of that
+    log_likelihood: Array  # ()
+
+
+class Schedule(NamedTuple):
+    """So many transitions, with beta going evenly from the first value to the last. If it stays, the step is tuned."""
+
+    first: Any  # ()
+    last: Any  # ()
+    count: Any  # ()
+    step_size: Any  # () the longest, in standard deviations of a component
+
+
+class Walked(NamedTuple):
+    walkers: Walkers
+    log_weights: Array  # (chains,)
+    step_size: Array  # ()
+
+
+def num_steps(model: Model) -> int:
+    """With no gradient, the force is that of the Gaussian alone, and a longer trajectory would learn nothing."""
+    return 1 if model.layout.gradients == "none" else max(math.ceil(STEPS * model.dim**0.25), FEWEST_STEPS)
+
+
+def first_step_size(dim: int) -> float:
+    return dim**-0.25
+
+
+def cost(evaluator: Evaluator, num_chains: int, count: Array | int) -> Array | int:
+    """In evaluations, for so many transitions."""
+    lanes = replace(evaluator.model.target(), batch_size=evaluator.per_call).lanes(num_chains)
+    return lanes * (1 + count * num_steps(evaluator.model))
+
+
+def walk(evaluator: Evaluator, key: Array, density: Density, u: Array, offset: Array, schedule: Schedule) -> Walked:
+    """Run a chain from each row of u."""
+    numbers = density, u, offset, Schedule(*(xp.asarray(x, float) for x in schedule))
+    if xp.on_host():
+        numbers = jax.tree.map(
+            lambda x: x.astype(real()) if isinstance(x, np.ndarray | np.floating) and x.dtype.kind == "f" else x,
+            numbers,
+        )
+    return evaluator.call(_walk, key, *numbers, batch_size=evaluator.per_call, mesh=evaluator.mesh)
+
+
+def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, plan: Schedule, **layout: Any) -> Walked:
+    (size, dim), gaussians = u.shape, density.mixture.table.gaussian
+    target, log_shares = replace(model.target(), **layout), jnp.log(density.mixture.shares())
+    follows = model.layout.gradients != "none"
+
+    def evaluate(u: Array) -> Walkers:
+        (position, log_det), pull_back = jax.vjp(density.transform.forward, u)
+        # What is not a number must not reach the user's likelihood.
+        sound = jnp.isfinite(position).all()
+        position = jnp.where(sound, position, 0)
+        level, slope = model.log_likelihood_and_gradient(position)
+        log_prior, prior_slope = model.log_prior_and_gradient(position)
+        value = level - offset + log_prior + log_det
+        value = jnp.where(sound & target.within_walls(position) & (value < np.inf), value, -np.inf)
+        gradient = pull_back((slope + prior_slope, jnp.ones_like(log_det)))[0]
+        return Walkers(u, value, jnp.where(jnp.isfinite(gradient), gradient, 0), level)
+
+    def log_terms(u: Array) -> Array:
+        """Shape (chains, room): each component's part of q."""
+        return log_shares + jax.vmap(lambda own: log_defended(own, own.whiten(u)[1]), out_axes=1)(gaussians)
+
+    def transition(index: Array, last: tuple[Walked, Array]) -> tuple[Walked, Array]:
+        """That of index 0 goes nowhere, and only evaluates the start. So the likelihood is compiled once."""
+        (old, log_weights, step_size), old_terms = last
+        starting, change = index == 0, (plan.last - plan.first) / plan.count
+        beta = plan.first + index * change
+        normal = jax.random.normal(fast_key(substream(key, index)), (size, dim + 3), jnp.float32).astype(float)
+        momentum, (choice, length, test) = normal[:, :dim], (1 + lax.erf(normal[:, dim:].T / math.sqrt(2))) / 2
+        old_log_q = xp.logsumexp(old_terms, 1)
+        chosen = jnp.sum(jnp.cumsum(jnp.exp(old_terms - old_log_q[:, None]), 1) < choice[:, None], 1)
+        chosen = jnp.minimum(chosen, density.mixture.size - 1)
+
+        # Steps as short as zero are drawn too, so that some suit a neck.
+        epsilon, steps = jnp.where(starting, 0, step_size * length), jnp.where(starting, 1, num_steps(model))
+
+        def trajectory(start: Walkers, momentum: Array, epsilon: Array, own: Array) -> tuple[Walkers, Array]:
+            return _leapfrog(evaluate, gaussians, own, start, momentum, beta * follows, epsilon, steps)
+
+        new, new_momentum = target.map(trajectory, old, momentum, epsilon, chosen)
+        new_terms = log_terms(new.u)
+        new_log_q = xp.logsumexp(new_terms, 1)
+
+        # The joint target of u and the component is (p / q)^beta times that component's part of q.
+        gain = (new.log_posterior - new_log_q) - (old.log_posterior - old_log_q)
+        own_change = jnp.sum(new_terms - old_terms, 1, where=chosen[:, None] == np.arange(len(log_shares)))
+        cooling = jnp.sum(momentum**2 - new_momentum**2, axis=1) / 2
+        accepted = starting | (test < jnp.exp(beta * gain + own_change + cooling))
+        walkers, terms, log_q = jax.vmap(xp.choose)(accepted, (new, new_terms, new_log_q), (old, old_terms, old_log_q))
+
+        # The last transition adds nothing to the weight, so a path backwards is exactly one forwards, reversed.
+        counted = (change != 0) & (index < plan.count)
+        log_weights += jnp.where(counted, jnp.abs(change) * (walkers.log_posterior - log_q), 0)
+        step_size *= jnp.where((change == 0) & ~starting, jnp.exp(GAIN * (accepted.mean(dtype=float) - ACCEPTANCE)), 1)
+        return Walked(walkers, log_weights, step_size), terms
+
+    zeros = jnp.zeros(size)
+    first = (
+        Walked(Walkers(u, zeros, jnp.zeros_like(u), zeros), zeros, plan.step_size),
+        jnp.zeros((size, len(log_shares))),
+    )
+    return lax.fori_loop(0, plan.count.astype(int) + 1, transition, first)[0]
+
+
+def _leapfrog(
+    evaluate: Any,
+    gaussians: Gaussian,
+    own: Array,
+    start: Walkers,
+    momentum: Array,
+    beta: Array,
+    epsilon: Array,
+    steps: Array,
+) -> tuple[Walkers, Array]:
+    """With the force of component `own` in place of that of q. The Metropolis test makes up for the difference."""
+    copied = len(momentum) <= COPIES_UP_TO
+    factor = xp.row(gaussians.factor, own) if copied else gaussians.factor
+    inverse = xp.row(gaussians.inverse, own) if copied else gaussians.inverse
+
+    def times(matrix: Array, vector: Array) -> Array:
+        return jnp.sum(matrix * vector, 1) if copied else xp.row(matrix @ vector, own)
+
+    def force(walker: Walkers, white: Array) -> Array:
+        return beta * times(factor.swapaxes(-1, -2), walker.gradient) - (1 - beta) * white
+
+    def step(_: Array, last: tuple[Walkers, Array, Array, Array]) -> tuple[Walkers, Array, Array, Array]:
+        walker, white, momentum, pull = last
+        momentum += epsilon / 2 * pull
+        drift = jnp.where(epsilon > 0, epsilon * times(factor, momentum), 0)
+        walker, white = evaluate(walker.u + drift), white + epsilon * momentum
+        pull = force(walker, white)
+        return walker, white, momentum + epsilon / 2 * pull, pull
+
+    white = times(inverse, start.u - xp.row(gaussians.centre, own))
+    end, _, momentum, _ = lax.fori_loop(0, steps, step, (start, white, momentum, force(start, white)))
+    return end, momentum

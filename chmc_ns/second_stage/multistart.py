@@ -1,0 +1,178 @@
+"""Multistart optimisation: climb the posterior by BFGS (Nocedal and Wright 2006), and weigh the peaks that it finds.
+
+A narrow mode can draw a climber from far more of the prior than it ever holds of the live points.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.core import xp
+from chmc_ns.core.keys import fast_key, substream
+from chmc_ns.core.target import Target
+from chmc_ns.core.weights import systematic
+from chmc_ns.density.circles import unroll
+from chmc_ns.model.evaluator import Evaluator, real
+from chmc_ns.model.model import Model
+from chmc_ns.nested.state import Config, State
+from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.result import Result
+from chmc_ns.results.updates import extended
+
+# All are measured.
+SAMPLES = 256  # that show which peaks the run has
+NEAR = 4  # standard deviations from a peak
+MAX_DIM = 32  # each climber holds a matrix, and above this few of them reach a narrow mode
+STEPS, STEPS_PER_DIM = 80, 6  # before the reference draws: BFGS needs a few for each direction
+CLIMBING = 0.75  # share of those that go uphill. The rest probe the peak at random, to learn its shape.
+FIRST_WIDTH, FIRST_REACH = 0.1, 0.02  # of the spread of the starts, and of that width
+FURTHER, SHORTER = 2, 3  # times, for the reach after a step up and after one that failed
+MOST_WIDENING = 0.1  # a step that shows less narrowing than this is on flat ground, and says nothing of a peak
+TINY_STEP = 0.01  # widths: over less, the change of the gradient may be only rounding
+REFERENCE_DRAWS = 16  # that vouch for a peak: they overstate its mass r times with probability below r^-16
+WINDOW = 2.0  # radians: a Gaussian this wide, with its copies a turn apart, adds up to at most 1.02
+LIGHTEST, HEAVY = 0.001, 0.1  # shares of Z: in a mode that is worth adding, and in one whose loss is a fault
+SHORTFALL = 5.0
+
+
+class Climber(NamedTuple):
+    """A point, and the Gaussian position + factor @ N(0, I) that fits the density around it."""
+
+    position: Array  # (dim,)
+    log_density: Array  # ()
+    gradient: Array  # (dim,)
+    factor: Array  # (dim, dim)
+    log_det: Array  # () of the factor
+    reach: Array  # () the longest step uphill, in units of the factor
+
+
+class Peaks(NamedTuple):
+    """Where the climbers ended. Densities and masses are in units of the run's Z."""
+
+    sought: Array  # () whether they went out at all
+    position: Array  # (climbers, dim)
+    log_density: Array  # (climbers,)
+    factor: Array  # (climbers, dim, dim)
+    log_mass: Array  # (climbers,) a lower bound
+
+    @staticmethod
+    def none(size: int, dim: int) -> "Peaks":
+        size = size if dim <= MAX_DIM else 1
+        nothing = xp.full(size, -np.inf, float)
+        return Peaks(xp.asarray(False), xp.zeros((size, dim)), nothing, xp.zeros((size, dim, dim)), nothing)
+
+    def heavier(self, other: "Peaks") -> "Peaks":
+        """For each climber, the heavier of its two peaks."""
+        better = other.log_mass > self.log_mass
+        rows = jax.tree.map(lambda a, b: xp.where(better.reshape(-1, *[1] * (a.ndim - 1)), b, a), self[1:], other[1:])
+        return Peaks(self.sought | other.sought, *rows)
+
+
+def is_missed(share: Array | float, given: Array) -> Array:
+    """Whether a mode that holds this share of the posterior was given far too little of it."""
+    return (share > LIGHTEST) & (share > SHORTFALL * given)
+
+
+def can_climb(model: Model) -> bool:
+    """Climbs need a gradient, and a prior density that is known to be normalised."""
+    layout = model.layout
+    smooth = layout.gradients != "none" and not model.target().discrete.any()
+    return smooth and not layout.own_coordinates and model.dim <= MAX_DIM
+
+
+def cost(state: State, size: int) -> int:
+    return state.config.target(state.model, -np.inf).lanes(size) * _num_steps(state.model.dim)
+
+
+def prepare(state: State, size: int) -> None:
+    """Start to compile the climb of so many climbers."""
+    if can_climb(state.model):
+        starts, offset = np.zeros((size, state.model.dim), real()), np.zeros((), real())
+        state.model.compiled(_climb, config=state.config).prepare(state.model, state.key, starts, offset)
+
+
+def climb(state: State, key: Array, starts: Array, offset: Array | float) -> Peaks:
+    inputs = key, starts.astype(real()), xp.asarray(offset, real())
+    climbers, log_mass = state.evaluator.call(_climb, *inputs, config=state.config)
+    return Peaks(xp.asarray(True), climbers.position, climbers.log_density, climbers.factor, log_mass)
+
+
+def flag_missed(result: Result, peaks: Peaks, offset: Array | float, evaluator: Evaluator) -> Result:
+    """A fault if a peak that matters has far too few of the samples."""
+    if not can_climb(evaluator.model):
+        return result
+    samples = result.positions[systematic(xp.exp(result.log_weights), SAMPLES)]
+    apart = unroll(samples - peaks.position[:, None], -np.pi, evaluator.model.target().periodic)
+    widths = xp.sqrt(xp.sum(peaks.factor**2, axis=2))
+    share_near = xp.all(xp.abs(apart) < NEAR * widths[:, None], axis=2).mean(1)
+    log_share = peaks.log_mass + (offset - result.log_evidence) - 2 * result.log_evidence_error
+    missed = (log_share > np.log(HEAVY)) & is_missed(xp.exp(log_share), share_near)
+    bounds = xp.where(missed, offset + peaks.log_mass, -np.inf)
+
+    top = evaluator.parameters(xp.where(missed.any(), peaks.position[xp.argmax(bounds)], samples[-1]))
+    found = dict(missed_log_evidence=bounds.max(), missed_parameters=top, scouted=peaks.sought)
+    return extended(
+        replace(result, diagnostics=replace(result.diagnostics, **found)), 0, {Fault.MISSED_MODE: missed.any()}
+    )
+
+
+def _climb(model: Model, key: Array, starts: Array, offset: Array, config: Config) -> tuple[Climber, Array]:
+    target = replace(model.posterior(offset), batch_size=config.batch_size, mesh=config.mesh)
+    return config.replicate(explore(fast_key(substream(key, 2)), target, starts))
+
+
+def _num_steps(dim: int) -> int:
+    return STEPS + STEPS_PER_DIM * dim + REFERENCE_DRAWS
+
+
+def explore(key: Array, target: Target, starts: Array) -> tuple[Climber, Array]:
+    """Where each start ends, and a lower bound on the log mass there: the mean log weight of its reference draws."""
+    size, dim = starts.shape
+    steps = _num_steps(dim)
+
+    def step(index: Array, carry: tuple[Climber, Array]) -> tuple[Climber, Array]:
+        noise = jax.random.normal(substream(key, index), starts.shape, jnp.float32).astype(float)
+        climbing = index < CLIMBING * (steps - REFERENCE_DRAWS)
+        climbers, log_weight = target.map(partial(_step, target, climbing), carry[0], noise)
+        weighed = carry[0], carry[1] + log_weight / REFERENCE_DRAWS
+        return jax.tree.map(partial(jnp.where, index < steps - REFERENCE_DRAWS), (climbers, carry[1]), weighed)
+
+    # Short first steps keep each climber in the basin that it starts in.
+    scale, zero = FIRST_WIDTH * starts.std(0), jnp.zeros(size)
+    factor = jnp.broadcast_to(jnp.diag(scale), (size, dim, dim))
+    first = Climber(
+        starts, zero - np.inf, jnp.zeros_like(starts), factor, zero + jnp.log(scale).sum(), zero + FIRST_REACH
+    )
+    return lax.fori_loop(0, steps, step, (first, zero))
+
+
+def _step(target: Target, climbing: Array, climber: Climber, noise: Array) -> tuple[Climber, Array]:
+    """Try one point, move there if it is higher, and learn the curvature on the way (BFGS, in product form)."""
+    slope = climber.gradient @ climber.factor
+    s = jnp.where(climbing, slope * jnp.minimum(1, climber.reach / jnp.linalg.norm(slope)), noise)
+    offset = climber.factor @ s
+    value, gradient = jax.value_and_grad(target.log_density)(climber.position + offset)
+    valid = jnp.isfinite(value + gradient.sum()) & target.within_walls(climber.position + offset)
+    # The window keeps a climber to one turn of an angle that the data leave free.
+    pull = jnp.where(target.periodic, offset, 0) / WINDOW**2
+    log_weight = value - pull @ offset / 2 + climber.log_det + (s @ s + len(s) * np.log(2 * np.pi)) / 2
+
+    y = slope - (gradient - pull) @ climber.factor
+    narrowing = jnp.sqrt(s @ y / (s @ s))
+    curved = valid & (narrowing > MOST_WIDENING) & (narrowing < np.inf) & (s @ s > TINY_STEP**2)
+    factor = climber.factor + jnp.where(curved, jnp.outer(offset, narrowing * s - y) / (s @ y), 0)
+    log_det = climber.log_det - jnp.where(curved, jnp.log(narrowing), 0)
+
+    higher = valid & (value > climber.log_density)
+    trial, before = (
+        (climber.position + offset, value, gradient),
+        (climber.position, climber.log_density, climber.gradient),
+    )
+    position, value, gradient = xp.choose(higher, trial, before)
+    reach = jnp.where(higher, FURTHER * climber.reach, jnp.linalg.norm(s) / SHORTER)
+    return Climber(position, value, gradient, factor, log_det, reach), jnp.where(valid, log_weight, -np.inf)
