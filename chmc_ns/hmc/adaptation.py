@@ -1,9 +1,8 @@
 """Tune the step size by the acceptance, and the number of sweeps by what end points remember of their seeds.
 
-Both follow x <- x exp(gain (measured - aim)), as in Robbins and Monro (1951), but the gain never decays, since the
-target keeps changing. Memory is Spearman's correlation between seeds and end points. Memory of the level's rank
-biases log Z, so it gets as many sweeps as it takes. Memory of position only widens the error, and between islands no
-number of sweeps erases it, so it gets a few.
+Each takes a share of its correction at once, as in Robbins and Monro (1951). But the share never decays, since the
+target keeps changing. Memory is the rank correlation between seeds and end points. Memory of the level biases log Z,
+so it gets as many sweeps as will help. Memory of position only widens the error, so it gets a few.
 """
 
 import math
@@ -15,8 +14,11 @@ from jax import Array
 
 # All are measured, on the problems of benchmarks/problems.py.
 ACCEPTANCE, STEP_GAIN = 0.7, 2.5
-RANK_MEMORY, POSITION_MEMORY, SWEEP_GAIN = 0.13, 0.2, 1.0
-FEWEST_SWEEPS, SWEEPS_FOR_POSITION, MOST_SWEEPS = 3, 10, 60  # the last is what makes a hopeless run end, flagged
+RANK_MEMORY, POSITION_MEMORY, SWEEP_GAIN = 0.13, 0.2, 0.5
+NO_MEMORY = 0.02  # less is within the noise
+SWEEPS_PER_DIM, MOST_FOR_POSITION = 0.75, 16
+SWEEPS_FOR_ISLANDS = 24  # of unlike heights, whose memory of the level falls only as chains hop between them
+FEWEST_SWEEPS, MOST_SWEEPS = 3, 100  # the second is what makes a hopeless run end, flagged
 FULL_WEIGHT = 100  # chains: a move with fewer counts for that much less
 YARDSTICKS = 128  # other points that ranks are measured against. About half are inside.
 LOW_REACH, HIGH_REACH = 1.15, 1.7  # the best step, in mean depths below the boundary, up to 10 and in many dimensions
@@ -26,6 +28,7 @@ SHORTEST_STEP, LONGEST_STEP = 1e-12, 1.5  # standard deviations
 
 
 class Memory(NamedTuple):
+    curable: Array  # () that part of the next which decays with the number of sweeps
     rank: Array  # () of the level
     position: Array  # () of the slowest coordinate
 
@@ -62,20 +65,28 @@ def rank_correlations(start: Array, end: Array, others: Array, inside: Array) ->
 
 
 def memory_of(correlations: Array, num_chains: int) -> Memory:
-    """The last feature is the level."""
+    """The last two features are the level after half of the sweeps, and after all."""
+    halfway, rank = correlations[-2:]
+    # If correlation decays geometrically, (1 - r) / (1 - r halfway) is 1 + sqrt(r). If it has levelled off, it is 1.
+    curable = jnp.fmin(rank, jnp.maximum((1 - rank) / (1 - halfway) - 1, 0) ** 2)
     # The largest of d noisy estimates is too high by about sqrt(2 log d) of their errors.
-    noise = math.sqrt(2 * math.log(len(correlations) - 1) / max(num_chains, FULL_WEIGHT))
-    largest = correlations[:-1].max()
-    return Memory(correlations[-1], largest - noise * (1 - largest**2))
+    noise = math.sqrt(2 * math.log(len(correlations) - 2) / max(num_chains, FULL_WEIGHT))
+    largest = correlations[:-2].max()
+    return Memory(curable, rank, largest - noise * (1 - largest**2))
 
 
 def next_step_size(step_size: Array, acceptance: Array, weight: float) -> Array:
     return jnp.clip(step_size * jnp.exp(weight * STEP_GAIN * (acceptance - ACCEPTANCE)), SHORTEST_STEP, LONGEST_STEP)
 
 
-def next_num_sweeps(num_sweeps: Array, memory: Memory, weight: float, has_level: bool) -> Array:
-    """With no level, position is all that a chain has to forget."""
-    for_rank = num_sweeps * jnp.exp(weight * SWEEP_GAIN * (memory.rank - RANK_MEMORY))
-    for_position = num_sweeps * jnp.exp(weight * SWEEP_GAIN * (memory.position - POSITION_MEMORY))
-    for_position = jnp.minimum(for_position, SWEEPS_FOR_POSITION if has_level else MOST_SWEEPS)
-    return jnp.clip(jnp.maximum(for_rank, for_position), FEWEST_SWEEPS, MOST_SWEEPS)
+def next_num_sweeps(num_sweeps: Array, memory: Memory, weight: float, most_for_position: float) -> Array:
+    """Memory r that decays geometrically would fall to its aim in log(aim) / log(r) times as many sweeps."""
+    measured = jnp.clip(jnp.stack(memory), NO_MEMORY, 1 - NO_MEMORY)
+    change = jnp.minimum(np.log([RANK_MEMORY, RANK_MEMORY, POSITION_MEMORY]) / jnp.log(measured), 4) ** (weight * SWEEP_GAIN)
+    wanted = jnp.minimum(num_sweeps * change, np.array([MOST_SWEEPS, SWEEPS_FOR_ISLANDS, most_for_position]))
+    return jnp.maximum(wanted.max(), FEWEST_SWEEPS)
+
+
+def sweeps_for_position(dim: int) -> float:
+    """More in more dimensions, where importance sampling is less sure to make up for them."""
+    return float(np.clip(SWEEPS_PER_DIM * dim, 2 * FEWEST_SWEEPS, MOST_FOR_POSITION))

@@ -27,7 +27,7 @@ RELABEL_STREAM, INDEPENDENCE_STREAM, SWEEP_STREAM, TEST_STREAM = range(4)  # of 
 class KernelState(NamedTuple):
     step_size: Array  # ()
     num_sweeps: Array  # () a real number, so that small changes add up
-    correlations: Array  # (dim + 1,) a running mean of those between seeds and end points. The last is of the level.
+    correlations: Array  # (dim + 2,) a running mean of those that `memory_of` takes
     relabelled: Array  # (MOST_LABELLINGS,) a running mean of the acceptance of each labelling
 
 
@@ -68,8 +68,8 @@ class ConstrainedHMC:
                 raise ValueError(f"{name} is {value!r}. Give a positive {wanted}, or None to have it tuned.")
 
     def init(self, dim: int) -> KernelState:
-        numbers: Any = adaptation.step_in_ball(dim) / 2, adaptation.SWEEPS_FOR_POSITION / 2
-        arrays = *numbers, np.zeros(dim + 1), np.zeros(MOST_LABELLINGS)
+        numbers: Any = adaptation.step_in_ball(dim) / 2, 2 * adaptation.FEWEST_SWEEPS
+        arrays = *numbers, np.zeros(dim + 2), np.zeros(MOST_LABELLINGS)
         return jax.device_put(KernelState(*(np.asarray(x, float) for x in arrays)))  # type: ignore[arg-type]
 
     def move(
@@ -94,11 +94,11 @@ class ConstrainedHMC:
             chains, notes, spent = drawn.chains, drawn.notes, spent + drawn.batches * lanes
             count = jnp.where(drawn.enough, 0, count)
         count = jnp.clip(jnp.floor((target.allowance - spent) / each), 0, count).astype(int)
-        chains, more = sweeps(substream(key, SWEEP_STREAM), plan, chains, count)
+        chains, more, halfway = sweeps(substream(key, SWEEP_STREAM), plan, chains, count)
         notes = notes.joined(more)
 
         acceptance = notes.accepted.mean() / count
-        state, memory = _adapt(state, start, others, chains, acceptance, count > 0)
+        state, memory = _adapt(state, start, others, halfway, chains, acceptance, count > 0)
         tuning = Tuning(
             acceptance=jnp.where(count > 0, acceptance, _moved(start, chains).mean()),
             bounce_rate=notes.outside.mean() / (count * plan.num_steps),
@@ -161,22 +161,24 @@ class ConstrainedHMC:
 
 
 def _adapt(
-    state: KernelState, start: Start, others: Points, end: Chain, acceptance: Array, swept: Array
+    state: KernelState, start: Start, others: Points, halfway: Array, end: Chain, acceptance: Array, swept: Array
 ) -> tuple[KernelState, adaptation.Memory]:
     target, geometry, size = start.plan.target, start.geometry, len(end.level)
     rows = np.unique(np.linspace(target.num_earlier, len(others.level) - 1, adaptation.YARDSTICKS).astype(int))
     position = end.position if geometry.seam is None else geometry.seam.inverse(end.position)[0]
     fresh = adaptation.rank_correlations(
-        jnp.column_stack(start.chains[:2]),
-        jnp.column_stack([position, end.level]),
-        jnp.column_stack([geometry.points[rows], others.level[rows]]),
+        jnp.column_stack([start.chains.position, start.chains.level, start.chains.level]),
+        jnp.column_stack([position, halfway, end.level]),
+        jnp.column_stack([geometry.points[rows], others.level[rows], others.level[rows]]),
         others.level[rows] > target.threshold,
     )
     weight = adaptation.weight_of(size)
     correlations = state.correlations + weight * (fresh - state.correlations)
     memory = adaptation.memory_of(correlations, size)
     step_size = adaptation.next_step_size(state.step_size, acceptance, weight)
-    num_sweeps = adaptation.next_num_sweeps(state.num_sweeps, memory, weight, target.has_level)
+    # With no level, position is all that a chain has to forget.
+    most = adaptation.sweeps_for_position(position.shape[1]) if target.has_level else adaptation.MOST_SWEEPS
+    num_sweeps = adaptation.next_num_sweeps(state.num_sweeps, memory, weight, most)
     return KernelState(*xp.choose(swept, (step_size, num_sweeps), state[:2]), correlations, start.relabelled), memory
 
 

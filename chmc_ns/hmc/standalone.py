@@ -56,7 +56,7 @@ def sample(
     count = kernel.num_sweeps(state)
 
     def draw(chains: Chain, key: Array) -> tuple[Chain, tuple[Array, Array, Array]]:
-        chains, notes = sweeps(key, ready.plan, chains, count)
+        chains, notes, _ = sweeps(key, ready.plan, chains, count)
         return chains, (chains.position, notes.accepted / count, notes.outside / (count * ready.plan.num_steps))
 
     positions, accepted, outside = lax.scan(draw, ready.chains, jax.random.split(fast_key(key), num_samples))[1]

@@ -45,7 +45,8 @@ def sweep_cost(target: Target, num_steps: int) -> int:
     return num_steps + 1 + int(target.discrete.sum())
 
 
-def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[Chain, Notes]:
+def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[Chain, Notes, Array]:
+    """Also gives the levels after half of the sweeps."""
     target, dim = plan.target, chains.position.shape[1]
     # Row 0 stands for the ordinary difference move, and each other row marks one discrete coordinate.
     only = np.arange(dim) == np.append(-1, np.flatnonzero(target.discrete))[:, None]
@@ -73,12 +74,14 @@ def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[C
         chains, notes = target.map(partial(shift, target), last[0], offsets, uniforms[6])
         return (chains, last[1].joined(notes)), None
 
-    def sweep(index: Array, last: tuple[Chain, Notes]) -> tuple[Chain, Notes]:
+    def sweep(index: Array, last: tuple[Chain, Notes, Array]) -> tuple[Chain, Notes, Array]:
         noise = _draw_noise(key, index, target, len(chains.level), len(only))
         moved, notes = target.map(one_trajectory, last[0], noise.momentum, *noise.trajectory)
-        return lax.scan(partial(difference_move, noise), (moved, last[1].joined(notes)), (only, noise.differences))[0]
+        so_far = moved, last[1].joined(notes)
+        moved, notes = lax.scan(partial(difference_move, noise), so_far, (only, noise.differences))[0]
+        return moved, notes, jnp.where(index < count // 2, moved.level, last[2])
 
-    return lax.fori_loop(0, count, sweep, (chains, Notes.none(chains.position)))
+    return lax.fori_loop(0, count, sweep, (chains, Notes.none(chains.position), chains.level))
 
 
 def _draw_noise(key: Array, index: Array, target: Target, size: int, num_differences: int) -> _Noise:

@@ -48,5 +48,5 @@ def shares_by_half(result: Result, density: Density, samples: Resampled) -> Arra
 def unconfirmed_share(by_half: Array, confirmed: Array) -> Array:
     """Of the posterior, in modes that only one half holds. `confirmed` marks those that were found in another way."""
     total = by_half.sum(0)
-    lonely = (by_half.min(0) < SMALLEST_MODE * total) & (total > SMALLEST_MODE)
+    lonely = (by_half.min(0) == 0) & (total > SMALLEST_MODE)
     return total @ (lonely & ~confirmed)

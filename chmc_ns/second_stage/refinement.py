@@ -29,7 +29,7 @@ HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)
 SEARCH_STREAM, DRAW_STREAM, ANNEAL_STREAM, CONSTANT_STREAM = (-(2**27) * part for part in range(1, 5))
 
 # All are measured.
-MIN_BUDGET = 100_000  # evaluations that the stage may spend, even after a shorter run
+BUDGET, MIN_BUDGET = 1.5, 100_000  # what the stage may spend: times the evaluations of the run, and at least
 # A batch is about the effective size of a run's samples, and enough for a covariance.
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
@@ -71,7 +71,7 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
     size = int(np.clip(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * dim), SMALLEST_BATCH, LARGEST_BATCH))
     integral, diagnostics = _posterior(result, evaluator, size, supervisor), result.diagnostics
     left = goal.max_evaluations - result.num_evaluations
-    budget = xp.where(xp.isfinite(left), left, xp.maximum(result.num_evaluations, MIN_BUDGET))
+    budget = xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, MIN_BUDGET))
     # Chains that forget where they were can mend a lopsided run. Those that do not must show that it is not one.
     remembers, unmixed = diagnostics.position_memory > MAX_POSITION_MEMORY, diagnostics.faults & Fault.UNMIXED.value > 0
     zero, no_peaks = xp.zeros(()), Peaks.none(wave_size(state), dim)
