@@ -16,6 +16,7 @@ from chmc_ns.density.mixture import Component, Mixture
 from chmc_ns.density.modes import Modes, find_modes
 from chmc_ns.density.non_centring import fit_non_centring
 from chmc_ns.density.samples import Resampled
+from chmc_ns.density.symmetry import Fold
 from chmc_ns.density.transforms import Composed, Transform
 from chmc_ns.density.triangular import can_fit, fit_triangular
 
@@ -24,8 +25,8 @@ MOST_COMPONENTS = 128
 COMPONENTS_TIMES_DIM = 1024  # at most, since each needs many times dim points
 POINTS_PER_COMPONENT = 30
 FEWEST_POINTS, POINTS_PER_DIM = 4000, 40  # the larger of the two is enough to find modes and curves
-ONE_MODE = 0.9  # curves are fitted only to a mode that holds this share: across several they would suit none
-OVERLAP = 0.05  # share of a coordinate's variance that may lie between modes, if it is to be made Gaussian
+ONE_MODE = 0.9  # curves are fitted to a mode that holds this share, or else only in coordinates that the modes share
+SHARED_CURVE, SHARED_MARGINAL = 0.3, 0.05  # share of a variance that may lie between modes, for each transform
 
 
 class Density(NamedTuple):
@@ -55,6 +56,7 @@ def fit_density(
     hierarchy: Hierarchy | None = None,
     apart: Array | None = None,
     room: int | None = None,
+    fold: Fold | None = None,
 ) -> Density:
     """One Gaussian for each mode, in coordinates that make the samples look simple.
 
@@ -64,6 +66,7 @@ def fit_density(
         hierarchy: What partial non-centring needs to know. Its anchors take a batch of positions.
         apart: Shape (draws,), those that share no mode with the rest, as no valley parts a spike from its base.
         room: How many components the mixture can ever have.
+        fold: A symmetry of the samples. The density then covers one copy of each mode.
     """
     size, dim = samples.positions.shape
     room = room or max(min(COMPONENTS_TIMES_DIM // dim, size // POINTS_PER_COMPONENT, MOST_COMPONENTS), 2)
@@ -74,6 +77,8 @@ def fit_density(
         parts.append(part)
         return part.inverse(points)[0]
 
+    if fold is not None:
+        points = through(fold)
     if periodic.any():
         points = through(fit_seam(points, usable, periodic))
     if hierarchy is not None:
@@ -83,22 +88,24 @@ def fit_density(
     modes = find_modes(points, xp.where(usable, second, -1).astype(int), room)
     members = modes.labels == np.arange(room)[:, None]
     if curved is not None:
+        between = _between_modes(points, members)
         if can_fit(len(points), curved & ~periodic):
             largest = members[xp.argmax(members.sum(1))]
-            free = curved & ~periodic & (largest.sum() > ONE_MODE * usable.sum())
-            points = through(fit_logarithms(points, largest, free))
-            points = through(fit_triangular(points, largest, free))
-        points = through(fit_marginals(points, usable, curved & _shared(points, members)))
+            alone = largest.sum() > ONE_MODE * usable.sum()
+            own, free = xp.where(alone, largest, usable), curved & ~periodic & (alone | (between < SHARED_CURVE))
+            points = through(fit_logarithms(points, own, free))
+            points = through(fit_triangular(points, own, free))
+        points = through(fit_marginals(points, usable, curved & (between < SHARED_MARGINAL)))
     return Density(Composed(tuple(parts)), _mixture_of(points, modes, room))
 
 
-def _shared(points: Array, members: Array) -> Array:
-    """Shape (dim,): the coordinates in which all modes lie at about one place. `members` is (modes, points)."""
+def _between_modes(points: Array, members: Array) -> Array:
+    """Shape (dim,): the share of each variance that lies between the modes. `members` is (modes, points)."""
     counts, usable = members.sum(1), members.any(0)
     points = xp.where(usable[:, None], points - points[xp.argmax(usable)], 0)
     sums, from_mean = members.astype(float) @ points, points.sum(0) ** 2 / counts.sum()
     between = (1 / xp.maximum(counts, 1)) @ sums**2 - from_mean
-    return between < OVERLAP * (xp.sum(points**2, axis=0) - from_mean)
+    return between / (xp.sum(points**2, axis=0) - from_mean)
 
 
 def _mixture_of(points: Array, modes: Modes, room: int) -> Mixture:

@@ -82,7 +82,9 @@ def next_step_size(step_size: Array, acceptance: Array, weight: float) -> Array:
 def next_num_sweeps(num_sweeps: Array, memory: Memory, weight: float, most_for_position: float) -> Array:
     """Memory r that decays geometrically would fall to its aim in log(aim) / log(r) times as many sweeps."""
     measured = jnp.clip(jnp.stack(memory), NO_MEMORY, 1 - NO_MEMORY)
-    change = jnp.minimum(np.log([RANK_MEMORY, RANK_MEMORY, POSITION_MEMORY]) / jnp.log(measured), 4) ** (weight * SWEEP_GAIN)
+    change = jnp.minimum(np.log([RANK_MEMORY, RANK_MEMORY, POSITION_MEMORY]) / jnp.log(measured), 4) ** (
+        weight * SWEEP_GAIN
+    )
     wanted = jnp.minimum(num_sweeps * change, np.array([MOST_SWEEPS, SWEEPS_FOR_ISLANDS, most_for_position]))
     return jnp.maximum(wanted.max(), FEWEST_SWEEPS)
 

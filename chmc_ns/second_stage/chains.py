@@ -26,7 +26,8 @@ from chmc_ns.model.model import Model
 
 # All are measured.
 STEPS, FEWEST_STEPS = 2.0, 4  # the first times dim^(1/4), since the step that a Gaussian allows falls at that rate
-ACCEPTANCE, GAIN = 0.7, 2.0
+ACCEPTANCE, GAIN = 0.6, 2.0
+SOFTNESS = 0.5  # power of the responsibilities that components are drawn by: at 1 a chain can hardly leave its own
 COPIES_UP_TO = 64  # dimensions: above this a product with every factor is cheaper than a copy of one for each chain
 
 
@@ -109,7 +110,8 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
         normal = jax.random.normal(fast_key(substream(key, index)), (size, dim + 3), jnp.float32).astype(float)
         momentum, (choice, length, test) = normal[:, :dim], (1 + lax.erf(normal[:, dim:].T / math.sqrt(2))) / 2
         old_log_q = xp.logsumexp(old_terms, 1)
-        chosen = jnp.sum(jnp.cumsum(jnp.exp(old_terms - old_log_q[:, None]), 1) < choice[:, None], 1)
+        old_choice = jax.nn.log_softmax(SOFTNESS * old_terms)
+        chosen = jnp.sum(jnp.cumsum(jnp.exp(old_choice), 1) < choice[:, None], 1)
         chosen = jnp.minimum(chosen, density.mixture.size - 1)
 
         # Steps as short as zero are drawn too, so that some suit a neck.
@@ -122,9 +124,17 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
         new_terms = log_terms(new.u)
         new_log_q = xp.logsumexp(new_terms, 1)
 
-        # The joint target of u and the component is (p / q)^beta times that component's part of q.
+        # The joint target is (p / q)^beta q, times the chance of drawing that component.
         gain = (new.log_posterior - new_log_q) - (old.log_posterior - old_log_q)
-        own_change = jnp.sum(new_terms - old_terms, 1, where=chosen[:, None] == np.arange(len(log_shares)))
+        own_change = (
+            new_log_q
+            - old_log_q
+            + jnp.sum(
+                jax.nn.log_softmax(SOFTNESS * new_terms) - old_choice,
+                1,
+                where=chosen[:, None] == np.arange(len(log_shares)),
+            )
+        )
         cooling = jnp.sum(momentum**2 - new_momentum**2, axis=1) / 2
         accepted = starting | (test < jnp.exp(beta * gain + own_change + cooling))
         walkers, terms, log_q = jax.vmap(xp.choose)(accepted, (new, new_terms, new_log_q), (old, old_terms, old_log_q))

@@ -11,10 +11,12 @@ from chmc_ns.core import xp
 from chmc_ns.density.fit import Density
 from chmc_ns.density.samples import Resampled, resample
 from chmc_ns.results.result import Result
+from chmc_ns.second_stage.search import Search
 
-# Both are measured.
+# All are measured.
 SMALLEST_HALF = 0.15  # of the posterior: a half that holds less has too few samples to fit to, or to check with
 SMALLEST_MODE = 0.03  # of the posterior: a lighter mode can be missing from one half by chance, and little is lost
+MOST_SEEN_ONCE = 0.15  # of the posterior: with more, the search is thorough, and the run may be flagged
 
 
 def split(result: Result, size: int) -> tuple[Resampled, Resampled, Array]:
@@ -45,8 +47,18 @@ def shares_by_half(result: Result, density: Density, samples: Resampled) -> Arra
     return xp.sum_by(cells, xp.full(size, 1 / size), 2 * room).reshape(2, room)
 
 
-def unconfirmed_share(by_half: Array, confirmed: Array) -> Array:
-    """Of the posterior, in modes that only one half holds. `confirmed` marks those that were found in another way."""
+def seen_once(by_half: Array) -> Array:
+    """Shape (room,): the share of the posterior in each mode that matters and that only one half holds."""
     total = by_half.sum(0)
-    lonely = (by_half.min(0) == 0) & (total > SMALLEST_MODE)
-    return total @ (lonely & ~confirmed)
+    return xp.where((by_half.min(0) == 0) & (total > SMALLEST_MODE), total, 0)
+
+
+def are_doubtful(shares: Array, found: Search, known: Array) -> Array:
+    """Whether the modes that were seen once suggest unseen ones, after a search that began with `known` components.
+
+    A mode that a climb from the prior has reached was seen twice. And one mode alone is no sign of a family of them,
+    since the half that finds it first soon crowds out the other.
+    """
+    shares, added = xp.where(found.confirmed, 0, shares), xp.arange(len(shares)) >= known
+    alone = ~xp.any(added & (found.mixture.table.mass > SMALLEST_MODE))
+    return shares.sum() - alone * shares.max() > MOST_SEEN_ONCE

@@ -29,7 +29,7 @@ SURE_ADAPTATIONS, MOST_ADAPTATIONS = 3, 8  # after the first, only while each cu
 IMPROVEMENT = 0.9  # and the draws end when twice as many leave this share of the error: the samples set its floor
 ADAPTING_SHARE = 0.5  # of the budget, at most
 OUT_OF_REACH, PATIENCE = 5, 25  # give up if the budget would leave so many times the target, after so many batches
-SNAPSHOTS = 16  # of each chain that refills the samples
+SNAPSHOTS, TRANSITIONS = 16, 4  # of each chain that refills the samples, and between each two
 SNAPSHOTS_PER_EFFECTIVE = 4
 
 
@@ -127,7 +127,12 @@ def measure(
         needed, adaptations = excess(found, target_error), last.adaptations + last.adapt
         improving = found.error < IMPROVEMENT * last.earlier[1]
         may_adapt = (adaptations <= MOST_ADAPTATIONS) & (spent <= ADAPTING_SHARE * budget)
-        adapt = last.adapt & may_adapt & (needed > 1 + ADAPT_IF) & (improving | (adaptations <= SURE_ADAPTATIONS))
+        adapt = (
+            last.adapt
+            & may_adapt
+            & ((needed > 1 + ADAPT_IF) | (found.sample_error > MARGIN * target_error))
+            & (improving | (adaptations <= SURE_ADAPTATIONS))
+        )
         doubled = sums.draws >= xp.maximum(2 * last.earlier[0], PATIENCE * size)
         out_of_reach = needed * sums.draws > OUT_OF_REACH**2 * (sums.draws + (budget - spent) / cost * size)
         futile = doubled & (out_of_reach | ~improving) | ~adapt & _would_anneal(integral, found, sums, done)
@@ -179,7 +184,7 @@ def _adapted(key: Array, integral: Integral, density: Density, last: _Pass, budg
     rival = None
     if (evaluator := integral.evaluator) is not None:
         by_scores = dim >= score_matching.FROM_DIM and size > 2 * dim and evaluator.model.layout.gradients != "none"
-        price = SNAPSHOTS * chains.cost(evaluator, 2 * -(-size // SNAPSHOTS), 1)
+        price = SNAPSHOTS * chains.cost(evaluator, 2 * -(-size // SNAPSHOTS), TRANSITIONS)
         wanted = (last.adaptations == (1 if by_scores else 2)) & (spent + price <= ADAPTING_SHARE * budget)
         refill = lambda: _refilled(key, integral, density._replace(mixture=old), pooled)  # noqa: E731
         pooled, gradients = xp.when(wanted, refill, (pooled, points))
@@ -208,7 +213,7 @@ def _refilled(key: Array, integral: Integral, density: Density, samples: Samples
 
     def snapshot(index: Array, last: tuple[Array, Array, chains.Walkers]) -> tuple[Array, Array, chains.Walkers]:
         u, step_size, kept = last
-        schedule = chains.Schedule(1, 1, 1, step_size)
+        schedule = chains.Schedule(1, 1, TRANSITIONS, step_size)
         walkers, _, step_size = chains.walk(evaluator, substream(key, 1 + index), density, u, integral.offset, schedule)
         return walkers.u, step_size, jax.tree.map(lambda table, x: xp.with_row(table, index, x), kept, walkers)
 
@@ -221,4 +226,6 @@ def _refilled(key: Array, integral: Integral, density: Density, samples: Samples
 
     fitted, held_out, effective = half(0), half(1), xp.asarray(size / SNAPSHOTS_PER_EFFECTIVE, float)
     step_size = xp.asarray(step_size, float)
-    return Samples(fitted.u, effective, held_out.u, effective, held_out.log_posterior, step_size), fitted.gradient
+    # Chains do not cross between islands, so the held-out samples are worth no more than they were.
+    refilled = Samples(fitted.u, effective, held_out.u, samples.held_out_size, held_out.log_posterior, step_size)
+    return refilled, fitted.gradient

@@ -1,6 +1,6 @@
 """The second stage: climbs look for what the run missed, and importance sampling measures log Z again."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.density.fit import Density, fit_density
 from chmc_ns.density.samples import Resampled, resample
+from chmc_ns.density.symmetry import Fold, fit_fold, num_probes
 from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, Values, real
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import State
@@ -26,7 +27,7 @@ from chmc_ns.second_stage.search import Search, search, wave_size
 
 HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)
 # Of the run's key, far from those of its prior and its rounds.
-SEARCH_STREAM, DRAW_STREAM, ANNEAL_STREAM, CONSTANT_STREAM = (-(2**27) * part for part in range(1, 5))
+SEARCH_STREAM, DRAW_STREAM, ANNEAL_STREAM, CONSTANT_STREAM, REPAIR_STREAM = (-(2**27) * i for i in range(1, 6))
 
 # All are measured.
 BUDGET, MIN_BUDGET = 1.5, 100_000  # what the stage may spend: times the evaluations of the run, and at least
@@ -34,8 +35,9 @@ BUDGET, MIN_BUDGET = 1.5, 100_000  # what the stage may spend: times the evaluat
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # of the target goes to that constant, and the rest of its square to the evidence
-MOST_UNCONFIRMED = 0.15  # share of the posterior that may lie in modes which were found only once
-THOROUGH_SEARCH = 600  # climbs, after more than that was, or where a budget paid for few live points
+MOST_MEMORY = 0.9  # that counts against the samples: beyond it, rare hops between islands mix them
+FOLD_POINTS = 500  # that show whether folding pays
+THOROUGH_SEARCH = 600  # climbs, where modes were seen only once, or where a budget paid for few live points
 
 
 class Goal(NamedTuple):
@@ -61,7 +63,7 @@ class _Outcome(NamedTuple):
     num_temperatures: Array  # ()
     repair: Repair
     peaks: Peaks
-    unconfirmed: Array  # () share of the posterior
+    doubtful: Array  # () whether there may well be more modes
     spent: Array  # ()
 
 
@@ -75,28 +77,29 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
     # Chains that forget where they were can mend a lopsided run. Those that do not must show that it is not one.
     remembers, unmixed = diagnostics.position_memory > MAX_POSITION_MEMORY, diagnostics.faults & Fault.UNMIXED.value > 0
     zero, no_peaks = xp.zeros(()), Peaks.none(wave_size(state), dim)
-    nothing = _Outcome(Estimate.none(), xp.asarray(0, int), Repair.none(size, dim), no_peaks, zero, zero)
+    nothing = _Outcome(Estimate.none(), xp.asarray(0, int), Repair.none(size, dim), no_peaks, zero > 0, zero)
 
     def work() -> _Outcome:
-        density, pooled = fitted_density(result, evaluator, size, curves=goal.target_error is not None)
-        by_half = remembers * halves.shares_by_half(result, density, pooled)
+        fold, probed = _fold(result, integral, budget)
+        density, pooled = fitted_density(result, evaluator, size, fold, curves=goal.target_error is not None)
+        once = remembers * halves.seen_once(halves.shares_by_half(result, density, pooled))
         found = Search.none(state, density.mixture)
         if multistart.can_climb(state.model):
-            thorough = (halves.unconfirmed_share(by_half, found.confirmed) > MOST_UNCONFIRMED) | (left < MIN_BUDGET)
+            thorough = (once.sum() > halves.MOST_SEEN_ONCE) | (left < MIN_BUDGET)
             stream = substream(key, SEARCH_STREAM)
-            found = search(stream, state, result, integral, density, thorough * THOROUGH_SEARCH, budget)
-        unconfirmed = halves.unconfirmed_share(by_half, found.confirmed)
+            found = search(stream, state, result, integral, density, thorough * THOROUGH_SEARCH, budget - probed)
+        doubtful, spent = halves.are_doubtful(once, found, density.mixture.size), probed + found.spent
         if goal.target_error is None:
-            return nothing._replace(peaks=found.peaks, unconfirmed=unconfirmed, spent=found.spent)
+            return nothing._replace(peaks=found.peaks, doubtful=doubtful, spent=spent)
 
         wanted = (result.log_evidence_error > goal.target_error) | (found.mixture.size > density.mixture.size) | unmixed
-        density, allowed = density._replace(mixture=found.mixture), xp.where(wanted, budget - found.spent, 0)
+        density, allowed = density._replace(mixture=found.mixture), xp.where(wanted, budget - spent, 0)
         measured, temperatures, own = _measure(key, result, integral, density, size, goal.target_error, allowed)
-        repair = compare_modes(measured, own, unmixed)
-        return _Outcome(measured.estimate, temperatures, repair, found.peaks, unconfirmed, found.spent + measured.spent)
+        repair = compare_modes(substream(key, REPAIR_STREAM), measured, own, fold, unmixed)
+        return _Outcome(measured.estimate, temperatures, repair, found.peaks, doubtful, spent + measured.spent)
 
     done = xp.when(diagnostics.faults & HOPELESS == 0, work, nothing)
-    result = extended(result, done.spent, {Fault.HALVES_DISAGREE: done.unconfirmed > MOST_UNCONFIRMED})
+    result = extended(result, done.spent, {Fault.HALVES_DISAGREE: done.doubtful})
     if goal.target_error is not None:
         both = _both(result.log_evidence, result.log_evidence_error, done.estimate, done.num_temperatures, integral)
         result = repaired(with_estimates(result, both, done.repair.needed), done.repair, evaluator)
@@ -106,19 +109,23 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
 def refine(key: Array, result: Result, evaluator: Evaluator, target_error: Array, budget: Array, size: int) -> Result:
     """Importance sampling alone, from any result. An earlier estimate of this kind stays if it is the better."""
     integral, before = _posterior(result, evaluator, size), result.refinement
-    density = fitted_density(result, evaluator, size)[0]
-    measured, temperatures, _ = _measure(key, result, integral, density, size, target_error, budget)
+    fold, probed = _fold(result, integral, budget)
+    density = fitted_density(result, evaluator, size, fold)[0]
+    measured, temperatures, _ = _measure(key, result, integral, density, size, target_error, budget - probed)
     nested = (result.log_evidence, result.log_evidence_error) if before is None else before[:2]
     both = _both(*nested, measured.estimate, temperatures, integral)
     if before is not None:
         both = xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
-    return with_estimates(extended(result, measured.spent, {}), both, result.repaired)
+    return with_estimates(extended(result, probed + measured.spent, {}), both, result.repaired)
 
 
-def fitted_density(result: Result, evaluator: Evaluator, size: int, curves: bool = True) -> tuple[Density, Resampled]:
+def fitted_density(
+    result: Result, evaluator: Evaluator, size: int, fold: Fold | None = None, curves: bool = True
+) -> tuple[Density, Resampled]:
     """The density of a result's posterior, and the draws that it was fitted to."""
     pooled = resample(result.positions, xp.asarray(result.log_weights, float), size)
-    return _fit(pooled, evaluator, curves, None if result.added is None else result.added[pooled.rows]), pooled
+    apart = None if result.added is None else result.added[pooled.rows]
+    return _fit(pooled, evaluator, curves, apart=apart, fold=fold), pooled
 
 
 def offset_of(result: Result) -> Array:
@@ -130,9 +137,20 @@ def log_posterior(values: Values, offset: Array) -> Array:
     return xp.where(values.within_walls, xp.asarray(values.log_likelihood, float) - offset + values.log_prior, -np.inf)
 
 
-def _fit(samples: Resampled, evaluator: Evaluator, curves: bool = True, apart: Array | None = None) -> Density:
+def _fit(samples: Resampled, evaluator: Evaluator, curves: bool = True, **options: Any) -> Density:
     target = evaluator.model.target()
-    return fit_density(samples, target.periodic, ~target.discrete if curves else None, evaluator.hierarchy, apart)
+    return fit_density(samples, target.periodic, ~target.discrete if curves else None, evaluator.hierarchy, **options)
+
+
+def _fold(result: Result, integral: Integral, budget: Array) -> tuple[Fold | None, Array]:
+    """By a symmetry of the posterior, if the model may have one; and the evaluations that it took to tell."""
+    assert integral.evaluator is not None
+    target, points = integral.evaluator.model.target(), resample(result.positions, result.log_weights, FOLD_POINTS)[0]
+    if not target.labellings:
+        return None, xp.zeros(())
+    price = integral.evaluator.cost(num_probes(target.labellings))
+    fold, probed = fit_fold(points, target.labellings, target.periodic, lambda x: integral.at(x)[0], price <= budget)
+    return fold, probed * float(price)
 
 
 def _posterior(result: Result, evaluator: Evaluator, size: int, supervisor: Supervisor | None = None) -> Integral:
@@ -163,6 +181,9 @@ def _measure(
     log_prior = evaluator.decode(result.positions).log_prior if log_prior is None else log_prior
     own = xp.asarray(result.log_likelihood, float) - integral.offset + log_prior
     fitted, held_out, share = halves.split(result, size)
+    # Samples that remember their seeds are worth less, as those of any autoregressive chain are.
+    memory = xp.clip(result.diagnostics.position_memory, 0, MOST_MEMORY)
+    held_out = held_out._replace(effective_size=held_out.effective_size * (1 - memory) / (1 + memory))
     samples = _samples(density, fitted, held_out, own)
 
     unnormalised = evaluator.model.layout.own_coordinates

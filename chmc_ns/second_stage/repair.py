@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.density.symmetry import Fold
 from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.result import Result
@@ -29,7 +30,7 @@ class Repair(NamedTuple):
         return Repair(xp.asarray(False), xp.zeros((size, dim)), xp.zeros(size), xp.zeros(size, bool))
 
 
-def compare_modes(measured: Measured, own: Array, unmixed: Array) -> Repair:
+def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None, unmixed: Array) -> Repair:
     """`own` are the run's samples, of equal weight, in the mixture's coordinates. If `unmixed`, they go in any case."""
     mixture, draws, size = measured.mixture, measured.draws, len(measured.draws.u)
     modes = xp.split(mixture.gaussians(xp.vstack([draws.u, own]))[1], [size])
@@ -39,7 +40,16 @@ def compare_modes(measured: Measured, own: Array, unmixed: Array) -> Repair:
     noise = xp.sqrt(drawn * (1 - drawn) / xp.minimum(measured.estimate.effective_draws, size))
     misplaced = xp.maximum(xp.abs(drawn - given) - noise, 0).sum() / 2
     needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED) | unmixed)
-    return Repair(needed, draws.positions, draws.log_likelihood, missed[modes[0]])
+    positions = draws.positions
+    if fold is not None:
+        positions = fold.labelling.arranged(positions, xp.normal(key, 0, (size, len(fold.keys)))[_groups(positions)[1]])
+    return Repair(needed, positions, draws.log_likelihood, missed[modes[0]])
+
+
+def _groups(positions: Array) -> tuple[Array, Array]:
+    """Repeats lie side by side. Gives a mask of the first of each, and the number of each row's group."""
+    first = xp.append(True, xp.any(positions[1:] != positions[:-1], axis=1))
+    return first, xp.cumsum(first) - 1
 
 
 def repaired(result: Result, repair: Repair, evaluator: Evaluator) -> Result:
@@ -47,9 +57,8 @@ def repaired(result: Result, repair: Repair, evaluator: Evaluator) -> Result:
     if xp.on_host() and not repair.needed:
         return result
     size, positions = len(repair.added), repair.positions.astype(result.positions.dtype)
-    # Repeats lie side by side. The first takes the weight of all, so that the effective size is honest.
-    first = xp.append(True, xp.any(positions[1:] != positions[:-1], axis=1))
-    group = xp.cumsum(first) - 1
+    # The first of some repeats takes the weight of all, so that the effective size is honest.
+    first, group = _groups(positions)
     weights = xp.where(first & repair.needed, xp.sum_by(group, xp.ones(size), size)[group] / size, 0)
 
     samples, log_prior = evaluator.decode(xp.where(repair.needed, positions, result.positions[-1]))

@@ -124,14 +124,8 @@ def with_peaks(density: Density, peaks: Peaks) -> tuple[Mixture, Array]:
     The masses of the mixture, and the densities and masses of the peaks, are in units of the run's Z.
     """
     size, dim = peaks.position.shape
-    # Steps along the axes of each peak carry its shape into the coordinates. They must not be cut at a seam.
-    seam = Composed(tuple(part for part in density.transform.parts if isinstance(part, Seam)))
-    rest, tops = Composed(density.transform.parts[len(seam.parts) :]), seam.inverse(peaks.position)[0]
-    axes = TANGENT * peaks.factor.swapaxes(1, 2)
-    near = tops[:, None] + xp.concatenate([0 * axes[:, :1], axes, -axes], axis=1)
-    near, log_det = (x.reshape(size, 2 * dim + 1, -1) for x in rest.inverse(near.reshape(-1, dim).astype(float)))
-    tops, axes = near[:, 0], (near[:, 1 : dim + 1] - near[:, dim + 1 :]) / (2 * TANGENT)
-    log_height = peaks.log_density + log_det[:, 0, 0]
+    tops, axes, log_det = _carried(peaks, density.transform)
+    log_height = peaks.log_density + log_det
 
     def lacking(log_covered: Array) -> Array:
         return (peaks.log_mass > np.log(LIGHTEST)) & is_missed(1.0, xp.exp(log_covered - log_height))
@@ -153,3 +147,14 @@ def with_peaks(density: Density, peaks: Peaks) -> tuple[Mixture, Array]:
     first = _Joining(density.mixture, log_covered, lacking(log_covered))
     last = xp.while_loop(lambda last: last.waiting.any() & (last.mixture.size < last.mixture.room), join, first)
     return last.mixture, xp.where(first.waiting, -1, modes)
+
+
+def _carried(peaks: Peaks, transform: Composed) -> tuple[Array, Array, Array]:
+    """The tops, the axes and the log Jacobians of the peaks in the mixture's coordinates, by central differences."""
+    (size, dim), steps = peaks.position.shape, TANGENT * peaks.factor.swapaxes(1, 2)
+    near, total = (peaks.position[:, None] + xp.concatenate([0 * steps[:, :1], steps, -steps], 1)).astype(float), 0
+    for part in transform.parts:
+        moved, log_det = (x.reshape(size, 2 * dim + 1, -1) for x in part.inverse(near.reshape(-1, dim)))
+        # At a seam the steps must stay with their top.
+        near, total = near + (moved - near)[:, :1] if isinstance(part, Seam) else moved, total + log_det[:, 0, 0]
+    return near[:, 0], (near[:, 1 : dim + 1] - near[:, dim + 1 :]) / (2 * TANGENT), xp.asarray(total)
