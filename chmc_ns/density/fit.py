@@ -10,7 +10,6 @@ from chmc_ns.core.target import Hierarchy
 from chmc_ns.density.circles import fit_seam
 from chmc_ns.density.cloud import fit_cloud
 from chmc_ns.density.gaussian import gaussian_of
-from chmc_ns.density.logarithms import fit_logarithms
 from chmc_ns.density.marginals import fit_marginals
 from chmc_ns.density.mixture import Component, Mixture
 from chmc_ns.density.modes import Modes, find_modes
@@ -93,7 +92,6 @@ def fit_density(
             largest = members[xp.argmax(members.sum(1))]
             alone = largest.sum() > ONE_MODE * usable.sum()
             own, free = xp.where(alone, largest, usable), curved & ~periodic & (alone | (between < SHARED_CURVE))
-            points = through(fit_logarithms(points, own, free))
             points = through(fit_triangular(points, own, free))
         points = through(fit_marginals(points, usable, curved & (between < SHARED_MARGINAL)))
     return Density(Composed(tuple(parts)), _mixture_of(points, modes, room))

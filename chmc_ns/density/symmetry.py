@@ -15,7 +15,7 @@ from chmc_ns.core import xp
 
 PROBES = 32  # points at which a symmetry is checked
 ROUNDING = 3e-3  # derived: a density that changes by fewer nats moves log Z by less than a third of its usual error
-MIN_GAIN = 0.5  # measured: nats of volume that folding must save
+MIN_GAIN, MOST_POINTS = 0.5, 500  # measured: nats of volume that folding must save, at so many points
 
 
 class Labelling(NamedTuple):
@@ -70,7 +70,7 @@ def fit_fold(
     labellings, gains, keys = labellings_of(tables, len(periodic)), [], []
     most, log_copies = labellings.sources.shape[1], [math.lgamma(len(table) + 1) for table in tables]
     for table, log_count in zip(tables, log_copies, strict=True):
-        parts = points[:, table]
+        parts = points[:: -(-len(points) // MOST_POINTS), table]
         # Axes: the parameter that is ordered by, the points, the components, and their parameters.
         ordered = xp.take_along_axis(parts[None], xp.argsort(parts, axis=1).transpose(2, 0, 1)[..., None], 2)
         gain = xp.log(parts.std(0) / ordered.std(1)).sum((1, 2)) - log_count

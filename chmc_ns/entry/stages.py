@@ -24,7 +24,8 @@ from chmc_ns.results.report import STOPPED
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended, trim
 from chmc_ns.second_stage import multistart
-from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, Supervisor, second_stage
+from chmc_ns.second_stage.posterior import Supervisor
+from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, second_stage
 from chmc_ns.second_stage.search import wave_size
 from chmc_ns.storage.checkpoint import Checkpoint
 

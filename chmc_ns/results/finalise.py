@@ -26,7 +26,7 @@ class _Kept(NamedTuple):
 
 def finalise(state: State) -> Result:
     """The result of the rounds so far."""
-    live, evaluator = state.live, state.evaluator
+    live, evaluator, status = state.live, state.evaluator, state.status
     last = Record(live.log_likelihood, live.birth, state.live_counts(), live.draws)
     record = jax.tree.map(lambda dead, alive: xp.concatenate([dead.ravel(), alive]), state.store.record, last)
     evidence = integrate(record)
@@ -39,7 +39,7 @@ def finalise(state: State) -> Result:
     family_shares = xp.sum_by(kept.family, shares, state.config.num_live)
     spare = state.limits.max_evaluations - state.totals.num_evaluations
     precision = check_precision(evaluator, evidence, kept.positions, log_weights, log_likelihood, spare)
-    diagnostics = diagnose(state, evidence, family_shares, precision)
+    diagnostics = diagnose(state, status, evidence, family_shares, precision)
     samples, log_prior = evaluator.decode(kept.positions)
     return Result(
         log_evidence=evidence.log_evidence,
@@ -50,7 +50,7 @@ def finalise(state: State) -> Result:
         log_likelihood=log_likelihood,
         log_likelihood_birth=record.log_likelihood_birth[kept.rows],
         num_evaluations=add_counts(state.totals.num_evaluations, precision.num_evaluations),
-        status=state.status,
+        status=status,
         reliable=diagnostics.faults == 0,
         diagnostics=diagnostics,
         record=record,

@@ -25,8 +25,10 @@ FEWEST_FAMILIES = 5  # effective, measured: fewer cannot show how far a run with
 MAX_CONCENTRATION = 0.99  # keeps the variance finite when one family is left
 
 
-def diagnose(state: State, evidence: Evidence, family_shares: Array, precision: Precision) -> Diagnostics:
-    n, k, totals, status = state.config.num_live, state.config.num_delete, state.totals, state.status
+def diagnose(
+    state: State, status: Array, evidence: Evidence, family_shares: Array, precision: Precision
+) -> Diagnostics:
+    n, k, totals = state.config.num_live, state.config.num_delete, state.totals
     rounds = state.store.all_rounds()
     # A round matters as much as the share of Z that lies inside its contour.
     inside = xp.where(rounds.num_survivors > 0, evidence.remaining[k - 1 : state.store.capacity * k : k], 0)

@@ -23,6 +23,7 @@ from chmc_ns.second_stage.importance import (
     temperatures_for,
 )
 
+FROM_DIM = 16  # measured: below this, plain weights fail only through modes, which no path crosses
 FEWEST_BATCHES = 3  # derived: one backwards, and two forwards before giving up
 
 

@@ -8,10 +8,8 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.density.fit import Density
 from chmc_ns.density.samples import Resampled, resample
 from chmc_ns.results.result import Result
-from chmc_ns.second_stage.search import Search
 
 # All are measured.
 SMALLEST_HALF = 0.15  # of the posterior: a half that holds less has too few samples to fit to, or to check with
@@ -19,18 +17,15 @@ SMALLEST_MODE = 0.03  # of the posterior: a lighter mode can be missing from one
 MOST_SEEN_ONCE = 0.15  # of the posterior: with more, the search is thorough, and the run may be flagged
 
 
-def split(result: Result, size: int) -> tuple[Resampled, Resampled, Array]:
-    """One half to fit to, one to check with, and the share of the second.
-
-    If the run's own halves are unknown or lopsided, the samples alternate.
-    """
+def split(result: Result, size: int) -> tuple[Resampled, Resampled]:
+    """One half to fit to, and one to check with. If the run's own are unknown or lopsided, the samples alternate."""
     log_weights = xp.asarray(result.log_weights, float)
     half = _alternating(result.log_likelihood, log_weights)
     if result.half is not None:
         share = xp.exp(log_weights) @ result.half
         half = xp.where(xp.abs(share - 0.5) < 0.5 - SMALLEST_HALF, result.half, half)
     fitted, held_out = (resample(result.positions, xp.where(own, log_weights, -np.inf), size) for own in (~half, half))
-    return fitted, held_out, xp.exp(log_weights) @ half
+    return fitted, held_out
 
 
 def _alternating(values: Array, log_weights: Array) -> Array:
@@ -39,26 +34,19 @@ def _alternating(values: Array, log_weights: Array) -> Array:
     return xp.where(2 * group[-1] < xp.sum(log_weights > -np.inf), np.arange(len(group)), group) % 2 == 1
 
 
-def shares_by_half(result: Result, density: Density, samples: Resampled) -> Array:
-    """Shape (2, room): the share of the posterior that each half has in each mode."""
-    assert result.half is not None
-    room, size = density.mixture.room, len(samples.rows)
-    cells = density.mode_at(samples.positions) + room * result.half[samples.rows]
-    return xp.sum_by(cells, xp.full(size, 1 / size), 2 * room).reshape(2, room)
+def by_half(modes: Array, half: Array, room: int) -> Array:
+    """Shape (2, room): the share of the posterior that each half has in each mode, from samples of equal weight."""
+    return xp.sum_by(modes + room * half, xp.full(len(modes), 1 / len(modes)), 2 * room).reshape(2, room)
 
 
-def seen_once(by_half: Array) -> Array:
-    """Shape (room,): the share of the posterior in each mode that matters and that only one half holds."""
-    total = by_half.sum(0)
-    return xp.where((by_half.min(0) == 0) & (total > SMALLEST_MODE), total, 0)
+def seen_once(held: Array, shares: Array) -> Array:
+    """Shape (room,): the `shares` of those modes that matter, and that only one half holds."""
+    return xp.where(((held > 0).sum(0) == 1) & (shares > SMALLEST_MODE), shares, 0)
 
 
-def are_doubtful(shares: Array, found: Search, known: Array) -> Array:
-    """Whether the modes that were seen once suggest unseen ones, after a search that began with `known` components.
+def are_doubtful(held: Array, shares: Array, confirmed: Array) -> Array:
+    """Whether the modes that were seen once suggest unseen ones. Those `confirmed` were found in another way too.
 
-    A mode that a climb from the prior has reached was seen twice. And one mode alone is no sign of a family of them,
-    since the half that finds it first soon crowds out the other.
+    One mode alone is no sign of a family of them, since the half that finds it first soon crowds out the other.
     """
-    shares, added = xp.where(found.confirmed, 0, shares), xp.arange(len(shares)) >= known
-    alone = ~xp.any(added & (found.mixture.table.mass > SMALLEST_MODE))
-    return shares.sum() - alone * shares.max() > MOST_SEEN_ONCE
+    return xp.minimum(seen_once(held, shares) @ ~confirmed, 1 - shares.max()) > MOST_SEEN_ONCE

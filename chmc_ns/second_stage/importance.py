@@ -106,9 +106,18 @@ def excess(found: Estimate, target_error: Array) -> Array:
 
 
 def measure(
-    key: Array, integral: Integral, density: Density, samples: Samples, target_error: Array, budget: Array
+    key: Array,
+    integral: Integral,
+    density: Density,
+    samples: Samples,
+    target_error: Array,
+    budget: Array,
+    anneals: bool = False,
 ) -> Measured:
-    """Draw batches as large as the samples' halves. Only those since the last adaptation count in the estimate."""
+    """Draw batches as large as the samples' halves. Only those since the last adaptation count in the estimate.
+
+    If the caller `anneals`, stop where that would be cheaper.
+    """
     size, cost = len(samples.fitted), integral.cost
 
     def batch(last: _Pass) -> _Pass:
@@ -135,7 +144,9 @@ def measure(
         )
         doubled = sums.draws >= xp.maximum(2 * last.earlier[0], PATIENCE * size)
         out_of_reach = needed * sums.draws > OUT_OF_REACH**2 * (sums.draws + (budget - spent) / cost * size)
-        futile = doubled & (out_of_reach | ~improving) | ~adapt & _would_anneal(integral, found, sums, done)
+        futile = doubled & (out_of_reach | ~improving)
+        if anneals:
+            futile |= ~adapt & _would_anneal(integral, found, sums, done)
         return _Pass(
             measured=done._replace(estimate=found, draws=draws, spent=spent),
             sums=sums,
@@ -165,10 +176,9 @@ def temperatures_for(own_log_weights: Array) -> Array:
     return xp.clip(xp.ceil(((high - low) / 1.35) ** 2), 16, 1024)
 
 
-def _would_anneal(integral: Integral, found: Estimate, sums: Sums, done: Measured) -> Array | bool:
+def _would_anneal(integral: Integral, found: Estimate, sums: Sums, done: Measured) -> Array:
     """Whether an effective draw would cost less by annealing, where about one path in e is effective."""
-    if integral.evaluator is None:
-        return False
+    assert integral.evaluator is not None
     price = np.e * temperatures_for(done.own_log_weights) * chains.num_steps(integral.evaluator.model)
     return (done.samples.step_size > 0) & (sums.draws > price * found.effective_draws)
 

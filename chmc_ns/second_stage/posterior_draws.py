@@ -15,7 +15,8 @@ from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended
 from chmc_ns.second_stage import chains
-from chmc_ns.second_stage.refinement import LARGEST_BATCH, fitted_density, log_posterior, offset_of
+from chmc_ns.second_stage.posterior import fit_posterior, integral_of
+from chmc_ns.second_stage.refinement import LARGEST_BATCH
 
 # All are measured.
 SPARE = 0.05  # extra draws, which pay for what memory is left
@@ -31,11 +32,12 @@ class _Round(NamedTuple):
 
 def draw(key: Array, result: Result, evaluator: Evaluator, effective_size: int) -> Result:
     """Each round is a few transitions of HMC, and then an independence move, which puts the weights of modes right."""
-    density, pooled = fitted_density(result, evaluator, LARGEST_BATCH)
     size = evaluator.per_call * math.ceil(effective_size * (1 + SPARE) / evaluator.per_call)
+    integral = integral_of(result, evaluator, size)
+    density, _, pooled, pooled_u, *_ = fit_posterior(result, integral, LARGEST_BATCH, None)
     order = xp.argsort(xp.normal(key, -1, (size,)))
     rows = xp.asarray(np.linspace(0, LARGEST_BATCH - 1, size).astype(int))[order]
-    seeds, offset, mixture = density.transform.inverse(pooled.positions[rows])[0], offset_of(result), density.mixture
+    seeds, offset, mixture = pooled_u[rows], integral.offset, density.mixture
     # m draws per seed, each with correlation r to it, are worth a share 1 / (1 + m r^2) of their number.
     aim = xp.sqrt(SPARE * xp.minimum(pooled.effective_size / size, 1))
 
@@ -45,11 +47,10 @@ def draw(key: Array, result: Result, evaluator: Evaluator, effective_size: int) 
 
         u = mixture.sample(stream, -1, size)
         positions, log_det = density.transform.forward(u)
-        sound = xp.isfinite(positions).all(1)
-        values = evaluator.values(xp.where(sound[:, None], positions, pooled.positions[0]))
-        new = chains.Walkers(u, log_posterior(values, offset) + log_det, old.gradient, values.log_likelihood)
+        log_density, log_likelihood = integral.at(positions)
+        new = chains.Walkers(u, log_density + log_det, old.gradient, log_likelihood)
         gain = new.log_posterior - mixture.log_density(u) - old.log_posterior + mixture.log_density(old.u)
-        accepted = sound & (gain < np.inf) & (xp.special("ndtr")(xp.normal(stream, -2, (size,))) < xp.exp(gain))
+        accepted = xp.special("ndtr")(xp.normal(stream, -2, (size,))) < xp.exp(gain)
         walkers = jax.tree.map(lambda a, b: xp.where(accepted, a.T, b.T).T, new, old)
         return _Round(walkers, step_size, _memory(seeds, walkers.u), last.number + 1)
 
@@ -62,9 +63,9 @@ def draw(key: Array, result: Result, evaluator: Evaluator, effective_size: int) 
     added, dtype = None, result.log_weights.dtype
     if result.added is not None:
         # Chains go from mode to mode, so where one began does not tell where it is.
-        votes = xp.sum_by(density.mode_at(pooled.positions), result.added[pooled.rows] - 0.5, mixture.room)
+        votes = xp.sum_by(mixture.gaussians(pooled_u)[1], result.added[pooled.rows] - 0.5, mixture.room)
         added = votes[mixture.gaussians(last.walkers.u)[1]] > 0
-    spent = last.number * (chains.cost(evaluator, size, TRANSITIONS) + evaluator.cost(size))
+    spent = last.number * (chains.cost(evaluator, size, TRANSITIONS) + integral.cost)
     return replace(
         extended(result, spent, {Fault.SHORT_CHAINS: last.memory > MAX_POSITION_MEMORY}),
         samples=samples,

@@ -30,8 +30,13 @@ class Repair(NamedTuple):
         return Repair(xp.asarray(False), xp.zeros((size, dim)), xp.zeros(size), xp.zeros(size, bool))
 
 
-def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None, unmixed: Array) -> Repair:
-    """`own` are the run's samples, of equal weight, in the mixture's coordinates. If `unmixed`, they go in any case."""
+def compare_modes(
+    key: Array, measured: Measured, own: Array, fold: Fold | None, unmixed: Array
+) -> tuple[Repair, Array]:
+    """Also gives each mode's share of the draws.
+
+    `own` are the run's samples, of equal weight, in the mixture's coordinates. If `unmixed`, they go in any case.
+    """
     mixture, draws, size = measured.mixture, measured.draws, len(measured.draws.u)
     modes = xp.split(mixture.gaussians(xp.vstack([draws.u, own]))[1], [size])
     drawn, given = (xp.sum_by(x, xp.full(len(x), 1 / len(x)), mixture.room) for x in modes)
@@ -43,7 +48,7 @@ def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None,
     positions = draws.positions
     if fold is not None:
         positions = fold.labelling.arranged(positions, xp.normal(key, 0, (size, len(fold.keys)))[_groups(positions)[1]])
-    return Repair(needed, positions, draws.log_likelihood, missed[modes[0]])
+    return Repair(needed, positions, draws.log_likelihood, missed[modes[0]]), drawn
 
 
 def _groups(positions: Array) -> tuple[Array, Array]:
