@@ -3,12 +3,13 @@
 from chmc_ns.adapters.numpy_functions import from_numpy
 from chmc_ns.adapters.numpyro_model import from_numpyro
 from chmc_ns.adapters.pymc_model import from_pymc
-from chmc_ns.core.target import Move, Points
+from chmc_ns.core.target import Move, Points, Target, Tuning
 from chmc_ns.entry.afterwards import merge, refine, sample_posterior
 from chmc_ns.entry.constrained import sample_constrained
 from chmc_ns.entry.optimise import maximise_evidence, polish
 from chmc_ns.entry.publishing import UnreliableWarning
 from chmc_ns.entry.run import finalise, init, run, step
+from chmc_ns.hmc.integrator import leapfrog
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import State, Status
@@ -32,6 +33,8 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "Target",
+    "Tuning",
     "UnreliableWarning",
     "compare",
     "finalise",
@@ -39,6 +42,7 @@ __all__ = [
     "from_numpyro",
     "from_pymc",
     "init",
+    "leapfrog",
     "load",
     "maximise_evidence",
     "merge",

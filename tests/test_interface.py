@@ -60,7 +60,7 @@ SOURCE = Path(chmc_ns.__file__).parent
 
 
 def test_public_names():
-    others = {"Fault", "Move", "Periodic", "State", "Status", "UnreliableWarning"}
+    others = {"Fault", "Move", "Periodic", "State", "Status", "Target", "Tuning", "UnreliableWarning"}
     assert set(chmc_ns.__all__) == {name.split(".")[0] for name in SIGNATURES} | others
 
 

@@ -11,7 +11,8 @@ def normalise(log_weights: Array) -> Array:
 
 def effective_size(log_weights: Array) -> Array:
     """Kish's (sum w)^2 / sum w^2, along the last axis."""
-    return xp.exp(2 * xp.logsumexp(log_weights, -1) - xp.logsumexp(2 * log_weights, -1))
+    weights = xp.exp(log_weights - log_weights.max(-1, keepdims=True))
+    return weights.sum(-1) ** 2 / xp.sum(weights**2, -1)
 
 
 def systematic(weights: Array, size: int, offset: Array | float = 0.5) -> Array:

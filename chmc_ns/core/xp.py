@@ -103,9 +103,11 @@ def put(table: Any, index: Any, values: Any) -> Any:
     return table
 
 
-def row(table: Any, index: Any) -> Any:
-    """`table[index]`, for an index that is not negative. That leaves far less to compile."""
-    return table[index] if on_host() else lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
+def row(table: Any, index: Any, axis: int = 0) -> Any:
+    """`table[index]` along an axis, for one index that is not negative. That leaves far less to compile."""
+    if on_host():
+        return np.moveaxis(table, axis, 0)[index] if axis else table[index]
+    return lax.dynamic_index_in_dim(table, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def with_row(table: Any, index: Any, values: Any) -> Any:

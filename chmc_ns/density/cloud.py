@@ -7,8 +7,9 @@ from jax import Array
 
 from chmc_ns.core import xp
 
-# LAPACK's threads spin long after each call, and starve XLA's. It pays only above this dimension.
+# Measured: LAPACK's threads spin long after each call, and starve XLA's. It pays only above this dimension.
 LAPACK_FROM = 128
+# The rest are derived from the rounding of floats.
 JITTER = 8  # roundings per dimension that are added to a correlation matrix, so that it always has a factor
 HIDDEN = 30  # a variance below this many jitters may hide a thinner ridge
 MAX_PASSES = 3  # each resolves about half of the digits of a float
@@ -46,7 +47,7 @@ def fit_cloud(points: Array, member: Array) -> Cloud:
     ones = member.astype(points.dtype)
     count = xp.maximum(ones @ ones, 1)
     # Offsets from one member keep their digits when the region is tiny.
-    origin = points[xp.argmax(member)]
+    origin = xp.row(points, xp.argmax(member))
     offset = xp.where(member[:, None], points - origin, 0)
     mean = ones @ offset / count
     offset = xp.where(member[:, None], offset - mean, 0)
@@ -87,7 +88,8 @@ def cholesky_solve(matrix: Array, right: Array) -> tuple[Array, Array]:
 
     def eliminate(j: Array, table: Array) -> Array:
         """Gaussian elimination turns [matrix, right] into [L^T, L^-1 right]."""
-        pivot = xp.where(np.arange(2 * dim) >= j, table[j] / xp.sqrt(table[j, j]), 0)
+        own = xp.row(table, j)
+        pivot = xp.where(np.arange(2 * dim) >= j, own / xp.sqrt(xp.row(own, j)), 0)
         return xp.where(rows == j, pivot, table - xp.outer(pivot[:dim], pivot))
 
     table = xp.fori_loop(0, dim, eliminate, xp.hstack([matrix, right]))

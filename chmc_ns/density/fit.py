@@ -112,4 +112,4 @@ def _mixture_of(points: Array, modes: Modes, room: int) -> Mixture:
         share = cloud.num_points / xp.sum(modes.labels >= 0)
         return mixture.with_component(mode, Component(gaussian_of(cloud), share, mode))
 
-    return xp.fori_loop(0, modes.count, add, Mixture.empty(room, points.shape[1]))
+    return xp.fori_loop(0, modes.size, add, Mixture.empty(room, points.shape[1]))

@@ -13,7 +13,7 @@ from chmc_ns.core import xp
 from chmc_ns.density.cloud import fit_cloud
 
 # All are measured.
-KNOTS = np.linspace(-2.5, 2.5, 11)  # Gaussian quantiles. Further out a cloud has too few points.
+KNOTS = np.linspace(-2.5, 2.5, 11)  # evenly spaced Gaussian quantiles. Further out a cloud has too few points.
 TAIL_SLOPE = 1.4  # times the last slope, beyond the last knot: a tail that is too light costs far more than a heavy one
 DEPENDENT = 2  # times the variance of the squared radius that independent coordinates would give
 MIN_GAIN = 0.01  # nats that a coordinate must gain, beyond what the noise in its knots would cost
@@ -27,25 +27,19 @@ class Marginals(NamedTuple):
     slopes: Array  # (knots + 1, dim) before each knot, and after the last
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        """The position at coordinates u, and the log Jacobian."""
-        knot, slope = self._piece(u[..., None, :] > KNOTS[:, None])
-        columns = np.arange(len(self.mapped))
-        position = self.quantiles[knot, columns] + slope * (u - xp.asarray(KNOTS)[knot])
-        return xp.where(self.mapped, position, u), self._log_jacobian(slope)
+        knot, quantile, slope = self._piece(u[..., None, :] > KNOTS[:, None])
+        return xp.where(self.mapped, quantile + slope * (u - knot), u), xp.log(slope).sum(-1)
 
-    def inverse(self, position: Array) -> tuple[Array, Array]:
-        """The coordinates of a position, and the log Jacobian of the way back."""
-        knot, slope = self._piece(position[..., None, :] > self.quantiles)
-        u = xp.asarray(KNOTS)[knot] + (position - self.quantiles[knot, np.arange(len(self.mapped))]) / slope
-        return xp.where(self.mapped, u, position), self._log_jacobian(slope)
+    def inverse(self, x: Array) -> tuple[Array, Array]:
+        knot, quantile, slope = self._piece(x[..., None, :] > self.quantiles)
+        return xp.where(self.mapped, knot + (x - quantile) / slope, x), xp.log(slope).sum(-1)
 
-    def _piece(self, beyond: Array) -> tuple[Array, Array]:
-        """A knot at one end of each point's piece, and the slope there."""
-        piece = beyond.sum(-2)
-        return xp.maximum(piece - 1, 0), self.slopes[piece, np.arange(len(self.mapped))]
-
-    def _log_jacobian(self, slope: Array) -> Array:
-        return xp.log(xp.where(self.mapped, slope, 1)).sum(-1)
+    def _piece(self, beyond: Array) -> tuple[Array, Array, Array]:
+        """A knot at one end of each point's piece, its quantile, and the slope. Unsigned indices compile to less."""
+        piece, columns = beyond.sum(-2, dtype=np.uint32), np.arange(len(self.mapped), dtype=np.uint32)
+        end = xp.maximum(piece, 1) - 1
+        knot = KNOTS[0] + (KNOTS[1] - KNOTS[0]) * end.astype(float)
+        return knot, self.quantiles[end, columns], xp.where(self.mapped, self.slopes[piece, columns], 1)
 
 
 def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Marginals:

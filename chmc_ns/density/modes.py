@@ -11,7 +11,7 @@ from chmc_ns.density.valleys import find_valley
 
 class Modes(NamedTuple):
     labels: Array  # (points,) the mode of each, or -1 if it is not usable
-    count: Array  # ()
+    size: Array  # () how many there are
 
 
 def find_modes(points: Array, labels: Array, room: int) -> Modes:
@@ -21,8 +21,8 @@ def find_modes(points: Array, labels: Array, room: int) -> Modes:
         modes, current = last
         member = modes.labels == current
         valley = find_valley(fit_cloud(points, member))
-        labels = xp.where(valley.found & valley.beyond & member, modes.count, modes.labels)
-        return Modes(labels, modes.count + valley.found), current + ~valley.found
+        labels = xp.where(valley.found & valley.beyond & member, modes.size, modes.labels)
+        return Modes(labels, modes.size + valley.found), current + ~valley.found
 
     first = Modes(labels, labels.max() + 1), xp.zeros_like(labels[0])
-    return xp.while_loop(lambda last: (last[1] < last[0].count) & (last[0].count < room), cut, first)[0]
+    return xp.while_loop(lambda last: (last[1] < last[0].size) & (last[0].size < room), cut, first)[0]

@@ -27,14 +27,15 @@ class Labelling(NamedTuple):
     def arranged(self, position: Array, scores: Array) -> Array:
         """Shape (..., dim): with the components in the order of their scores, of shape (..., most)."""
         real = np.arange(len(self.sources)) <= self.labels.max()
-        donors = xp.argsort(xp.where(real, scores, np.inf), axis=-1)[..., xp.maximum(self.labels, 0)]
-        return xp.take_along_axis(position, self.sources[donors, np.arange(len(self.labels))], -1)
+        order = xp.argsort(xp.where(real, scores, np.inf), axis=-1).astype(np.uint32)  # which compiles to less
+        donors = order[..., xp.maximum(self.labels, 0).astype(np.uint32)]
+        return xp.take_along_axis(position, self.sources[donors, np.arange(len(self.labels), dtype=np.uint32)], -1)
 
 
 def labellings_of(tables: tuple[np.ndarray, ...], dim: int) -> Labelling:
     """From those of a `Target`. One more follows them, which has no components."""
     count, most = len(tables) + 1, max(len(table) for table in tables)
-    labels, sources = np.full((count, dim), -1), np.tile(np.arange(dim), (count, most, 1))
+    labels, sources = np.full((count, dim), -1), np.tile(np.arange(dim, dtype=np.uint32), (count, most, 1))
     for number, table in enumerate(tables):
         labels[number, table] = np.arange(len(table))[:, None]
         sources[number][: len(table), table] = table[:, None]
@@ -76,7 +77,7 @@ def fit_fold(
         gain = xp.log(parts.std(0) / ordered.std(1)).sum((1, 2)) - log_count
         gain = xp.where(xp.isfinite(gain) & ~periodic[table[0]], gain, -np.inf)
         gains.append(gain.max())
-        keys.append(xp.row(xp.asarray(np.resize(table, (most, table.shape[1])).T), xp.argmax(gain)))
+        keys.append(xp.row(xp.asarray(np.resize(table, (most, table.shape[1])).T, np.uint32), xp.argmax(gain)))
     folds = Fold(labellings, xp.stack([*keys, keys[0]]), xp.asarray([*log_copies, 0.0]))
 
     def symmetric() -> Array:

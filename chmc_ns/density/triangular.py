@@ -153,8 +153,9 @@ def _least_squares(terms: Array, values: Array, weights: Array) -> Array:
 
     def eliminate(j: Array, table: Array) -> Array:
         """Gauss and Jordan's, since LAPACK is slow for a batch of small systems."""
-        pivot = table[:, j] / table[:, j, j, None]
-        return xp.where(np.arange(size)[:, None] == j, pivot[:, None], table - table[:, :, j, None] * pivot[:, None])
+        own, column = xp.row(table, j, 1), xp.row(table, j, 2)
+        pivot = (own / xp.row(own, j, 1)[:, None])[:, None]
+        return xp.where(np.arange(size)[:, None] == j, pivot, table - column[:, :, None] * pivot)
 
     return xp.fori_loop(0, size, eliminate, table)[..., -1]
 

@@ -50,7 +50,8 @@ def placed(state: State) -> State:
 def resampled(result: Result, size: int) -> Resampled:
     """On the host outside a trace, since JAX would compile anew for each length of result."""
     with xp.host(not is_traced(result)):
-        return resample(*xp.fetch(lax.stop_gradient((result.positions, result.log_weights))), size)
+        positions, log_weights = xp.fetch(lax.stop_gradient((result.positions, result.log_weights)))
+        return resample(positions, log_weights, size)
 
 
 def _on_device(tree: Any) -> Any:

@@ -24,7 +24,7 @@ class Partners(NamedTuple):
 
     points: Array  # (others, dim)
     first: Array  # (chains,)
-    count: Array  # (chains,)
+    size: Array  # (chains,)
 
 
 class Components(NamedTuple):
@@ -44,7 +44,7 @@ def find_partners(target: Target, points: Array, usable: Array, num_chains: int)
 
 def differences(target: Target, partners: Partners, uniforms: Array) -> Array:
     """Shape (chains, dim): gamma (a - b), from uniform numbers of shape (3, chains). Angles take the short way."""
-    rows = partners.first + jnp.minimum(uniforms[:2] * partners.count, partners.count - 1).astype(int)
+    rows = partners.first + jnp.minimum(uniforms[:2] * partners.size, partners.size - 1).astype(int)
     a, b = partners.points.at[rows].get(mode="clip", wrap_negative_indices=False)
     gamma = SHORTEST ** jnp.maximum((uniforms[2] - WHOLE) / (1 - WHOLE), 0)
     return gamma[:, None] * (unroll(a - b, -np.pi, target.periodic) if target.periodic.any() else a - b)

@@ -101,7 +101,7 @@ def leapfrog(
 
     matrix, zero, true = jnp.asarray(factor), jnp.zeros_like(position[0]), jnp.asarray(True)
     start = Particle(position, momentum, density_and_force(position)[1], zero, zero, true, zero)
-    (end, _), steps = lax.scan(step, (start, true), np.arange(num_steps))
+    (end, _), steps = lax.scan(step, (start, true), jnp.arange(num_steps))
     return end, steps
 
 

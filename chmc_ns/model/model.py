@@ -77,10 +77,12 @@ class Model:
     def _excused(self, z: Array, level: Array) -> Array:
         """log L, with -inf for a NaN at a point that we should not have asked about. Only NaNs are reported."""
         log_prior = self.log_prior(jax.lax.stop_gradient(z))
-        limit, reach = -np.log(jnp.finfo(z.dtype).tiny), jnp.max(jnp.where(self.logarithmic, jnp.abs(z), 0))
-        # At half of the limit the square of a scale leaves the floats. That is excused if the prior is remote too.
-        extreme = (reach > limit) | (reach > limit / 2) & (log_prior < -limit / 4)
-        return jnp.where(jnp.isnan(level) & (extreme | ~jnp.isfinite(log_prior)), -np.inf, level)
+        excused = ~jnp.isfinite(log_prior)
+        if self.logarithmic.any():
+            limit, reach = -np.log(jnp.finfo(z.dtype).tiny), jnp.max(jnp.where(self.logarithmic, jnp.abs(z), 0))
+            # At half of the limit the square of a scale leaves the floats. That is excused if the prior is remote too.
+            excused |= (reach > limit) | (reach > limit / 2) & (log_prior < -limit / 4)
+        return jnp.where(jnp.isnan(level) & excused, -np.inf, level)
 
     def likelihood_input(self, z: Array) -> PyTree:
         """The parameters, or the point of the unit cube if the likelihood starts from that."""

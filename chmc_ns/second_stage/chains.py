@@ -41,11 +41,11 @@ class Walkers(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """So many transitions, with beta going evenly from the first value to the last. If it stays, the step is tuned."""
+    """With beta going evenly from the first value to the last. If it stays, the step is tuned."""
 
     first: Any  # ()
     last: Any  # ()
-    count: Any  # ()
+    transitions: Any  # ()
     step_size: Any  # () the longest, in standard deviations of a component
 
 
@@ -70,7 +70,7 @@ def cost(evaluator: Evaluator, num_chains: int, count: Array | int) -> Array | i
     return lanes * (1 + count * num_steps(evaluator.model))
 
 
-def walk(evaluator: Evaluator, key: Array, density: Density, u: Array, offset: Array, schedule: Schedule) -> Walked:
+def walk(evaluator: Evaluator, key: Array, density: Density, u: Array, offset: Any, schedule: Schedule) -> Walked:
     """Run a chain from each row of u."""
     numbers = density, u, offset, Schedule(*(xp.asarray(x, float) for x in schedule))
     if xp.on_host():
@@ -105,7 +105,7 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
     def transition(index: Array, last: tuple[Walked, Array]) -> tuple[Walked, Array]:
         """That of index 0 goes nowhere, and only evaluates the start. So the likelihood is compiled once."""
         (old, log_weights, step_size), old_terms = last
-        starting, change = index == 0, (plan.last - plan.first) / plan.count
+        starting, change = index == 0, (plan.last - plan.first) / plan.transitions
         beta = plan.first + index * change
         normal = jax.random.normal(fast_key(substream(key, index)), (size, dim + 3), jnp.float32).astype(float)
         momentum, (choice, length, test) = normal[:, :dim], (1 + lax.erf(normal[:, dim:].T / math.sqrt(2))) / 2
@@ -140,7 +140,7 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
         walkers, terms, log_q = jax.vmap(xp.choose)(accepted, (new, new_terms, new_log_q), (old, old_terms, old_log_q))
 
         # The last transition adds nothing to the weight, so a path backwards is exactly one forwards, reversed.
-        counted = (change != 0) & (index < plan.count)
+        counted = (change != 0) & (index < plan.transitions)
         log_weights += jnp.where(counted, jnp.abs(change) * (walkers.log_posterior - log_q), 0)
         step_size *= jnp.where((change == 0) & ~starting, jnp.exp(GAIN * (accepted.mean(dtype=float) - ACCEPTANCE)), 1)
         return Walked(walkers, log_weights, step_size), terms
@@ -150,7 +150,7 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
         Walked(Walkers(u, zeros, jnp.zeros_like(u), zeros), zeros, plan.step_size),
         jnp.zeros((size, len(log_shares))),
     )
-    return lax.fori_loop(0, plan.count.astype(int) + 1, transition, first)[0]
+    return lax.fori_loop(0, plan.transitions.astype(int) + 1, transition, first)[0]
 
 
 def _leapfrog(

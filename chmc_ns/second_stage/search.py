@@ -152,9 +152,12 @@ def with_peaks(density: Density, peaks: Peaks) -> tuple[Mixture, Array]:
 def _carried(peaks: Peaks, transform: Composed) -> tuple[Array, Array, Array]:
     """The tops, the axes and the log Jacobians of the peaks in the mixture's coordinates, by central differences."""
     (size, dim), steps = peaks.position.shape, TANGENT * peaks.factor.swapaxes(1, 2)
-    near, total = (peaks.position[:, None] + xp.concatenate([0 * steps[:, :1], steps, -steps], 1)).astype(float), 0
+    near, total = (
+        (peaks.position[:, None] + xp.concatenate([0 * steps[:, :1], steps, -steps], 1)).astype(float),
+        xp.zeros(size),
+    )
     for part in transform.parts:
         moved, log_det = (x.reshape(size, 2 * dim + 1, -1) for x in part.inverse(near.reshape(-1, dim)))
         # At a seam the steps must stay with their top.
         near, total = near + (moved - near)[:, :1] if isinstance(part, Seam) else moved, total + log_det[:, 0, 0]
-    return near[:, 0], (near[:, 1 : dim + 1] - near[:, dim + 1 :]) / (2 * TANGENT), xp.asarray(total)
+    return near[:, 0], (near[:, 1 : dim + 1] - near[:, dim + 1 :]) / (2 * TANGENT), total
