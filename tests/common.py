@@ -63,6 +63,17 @@ def assert_same(first, second):
         np.testing.assert_array_equal(a, b, strict=True)
 
 
+def moved(kernel, target, seeds, others):
+    """One move of a kernel from its first state, with all the other points usable."""
+
+    def move(*positions):
+        seeds, others = (chmc_ns.Points(x, jax.vmap(target.level)(x)) for x in positions)
+        state, usable = kernel.init(seeds.position.shape[1]), jnp.ones(len(others.level), bool)
+        return kernel.move(jax.random.key(1), state, target, seeds, others, usable)[1]
+
+    return jax.jit(move)(seeds, others)
+
+
 def box(dim, low, high):
     return dist.Uniform(np.full(dim, low), high)
 

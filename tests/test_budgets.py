@@ -50,7 +50,7 @@ def test_chains_that_are_fixed_too_long_are_cut_to_fit():
     ("options", "words"),
     [
         ({"max_evaluations": 10}, "max_evaluations is 10"),
-        ({"max_evaluations": 1e4}, "max_evaluations.*integer"),
+        ({"max_evaluations": 10_000.5}, "max_evaluations is 10000.5"),
         ({"max_seconds": 0}, "max_seconds is 0"),
         ({"target_error": -1.0}, "target_error is -1"),
     ],

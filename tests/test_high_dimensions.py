@@ -1,6 +1,7 @@
 """Few live points in many dimensions: a metric from earlier rounds, and a proposal from gradients."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from common import approx, assert_right
@@ -8,10 +9,9 @@ from scipy import stats
 
 import chmc_ns
 from chmc_ns.core import xp
+from chmc_ns.density.score_matching import match_scores
 from chmc_ns.entry.options import configure, default_num_live
-from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.tracing import build_model
-from chmc_ns.second_stage.slopes import fit_slopes
 
 DIM, KEY = 66, jax.random.key(0)
 AXES, WIDTHS = stats.ortho_group.rvs(DIM, random_state=0), np.geomspace(0.2, 3, DIM)
@@ -19,8 +19,10 @@ MODEL = lambda x: dist.Normal(x @ AXES, WIDTHS).log_prob(0.5).sum(), dist.Normal
 
 
 def test_gradients_give_a_gaussian_posterior_exactly_from_any_points():
+    points = np.random.default_rng(0).uniform(size=(150, DIM))
+    gradients = np.asarray(jax.vmap(jax.grad(lambda x: MODEL[0](x) - x @ x / 2))(points))
     with xp.host():
-        fitted = fit_slopes(Evaluator(build_model(*MODEL)), None, np.random.default_rng(0).uniform(size=(150, DIM)))
+        fitted = match_scores(points, gradients)
     variances = 1 / (1 + WIDTHS**-2)
     np.testing.assert_allclose(fitted.centre, AXES @ (0.5 * variances / WIDTHS**2), atol=1e-9)
     np.testing.assert_allclose(fitted.factor @ fitted.factor.T, AXES * variances @ AXES.T, atol=1e-9)
@@ -32,6 +34,19 @@ def test_a_correlated_gaussian_with_too_few_live_points_for_a_covariance():
     result = chmc_ns.run(KEY, *MODEL, num_live=150)
     assert_right(result, stats.norm(0, np.hypot(1, WIDTHS)).logpdf(0.5).sum(), largest_error=0.01)
     assert result.refinement.effective_draws > 0.7 * 80 * DIM  # of one batch
+
+
+def test_annealing_measures_what_plain_weights_cannot():
+    """Each pair of coordinates lies in a cross, which no transform straightens, and the mixture cannot cover 2^16."""
+
+    def crosses(x):
+        along, across = dist.Normal(0, 1.0).log_prob(x), dist.Normal(0, 0.12).log_prob(x)
+        return jnp.logaddexp(along[::2] + across[1::2], across[::2] + along[1::2]).sum()
+
+    result = chmc_ns.run(KEY, crosses, dist.Normal(np.zeros(32)), num_live=300, target_error=0.05)
+    pair = np.log(2) + stats.norm(0, np.hypot(1, [1.0, 0.12])).logpdf(0).sum()
+    assert_right(result, 16 * pair, largest_error=0.1)
+    assert result.refinement.used and result.refinement.num_temperatures > 0
 
 
 def test_the_same_can_be_traced():

@@ -1,5 +1,7 @@
 """The bounce map is reversible, has the Jacobian that it states, and has the order of error that it should."""
 
+from collections import namedtuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +11,9 @@ from common import approx
 from jax.extend.core import jaxprs_in_params
 
 import chmc_ns
-from chmc_ns.core.target import Target
-from chmc_ns.hmc.integrator import BLOCK, Particle, Stride, bounce, leapfrog
+from chmc_ns import Target, leapfrog
 
+Path = namedtuple("Path", "inside outside log_jacobian")
 FACTOR = np.array([[1.0, 0, 0], [0.4, 0.8, 0], [-0.2, 0.3, 1.2]])
 
 
@@ -40,14 +42,10 @@ TARGETS = {
 }
 
 
-def fly(target, state, step_size, num_steps, keep_kick, margin=np.inf):
-    x, p = state[:3], state[3:]
-    start, stride = (
-        Particle(x, p, FACTOR.T @ jax.grad(log_density)(x), np.linalg.inv(FACTOR) @ x),
-        Stride(step_size, margin),
-    )
-    path = leapfrog(target, lambda p: FACTOR @ p, lambda g: FACTOR.T @ g, start, stride, num_steps, keep_kick)
-    return jnp.append(path.end.position, path.end.momentum), path
+def fly(target, state, step_size, num_steps, keep_kick, margin=np.inf, spare=False):
+    options = dict(factor=FACTOR, exchange_above=margin, keep_kick=keep_kick, spare=spare)
+    end, steps = leapfrog(target, state[:3], state[3:], step_size, num_steps, **options)
+    return jnp.append(end.position, end.momentum), Path(end.inside, jnp.sum(~steps.inside), end.log_jacobian)
 
 
 def starts(count):
@@ -62,7 +60,7 @@ def test_reversible_with_the_stated_jacobian(name, keep_kick, margin):
 
     def there_and_back(state):
         def forward(state):
-            return fly(TARGETS[name], state, 0.25, 9, keep_kick, margin)
+            return fly(TARGETS[name], state, 0.25, 9, keep_kick, margin, spare=True)
 
         jacobian, path = jax.jacfwd(forward, has_aux=True)(state)
         return forward(forward(state)[0] * flip)[0] * flip, jnp.linalg.slogdet(jacobian)[1], path
@@ -82,7 +80,7 @@ def test_the_spare_step_rescues_an_end_outside_and_is_reversible():
     states = states[jax.vmap(level)(states[:, :3]) > -1]
 
     def go(states, num_steps):
-        return jax.vmap(lambda state: fly(target(), state, 0.6, num_steps, True, 0.3))(states)
+        return jax.vmap(lambda state: fly(target(), state, 0.6, num_steps, True, 0.3, num_steps == 4))(states)
 
     (without, short), (ends, path) = go(states, 3), go(states, 4)
     np.testing.assert_allclose(ends[short.inside], without[short.inside], atol=1e-12)
@@ -94,8 +92,8 @@ def test_a_step_that_breaks_two_walls_is_reversible():
     corner = target(lambda x: x[:2])
     start = np.append([0.01, 0.01, 0], FACTOR.T @ [-1, -1, 0])  # head on into the corner
     assert np.all(fly(corner, start, 0.1, 1, True)[0][:2] < 0)
-    go = jax.jit(lambda state, num_steps: fly(corner, state, 0.1, num_steps, True))
-    num_steps = next(count for count in range(2, 40, BLOCK) if go(start, count)[1].inside)
+    go = jax.jit(lambda state, num_steps: fly(corner, state, 0.1, num_steps, True), static_argnums=1)
+    num_steps = next(count for count in range(2, 40) if go(start, count)[1].inside)
     end, _ = go(start, num_steps)
     back, _ = go(end * np.array([1, 1, 1, -1, -1, -1]), num_steps)
     np.testing.assert_allclose(back[:3], start[:3], atol=1e-12)
@@ -115,12 +113,12 @@ def test_order_of_the_energy_error(keep_kick, order):
 
 
 @pytest.mark.parametrize("normal", [0.0, np.nan, np.inf])
-def test_without_a_normal_the_momentum_is_mirrored_in_a_ball_or_reversed(normal):
-    momentum, log_jacobian, usable = bounce(jnp.array([1.0, -2.0]), jnp.array([normal, 0.0]), 0.1, Stride(0.3, 0.5))
-    assert not usable and log_jacobian == 0
-    np.testing.assert_array_equal(momentum, [-1, 2])
-    mirrored = bounce(jnp.array([1.0, -2.0]), jnp.array([normal, 0.0]), 0.1, Stride(0.3, 0.5), jnp.array([0.0, 3.0]))[0]
-    np.testing.assert_array_equal(mirrored, [1, 2])
+def test_without_a_normal_the_particle_goes_back_the_way_it_came(normal):
+    none = np.zeros(2, bool)
+    cliff = Target(lambda x: 0 * x[0], None, lambda x: (-x[0], jnp.array([normal, 0])), -1.0, None, None, none, none)
+    end, steps = leapfrog(cliff, jnp.array([0.5, 0.0]), jnp.array([1.0, -2.0]), 1.0, 2)
+    assert steps.inside.tolist() == [False, True] and end.log_jacobian == 0
+    np.testing.assert_array_equal([end.position, end.momentum], [[0.5, 0], [-1, 2]])
 
 
 def test_one_value_and_gradient_per_step():

@@ -24,6 +24,10 @@ SIGNATURES = {
     "ConstrainedHMC": "step_size=None, num_steps=None, num_trajectories=None, *, keep_kick=True",
     "Kernel.init": "self, dim",
     "Kernel.move": "self, key, state, target, seeds, others, usable",
+    "leapfrog": (
+        "target, position, momentum, step_size, num_steps, *, factor=1.0, exchange_above=inf, keep_kick=True, "
+        "spare=False"
+    ),
     "Points": "position, level",
     "sample_constrained": (
         "key, log_density, constraint, initial, *, num_samples=1000, num_chains=8, "

@@ -4,16 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import approx
+from common import approx, assert_right, exact, moved, run
 from scipy import stats
 
 import chmc_ns
-from chmc_ns.core.target import Target
-from chmc_ns.density.cloud import LAPACK_FROM, whiten
-from chmc_ns.density.modes import fit_modes, room_for_modes
-from chmc_ns.hmc.chains import Plan, sweeps
-from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.spaces import EVERYTHING, Features, fit_geometry
+from chmc_ns import ConstrainedHMC, Points, Target
+from chmc_ns.core import xp
+from chmc_ns.density.cloud import LAPACK_FROM, fit_cloud, whiten
+from chmc_ns.density.gaussian import gaussian_of
+from chmc_ns.density.modes import find_modes
 
 LAWS = stats.truncnorm(0.5, 2.0), stats.gamma(1.5), stats.beta(2.0, 1.0)
 SIZE = 20_000
@@ -32,22 +31,6 @@ def exact_draws(seed):
     return np.column_stack([law.rvs(SIZE, random_state=rng) for law in LAWS])
 
 
-def linear_space(target, points):
-    usable = jnp.ones(len(points), bool)
-    return fit_geometry(target, jnp.asarray(points), usable, Features(modes=True, bends=False), EVERYTHING).space()
-
-
-def moved(target, start, others, keep_kick=True, margin=0.5):
-    def go(start):
-        space = linear_space(target, others)
-        chains = jax.vmap(space.chain)(start, jax.vmap(target.level)(start))
-        return sweeps(
-            jax.random.key(1), space, chains, Plan(Stride(0.4, margin), jnp.asarray(4.5), 20, keep_kick)
-        ).chains.position
-
-    return np.asarray(jax.jit(go)(start))
-
-
 @pytest.mark.parametrize("keep_kick", [True, False])
 def test_truncated_gaussian_gamma_and_beta_are_invariant(keep_kick):
     def level(x):
@@ -56,48 +39,83 @@ def test_truncated_gaussian_gamma_and_beta_are_invariant(keep_kick):
     none = np.zeros(3, bool)
     target = Target(log_density, level, jax.value_and_grad(level), -2.0, walls, None, none, none)
     start = exact_draws(0)
-    end = moved(target, start, jnp.asarray(exact_draws(1)[:500]), keep_kick)
+    end = moved(ConstrainedHMC(0.4, 5, 20, keep_kick=keep_kick), target, start, exact_draws(1)[:500]).points.position
     for before, after, law in zip(start.T, end.T, LAWS, strict=True):
         assert stats.kstest(after, law.cdf).pvalue > 1e-4
         assert abs(np.corrcoef(before, after)[0, 1]) < 0.2
 
 
-@pytest.mark.parametrize("margin", [0.2, 0.8])
-def test_a_ball_stays_uniform_and_exchanged_speeds_mix_its_radius(margin):
-    dim, rng, none = 30, np.random.default_rng(0), np.zeros(30, bool)
-    start = rng.normal(size=(SIZE, dim + 2))
-    start = (start / np.linalg.norm(start, axis=1, keepdims=True))[:, :dim]
+def flat(level, threshold, dim, **rest):
+    none = np.zeros(dim, bool)
+    return Target(lambda x: 0 * x[0], level, jax.value_and_grad(level), threshold, None, None, none, none, **rest)
 
-    def level(x):
-        return -x @ x
 
-    def depths(margin):  # the share of the volume that lies nearer the centre
-        target = Target(lambda x: 0 * x[0], level, jax.value_and_grad(level), -1.0, None, None, none, none)
-        space = linear_space(target, start[:2000])
-        chains = jax.vmap(space.chain)(start[2000:], jax.vmap(level)(start[2000:]))
-        end = sweeps(jax.random.key(1), space, chains, Plan(Stride(0.3, margin), 5, 2, True)).chains
-        return (-chains.level) ** (dim / 2), (-end.level) ** (dim / 2)
+def in_ball(size, dim, seed=0):
+    points = np.random.default_rng(seed).normal(size=(size, dim + 2))
+    return (points / np.linalg.norm(points, axis=1, keepdims=True))[:, :dim]
 
-    depths = jax.jit(depths)
-    before, after = depths(margin)
+
+def test_a_ball_stays_uniform_and_exchanged_speeds_mix_its_radius():
+    dim, points = 30, in_ball(SIZE, 30)
+
+    def depths(keep_kick):  # the share of the volume that lies nearer the centre
+        kernel = ConstrainedHMC(0.3, 5, 2, keep_kick=keep_kick)
+        end = moved(kernel, flat(lambda x: -x @ x, -1.0, dim), points[2000:], points[:2000]).points
+        return np.sum(points[2000:] ** 2, axis=1) ** (dim / 2), (-end.level) ** (dim / 2)
+
+    before, after = depths(True)
     assert stats.kstest(after, "uniform").pvalue > 1e-4
-    if margin == 0.8:
-        assert np.corrcoef(before, after)[0, 1] < 0.6 * np.corrcoef(*depths(np.inf))[0, 1]
+    assert np.corrcoef(before, after)[0, 1] < 0.6 * np.corrcoef(*depths(False))[0, 1]
 
 
-def test_jumps_restore_the_weights_of_modes():
-    centres, widths, shares = np.array([[-20.0], [20.0]]), np.array([[1.0], [0.2]]), np.array([0.7, 0.3])
+def two_islands(x):
+    """Discs of radius 1 and 1/2, a thousand radii apart."""
+    return -jnp.minimum(jnp.sum((x + 500) ** 2), 4 * jnp.sum((x - 500) ** 2))
 
-    def mixture(x):
-        return jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(x, centres, widths).sum(1) + np.log(shares))
 
-    rng, none = np.random.default_rng(0), np.zeros(2, bool)
-    mode = np.arange(SIZE) % 2
-    start = centres[mode] + widths[mode] * rng.normal(size=(SIZE, 2))
-    target = Target.of_density(mixture, walls=None, normals=None, discrete=none, periodic=none)
-    end = moved(target, start[400:], jnp.asarray(start[:400]))
-    assert abs(np.mean(end[:, 0] > 0) - 0.3) < 4 * np.sqrt(0.21 / SIZE)
-    assert stats.kstest(end[end[:, 0] > 0, 1], stats.norm(20, 0.2).cdf).pvalue > 1e-4
+def on_islands(small, seed=0):
+    return np.where(small[:, None], 500 + in_ball(len(small), 2, seed) / 2, in_ball(len(small), 2, seed) - 500)
+
+
+def test_difference_moves_restore_the_weights_of_islands_and_gradients_give_their_size():
+    start, others = on_islands(np.arange(SIZE) % 2 == 0), on_islands(np.arange(400) % 5 == 0, 1)
+    move = moved(ConstrainedHMC(0.3, 4, 300), flat(two_islands, -1.0, 2), start, others)
+    assert abs(np.mean(move.points.position[:, 0] > 0) - 0.2) < 4 * np.sqrt(0.16 / SIZE)
+    assert stats.kstest(-move.points.level, "uniform").pvalue > 1e-4
+    # The positions' own covariance would make each step hundreds of radii long, and none would be accepted.
+    assert move.tuning.acceptance > 0.5
+
+
+def test_each_half_of_a_run_keeps_to_its_own_islands():
+    small = np.arange(400) % 2 == 0
+    target = flat(two_islands, -1.0, 2, halves=(jnp.asarray(small), jnp.asarray(small)))
+    move = moved(ConstrainedHMC(0.3, 4, 30), target, on_islands(small), on_islands(small, 1))
+    np.testing.assert_array_equal(move.points.position[:, 0] > 0, small)
+
+
+def test_a_kernel_can_be_built_from_the_public_parts():
+    class Plain:
+        def init(self, dim):
+            return ()
+
+        def move(self, key, state, target, seeds, others, usable):
+            scale = others.position.std(0, where=usable[:, None])
+
+            def transition(key, position, level):
+                normal = jax.random.normal(key, (len(position) + 2,))
+                momentum, (jitter, test) = normal[2:], jax.scipy.special.ndtr(normal[:2])
+                end, _ = chmc_ns.leapfrog(target, position, momentum, 0.6 * jitter, 6, factor=scale)
+                gain = end.log_density - target.log_density(position) + (momentum**2 - end.momentum**2).sum() / 2
+                accept = end.inside & (jnp.log(test) < gain)
+                return Points(jnp.where(accept, end.position, position), jnp.where(accept, end.level, level))
+
+            def sweep(points, keys):
+                return target.map(transition, keys, *points), None
+
+            points, _ = jax.lax.scan(sweep, seeds, jax.random.split(key, (10, len(seeds.level))))
+            return state, chmc_ns.Move(points, 60 * len(seeds.level), tuning=chmc_ns.Tuning(num_steps=6.0))
+
+    assert_right(run(kernel=Plain(), num_live=300), exact())
 
 
 def test_sample_constrained_tunes_itself_and_takes_geometric_normals():
@@ -126,11 +144,14 @@ def test_sample_constrained_refuses_a_start_outside():
 
 
 def modes_of(points):
-    return fit_modes(jnp.asarray(points), jnp.ones(len(points), bool), room_for_modes(points.shape[1])).metric
+    with xp.host():
+        return find_modes(points, np.zeros(len(points), int), 32)
 
 
 def test_modes_are_found_in_any_direction_and_not_invented():
-    fit = jax.jit(lambda points: modes_of(points).num_modes)
+    def fit(points):
+        return modes_of(points).size
+
     rng = np.random.default_rng(0)
     cloud, axes = rng.normal(size=(750, 12)), stats.ortho_group.rvs(12, random_state=rng)
     first = np.eye(12)[0]
@@ -139,18 +160,15 @@ def test_modes_are_found_in_any_direction_and_not_invented():
     assert fit(np.where(np.arange(750)[:, None] < 12, cloud / 2 + 20 * first, cloud) @ axes) == 2
     pancakes = (cloud + 10 * first * (np.arange(750) % 2)[:, None]) * np.where(first, 0.01, 1)
     # A slanted cut can leave stragglers as a small third mode, but the two largest are the pancakes.
-    shapes = jax.jit(modes_of)(pancakes @ axes).shapes
-    centres = shapes.centre[np.argsort(-shapes.num_points)[:2]] @ axes.T
-    np.testing.assert_allclose(np.sort(centres[:, 0]), [0, 0.1], atol=0.005)
+    labels = modes_of(pancakes @ axes).labels
+    centres = [pancakes[labels == label, 0].mean() for label in np.argsort(-np.bincount(labels))[:2]]
+    np.testing.assert_allclose(np.sort(centres), [0, 0.1], atol=0.005)
     assert fit(cloud + 12 * np.pad(rng.integers(3, size=(750, 2)), ((0, 0), (0, 10)))) == 9
 
 
 def test_a_gap_in_the_tail_of_one_of_many_axes_is_not_a_mode():
-    none = np.zeros(300, bool)
-    target = Target.of_density(jnp.sum, walls=None, normals=None, discrete=none, periodic=none)
-    count = jax.jit(lambda points: linear_space(target, points).metric.num_modes)
     clouds = np.random.default_rng(0).normal(size=(10, 300, 300))
-    assert sum(count(cloud) > 1 for cloud in clouds) <= 2
+    assert sum(modes_of(cloud).size > 1 for cloud in clouds) <= 2
 
 
 def test_the_metric_sees_a_thin_ridge_in_float32():
@@ -158,7 +176,7 @@ def test_the_metric_sees_a_thin_ridge_in_float32():
     along, across = rng.normal(size=(2, 500))
     with jax.enable_x64(False):
         points = jnp.asarray(np.column_stack([along, along + 1e-5 * across]))
-        factor = jax.jit(modes_of)(points).shapes.factor[0]
+        factor = jax.jit(lambda x: gaussian_of(fit_cloud(x, jnp.ones(500, bool))))(points).factor
     assert factor[1, 1] == approx(1e-5, rel=0.2)
 
 

@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
-from common import approx, assert_right, box
+from common import approx, assert_mean, assert_right, box
 from jax.scipy.stats import norm
+from scipy import stats
 
 import chmc_ns
-from chmc_ns.core.target import Target
-from chmc_ns.model.tracing import build_model
 
 KEY, PRIOR, LOG_EVIDENCE = jax.random.key(0), box(5, -5.0, 5.0), -5 * np.log(10)
 
@@ -28,17 +28,6 @@ UNEQUAL = arguments([2.0, -2.0], [0.3, 0.15], [0.7, 0.3])
 @pytest.fixture(scope="module")
 def result():
     return chmc_ns.run(KEY, mixture, PRIOR, args=UNEQUAL)
-
-
-def test_jumps_are_compiled_only_for_a_run_that_has_modes():
-    def compiled_kernels():
-        programs = build_model(mixture, PRIOR, UNEQUAL).program.compiled
-        return {dict(key[1:])["kernel"].features.modes for key in programs if "kernel" in dict(key[1:])}
-
-    chmc_ns.run(KEY, mixture, PRIOR, args=arguments([0.0, 0.0], [0.3, 0.3], [0.5, 0.5]))
-    assert compiled_kernels() == {False}
-    chmc_ns.run(KEY, mixture, PRIOR, args=UNEQUAL)
-    assert compiled_kernels() == {False, True}
 
 
 def test_each_mode_has_its_evidence_and_its_samples(result):
@@ -63,21 +52,18 @@ def test_min_depth_finds_a_narrow_peak_on_a_broad_base():
     assert_right(chmc_ns.run(KEY, mixture, PRIOR, args=spike, min_depth=40.0, target_error=None), LOG_EVIDENCE)
 
 
-def test_modes_are_noticed_in_the_round_that_they_part():
-    """A rare mode that waits for the next search can die out first."""
-    kernel, rng = chmc_ns.ConstrainedHMC(), np.random.default_rng(0)
-    none = np.zeros(2, bool)
-    target = Target.of_density(lambda x: -x @ x / 200, walls=None, normals=None, discrete=none, periodic=none)
-    cloud = 10 * rng.normal(size=(500, 2))
-    seeds = chmc_ns.Points(jnp.asarray(10 * rng.normal(size=(250, 2))), jnp.zeros(250))
+def test_weights_that_the_chains_cannot_put_right_are_repaired_in_many_dimensions():
+    dim, unlike = 36, arguments([1.0, -1.0], [0.5, 0.45], [0.5, 0.5])
+    result = chmc_ns.run(KEY, mixture, dist.Normal(np.zeros(dim)), args=unlike, num_live=400)
+    parts = dim * stats.norm(0, np.hypot(1, unlike[1])).logpdf(1.0) + np.log(0.5)
+    assert_right(result, np.logaddexp(*parts), largest_error=0.02)
+    first = np.exp(parts[0] - np.logaddexp(*parts))
+    assert result.repaired
+    assert_mean(result, lambda x: x.sum() > 0, first, np.sqrt(first * (1 - first)))
 
-    @jax.jit
-    def move(state, others):
-        return kernel.move(KEY, state, target, seeds, chmc_ns.Points(others, jnp.zeros(500)), jnp.ones(500, bool))
 
-    state, parted = kernel.init(2), cloud + 200 * (np.arange(500) < 20)[:, None]
-    noticed = []
-    for _ in range(24):
-        state = move(state, cloud)[0]
-        noticed.append(move(state, parted)[1].tuning.num_modes == 2)
-    assert np.all(np.logical_or(noticed[1:], noticed[:-1]))  # a round is two moves
+def test_a_budget_leaves_the_second_stage_its_share():
+    """Between modes chains never forget their position, and would take any number of sweeps to try."""
+    for seed in range(4):
+        result = chmc_ns.run(jax.random.key(seed), mixture, PRIOR, args=UNEQUAL, max_evaluations=100_000)
+        assert result.num_evaluations <= 100_000 and result.refinement.used and result.log_evidence_error < 0.03

@@ -1,19 +1,14 @@
 """Functions in plain NumPy, and the moves that need no gradient."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import approx, assert_mean, assert_right
+from common import approx, assert_mean, assert_right, moved
 from scipy import special, stats
 
 import chmc_ns
-from chmc_ns.core.target import Target
-from chmc_ns.hmc import leaps
-from chmc_ns.hmc.spaces import Features, fit_geometry
 from chmc_ns.model.tracing import build_model
 
 KEY, COUNTS = jax.random.key(0), np.array([4, 9])
@@ -85,25 +80,16 @@ def test_bad_input_is_refused(arguments, options, message):
         chmc_ns.from_numpy(*arguments, **options)
 
 
-def test_leaps_and_walks_leave_the_target_invariant_even_with_a_poor_fit():
+def test_independence_moves_leave_the_target_invariant_even_with_a_poor_fit():
     """A unit normal on the half plane x > 0, with a proposal that is off centre and too narrow."""
     size, random, no = 20_000, np.random.default_rng(0), np.zeros(2, bool)
-    target = Target.of_density(lambda x: -x @ x / 2, walls=None, normals=None, discrete=no, periodic=no)
-    target = replace(target, level=lambda x: x[0], threshold=0.0)
+    blind = lambda x: x[0], lambda x: (x[0], 0 * x)
+    target = chmc_ns.Target(lambda x: -x @ x / 2, *blind, 0.0, None, None, no, no, has_gradient=False)
     seeds = random.normal(size=(size, 2))
     seeds[:, 0] = np.abs(seeds[:, 0])
-
-    @jax.jit
-    def move(seeds, others):
-        geometry = fit_geometry(target, others, jnp.ones(50, bool), Features(False, False), Features(False, False))
-        space, chains = geometry.space(), jax.vmap(geometry.chain)(seeds, seeds[:, 0])
-        proposal = leaps.fit_proposal(space, jax.vmap(geometry.chain)(others, others[:, 0]), jnp.ones(50, bool))
-        proposal = proposal._replace(patchy=0.5, log_cap=proposal.log_cap - 0.3)
-        done = leaps.leaps(KEY, space, proposal, chains, 100)
-        return leaps.walk(jax.random.key(1), space, proposal, done).chains.position, done.stayed
-
-    ends, stayed = move(seeds, random.normal([0.5, 0.3], 0.7, (50, 2)))
-    assert 0.02 < stayed.mean() < 0.5 and np.mean(np.any(ends != seeds, axis=1)[stayed]) > 0.1
+    move = moved(chmc_ns.ConstrainedHMC(), target, seeds, random.normal([0.6, 0.2], 0.8, (50, 2)))
+    ends = move.points.position
+    assert move.tuning.num_trajectories == 0 and 0.5 < move.tuning.acceptance < 0.99
     assert stats.kstest(ends[:, 0], stats.halfnorm.cdf).pvalue > 1e-4
     assert stats.kstest(ends[:, 1], stats.norm.cdf).pvalue > 1e-4
     assert np.mean(ends**2) == approx(1, abs=4 / np.sqrt(size))

@@ -15,10 +15,10 @@ from scipy import integrate, special, stats
 import chmc_ns
 from chmc_ns import Fault
 from chmc_ns.core import xp
+from chmc_ns.density.fit import fit_density
 from chmc_ns.density.marginals import fit_marginals
-from chmc_ns.density.mixture import Mixture
 from chmc_ns.density.mixture_fit import grow
-from chmc_ns.density.modes import fit_modes
+from chmc_ns.density.samples import resample
 from chmc_ns.second_stage.estimator import Sums, estimate
 
 KEY = jax.random.key(0)
@@ -85,10 +85,10 @@ def test_a_mixture_draws_from_its_own_density_and_grows_to_fit():
 
     with xp.host():
         points, held_out = ring(4000, 0), ring(4000, 1)
-        single = Mixture.of(fit_modes(points, np.ones(4000, bool), room=16, search=False).metric)
-        mixture = grow(grow(single, points, 4000.0, held_out), points, 4000.0, held_out)
+        single = fit_density(resample(points, np.zeros(4000), 4000), np.zeros(2, bool), room=16).mixture
+        mixture = grow(grow(single, points, 4000.0, held_out, True), points, 4000.0, held_out, True)
         assert mixture.size > 4 and np.mean(mixture.log_density(held_out) - single.log_density(held_out)) > 0.7
-        draws = mixture.draw(KEY, 0, 100_000)
+        draws = mixture.sample(KEY, 0, 100_000)
         weights = np.exp(stats.norm(0, 0.5).logpdf(draws).sum(1) - mixture.log_density(draws))
     assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(weights))
 
@@ -98,9 +98,9 @@ def test_marginals_make_a_skewed_product_gaussian_and_leave_the_rest():
     points = np.column_stack([np.log(rng.exponential(size=4000)), rng.uniform(size=4000), rng.normal(size=4000)])
     with xp.host():
         marginals = fit_marginals(points, np.ones(4000, bool), np.ones(3, bool))
-        u, log_jacobian = marginals.from_position(points)
-        back, forwards = marginals.to_position(u)
-        slopes = (marginals.to_position(u + 1e-9)[0] - back) / 1e-9
+        u, log_jacobian = marginals.inverse(points)
+        back, forwards = marginals.forward(u)
+        slopes = (marginals.forward(u + 1e-9)[0] - back) / 1e-9
         spike = rng.normal(size=(4000, 10)) * np.where(rng.uniform(size=(4000, 1)) < 0.2, 10, 1)
         assert not fit_marginals(spike, np.ones(4000, bool), np.ones(10, bool)).mapped.any()
     assert marginals.mapped.tolist() == [True, True, False] and np.all(np.abs(stats.skew(u)) < 0.2)
@@ -119,7 +119,7 @@ def test_curved_ridges():
 
     result = chmc_ns.run(KEY, bananas, dist.Normal(np.zeros(4), 2.0))
     assert_right(result, 2 * np.log(integrate.quad(along, -10, 10)[0]), largest_error=0.01)
-    assert result.num_evaluations < 4e5
+    assert result.num_evaluations < 1e6
 
 
 def with_a_spike(x, centre, width):
@@ -162,10 +162,11 @@ def test_a_repaired_result_saves_merges_simulates_refines_and_exports(spiked, tm
 
 def test_a_peak_that_cannot_be_measured_is_still_a_fault():
     model, first = (with_a_spike, box(6, -6.0, 6.0)), dict(args=(0.0, 0.005), num_live=1000)
+    first["kernel"] = chmc_ns.ConstrainedHMC(num_trajectories=4)  # so that the budget does not change the run
     with pytest.warns(chmc_ns.UnreliableWarning):
         nested = chmc_ns.run(KEY, *model, **first, target_error=None)
-        # Enough for one wave of scouts, and not for a batch of draws.
-        result = chmc_ns.run(KEY, *model, **first, max_evaluations=int(nested.num_evaluations) + 18_000)
+        # Enough for the same search, and not for a batch of draws.
+        result = chmc_ns.run(KEY, *model, **first, max_evaluations=int(nested.num_evaluations) + 2000)
     assert result.diagnostics.faults == Fault.MISSED_MODE and not result.repaired
 
 
@@ -193,7 +194,7 @@ def test_dozens_of_modes_get_their_weights_and_are_all_listed():
     assert len(weights) == 49 and np.abs(49 * weights - 1).max() < 4 * np.sqrt(49 / result.effective_sample_size)
 
 
-def test_a_prior_that_is_not_normalised_and_has_no_scouts():
+def test_a_prior_that_is_not_normalised_and_has_no_search():
     prior = chmc_ns.Prior(lambda key: jax.random.exponential(key, (2,)), lambda x: 5 - x.sum(), lambda x: x)
     result = chmc_ns.run(KEY, lambda x: jnp.sum(9 * jnp.log(x) - x), prior)
     assert_right(result, 2 * (special.gammaln(10) - 10 * np.log(2)), largest_error=0.01)

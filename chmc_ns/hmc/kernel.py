@@ -7,21 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import MOST_LABELLINGS, Move, Points, Target, Tuning
 from chmc_ns.density.gaussian import resolution
 from chmc_ns.hmc import adaptation, independence
-from chmc_ns.hmc.differences import find_partners
-from chmc_ns.hmc.geometry import Geometry, find_slopes, fit_factor, fit_geometry, in_coordinates
-from chmc_ns.hmc.moves import Chain, Notes, metropolis
-from chmc_ns.hmc.relabelling import relabel
-from chmc_ns.hmc.sweeps import Plan, sweep_cost, sweeps
+from chmc_ns.hmc.moves import Chain, Notes
+from chmc_ns.hmc.preparation import Prepared, prepare
+from chmc_ns.hmc.sweeps import Stride, sweep_cost, sweeps
 
 ROUNDS_AHEAD = 30  # measured: a tuned move takes at most one part in so many of what a budget has left
-RELABEL_STREAM, INDEPENDENCE_STREAM, SWEEP_STREAM, TEST_STREAM = range(4)  # of a move's key
+PREPARE_STREAM, INDEPENDENCE_STREAM, SWEEP_STREAM = range(3)  # of a move's key
 
 
 class KernelState(NamedTuple):
@@ -29,17 +27,6 @@ class KernelState(NamedTuple):
     num_sweeps: Array  # () a real number, so that small changes add up
     correlations: Array  # (dim + 2,) a running mean of those that `memory_of` takes
     relabelled: Array  # (MOST_LABELLINGS,) a running mean of the acceptance of each labelling
-
-
-class Start(NamedTuple):
-    """A move, before its first sweep."""
-
-    geometry: Geometry
-    plan: Plan
-    seeds: Array  # (chains, dim) after any relabelling, in the target's own coordinates
-    chains: Chain
-    relabelled: Array  # (MOST_LABELLINGS,)
-    cost: Array  # () evaluations so far
 
 
 @dataclass(frozen=True)
@@ -77,15 +64,16 @@ class ConstrainedHMC:
     ) -> tuple[KernelState, Move]:
         """Run one chain from each seed, with a metric that is fitted to the usable others."""
         key, lanes = fast_key(key), target.lanes(len(seeds.level))
-        draws_first = independence.suits(target) and self == ConstrainedHMC(keep_kick=self.keep_kick)
+        draws_first = independence.suits(target) and not (self.step_size or self.num_steps or self.num_trajectories)
         if draws_first:
             # A chain that stays leaves a copy of its seed. A fit to that would draw it away from just where it is rare.
             usable &= ~(others.position[:, None] == seeds.position).all(2).any(1)
-        start = self.start(key, state, target, seeds, others, usable)
-        plan, chains, notes, spent = start.plan, start.chains, Notes.none(start.seeds), start.cost
-        each = lanes * sweep_cost(target, plan.num_steps)
+        stride = stride_of(self, state, seeds.position.shape[1])
+        start = prepare(substream(key, PREPARE_STREAM), target, seeds, others, usable, stride, state.relabelled)
+        plan, chains, notes, spent = start.plan, start.chains, Notes.none(start.seeds), start.num_evaluations
+        each = lanes * sweep_cost(target, stride.num_steps)
 
-        count = self.num_sweeps(state, target.allowance / each)
+        count = num_sweeps_of(self, state, target.allowance / each)
         if draws_first:
             inside = start.geometry.cloud.member & (others.level > target.threshold)
             patience = jnp.minimum(independence.PATIENCE * count * each, target.allowance - spent)
@@ -101,67 +89,29 @@ class ConstrainedHMC:
         state, memory = _adapt(state, start, others, halfway, chains, acceptance, count > 0)
         tuning = Tuning(
             acceptance=jnp.where(count > 0, acceptance, _moved(start, chains).mean()),
-            bounce_rate=notes.outside.mean() / (count * plan.num_steps),
-            step_size=plan.step_size,
-            num_steps=plan.num_steps,
+            bounce_rate=notes.outside.mean() / (count * stride.num_steps),
+            step_size=stride.step_size,
+            num_steps=stride.num_steps,
             num_trajectories=count,
             position_memory=memory.position,
             resolution=resolution(start.geometry.cloud),
         )
         return state, _report(start, chains, notes, spent + count * each, tuning)
 
-    def start(
-        self, key: Array, state: KernelState, target: Target, seeds: Points, others: Points, usable: Array
-    ) -> Start:
-        """Relabel the seeds, and fit the plan. One batch of evaluations serves both."""
-        size, dim = seeds.position.shape
-        slopes = find_slopes(target, others.level, usable, size)
-        permuted, tried, components = seeds.position[:0], None, None
-        if target.labellings and target.has_gradient:  # or the calls are too dear
-            permuted, tried, components = relabel(substream(key, RELABEL_STREAM), target, state.relabelled, seeds[0])
 
-        batch = jnp.vstack([permuted, others.position[slopes.rows]])
-        cost = target.lanes(len(batch)) if len(batch) else 0
-        affordable = jnp.asarray(target.allowance >= cost + target.lanes(size))
-        unknown = jnp.full_like(batch[:, 0], -np.inf), jnp.zeros_like(batch)
-        levels, gradients = unknown
-        if cost:
-            levels, gradients = lax.cond(
-                affordable, lambda: target.map(target.level_and_gradient, batch), lambda: unknown
-            )
+def stride_of(kernel: ConstrainedHMC, state: KernelState, dim: int) -> Stride:
+    step_size = jnp.asarray(kernel.step_size or state.step_size, float)
+    return Stride(step_size, int(kernel.num_steps or adaptation.steps_to_cross(dim)), kernel.keep_kick)
 
-        log_densities = jax.vmap(target.log_density)(jnp.vstack([seeds.position, permuted]))
-        chains, relabelled = Chain(*seeds, log_densities[:size]), state.relabelled
-        if tried is not None:
-            new = Chain(permuted, levels[:size], log_densities[size:])
-            allowed = jax.vmap(target.within_walls)(permuted) & (new.level > target.threshold)
-            test = jax.random.uniform(substream(key, TEST_STREAM), (size,), jnp.float32)
-            chains, accepted = jax.vmap(metropolis, (0, 0, 0, None, 0))(chains, new, allowed, 0.0, test)
-            change = jnp.sum(tried * (accepted[:, None] - relabelled), axis=0)
-            relabelled += change / (tried.sum(0) + adaptation.FEWEST_SWEEPS)
 
-        geometry = fit_geometry(target, others.position, usable)
-        plan = Plan(
-            target=in_coordinates(target, geometry, slopes.height),
-            factor=fit_factor(geometry, target, slopes, gradients[len(permuted) :]),
-            partners=find_partners(target, geometry.points, geometry.cloud.member, size),
-            components=components,
-            step_size=jnp.asarray(self.step_size or state.step_size, float),
-            num_steps=int(self.num_steps or adaptation.steps_to_cross(dim)),
-            keep_kick=self.keep_kick,
-        )
-        u, log_det = geometry.coordinates(chains.position)
-        moved = Chain(u, chains.level, chains.log_density + log_det)
-        return Start(geometry, plan, chains.position, moved, relabelled, affordable * cost)
-
-    def num_sweeps(self, state: KernelState, affordable: Array | float = np.inf) -> Array:
-        """Moves get shorter as a budget runs out, so that the run can end and leave the second stage its share."""
-        tuned = jnp.minimum(state.num_sweeps, jnp.maximum(affordable / ROUNDS_AHEAD, adaptation.FEWEST_SWEEPS))
-        return jnp.round(self.num_trajectories or tuned).astype(int)
+def num_sweeps_of(kernel: ConstrainedHMC, state: KernelState, affordable: Array | float = np.inf) -> Array:
+    """Moves get shorter as a budget runs out, so that the run can end and leave the second stage its share."""
+    tuned = jnp.minimum(state.num_sweeps, jnp.maximum(affordable / ROUNDS_AHEAD, adaptation.FEWEST_SWEEPS))
+    return jnp.round(kernel.num_trajectories or tuned).astype(int)
 
 
 def _adapt(
-    state: KernelState, start: Start, others: Points, halfway: Array, end: Chain, acceptance: Array, swept: Array
+    state: KernelState, start: Prepared, others: Points, halfway: Array, end: Chain, acceptance: Array, swept: Array
 ) -> tuple[KernelState, adaptation.Memory]:
     target, geometry, size = start.plan.target, start.geometry, len(end.level)
     rows = np.unique(np.linspace(target.num_earlier, len(others.level) - 1, adaptation.YARDSTICKS).astype(int))
@@ -182,11 +132,11 @@ def _adapt(
     return KernelState(*xp.choose(swept, (step_size, num_sweeps), state[:2]), correlations, start.relabelled), memory
 
 
-def _moved(start: Start, end: Chain) -> Array:
+def _moved(start: Prepared, end: Chain) -> Array:
     return jnp.any(end.position != start.chains.position, axis=1)
 
 
-def _report(start: Start, end: Chain, notes: Notes, num_evaluations: Array, tuning: Tuning) -> Move:
+def _report(start: Prepared, end: Chain, notes: Notes, num_evaluations: Array, tuning: Tuning) -> Move:
     """In the target's own coordinates."""
     nan_position = xp.row(notes.nan_position, jnp.argmax(notes.num_nan))
     steep_position = xp.row(notes.steep_position, jnp.argmax(notes.steepness))

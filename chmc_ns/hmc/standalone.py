@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from chmc_ns.core.keys import fast_key, standard_key, substream
 from chmc_ns.core.target import Points, Target
-from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
+from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState, num_sweeps_of, stride_of
 from chmc_ns.hmc.moves import Chain
+from chmc_ns.hmc.preparation import prepare
 from chmc_ns.hmc.sweeps import sweeps
 
 CROWD, CROWD_PER_DIM = 256, 8  # measured: more chains that warm up, since a covariance needs a crowd
@@ -52,12 +53,12 @@ def sample(
 
     # From here on nothing adapts, so the chains are Markov and exact.
     seeds, others = (jax.tree.map(lambda x, rows=rows: x[rows], points) for rows in np.s_[:num_chains, num_chains:])
-    ready = kernel.start(key, state, target, seeds, others, jnp.ones(len(others.level), bool))
-    count = kernel.num_sweeps(state)
+    stride, count = stride_of(kernel, state, dim), num_sweeps_of(kernel, state)
+    ready = prepare(key, target, seeds, others, jnp.ones(len(others.level), bool), stride, state.relabelled)
 
     def draw(chains: Chain, key: Array) -> tuple[Chain, tuple[Array, Array, Array]]:
         chains, notes, _ = sweeps(key, ready.plan, chains, count)
-        return chains, (chains.position, notes.accepted / count, notes.outside / (count * ready.plan.num_steps))
+        return chains, (chains.position, notes.accepted / count, notes.outside / (count * stride.num_steps))
 
     positions, accepted, outside = lax.scan(draw, ready.chains, jax.random.split(fast_key(key), num_samples))[1]
     return positions.swapaxes(0, 1), accepted.mean(0), outside.mean(0)

@@ -19,6 +19,12 @@ from chmc_ns.hmc.moves import Chain, Notes, shift, trajectory
 JITTER = math.log(3)  # measured: the log step size is uniform over this range, which breaks resonances (Neal 2011)
 
 
+class Stride(NamedTuple):
+    step_size: Array  # ()
+    num_steps: int
+    keep_kick: bool
+
+
 class Plan(NamedTuple):
     """Any plan that does not depend on where the chains are leaves the target invariant."""
 
@@ -26,9 +32,7 @@ class Plan(NamedTuple):
     factor: Array  # (dim, dim), or (dim,) for a diagonal
     partners: Partners
     components: Components | None
-    step_size: Array  # ()
-    num_steps: int
-    keep_kick: bool
+    stride: Stride
 
 
 class _Noise(NamedTuple):
@@ -47,7 +51,7 @@ def sweep_cost(target: Target, num_steps: int) -> int:
 
 def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[Chain, Notes, Array]:
     """Also gives the levels after half of the sweeps."""
-    target, dim = plan.target, chains.position.shape[1]
+    target, stride, dim = plan.target, plan.stride, chains.position.shape[1]
     # Row 0 stands for the ordinary difference move, and each other row marks one discrete coordinate.
     only = np.arange(dim) == np.append(-1, np.flatnonzero(target.discrete))[:, None]
 
@@ -58,13 +62,13 @@ def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[C
             chain,
             momentum,
             test,
-            step_size=jitter * plan.step_size,
-            num_steps=plan.num_steps,
+            step_size=jitter * stride.step_size,
+            num_steps=stride.num_steps,
             factor=plan.factor,
             # In a ball, curvature costs a step half of its reach.
-            exchange_above=jitter * reach(dim) / 2 if plan.keep_kick else np.inf,
-            keep_kick=plan.keep_kick,
-            spare=target.bounded and plan.num_steps >= FEWEST_STEPS,
+            exchange_above=jitter * reach(dim) / 2 if stride.keep_kick else np.inf,
+            keep_kick=stride.keep_kick,
+            spare=target.bounded and stride.num_steps >= FEWEST_STEPS,
         )
 
     def difference_move(noise: _Noise, last: tuple[Chain, Notes], row: tuple[Array, Array]) -> tuple[tuple, None]:

@@ -10,7 +10,7 @@ from scipy import stats
 
 import chmc_ns
 from chmc_ns.core.target import Target
-from chmc_ns.second_stage.scouts import WITNESSES, explore
+from chmc_ns.second_stage.multistart import REFERENCE_DRAWS, explore
 
 KEY, DIM = jax.random.key(0), 4
 PRIOR = dist.Normal(np.zeros(DIM), 3.0)
@@ -20,7 +20,7 @@ COVARIANCES = np.array([0.25 * np.eye(DIM), 1e-6 * TILTED])
 
 
 def two_peaks(x, shares):
-    """The narrow one has heavy tails, which draw scouts from far away but are too low to keep live points."""
+    """The narrow one has heavy tails, which draw climbs from far away but are too low to keep live points."""
     broad = dist.MultivariateNormal(CENTRES[0], COVARIANCES[0]).log_prob(x)
     narrow = dist.MultivariateStudentT(5.0, CENTRES[1], np.linalg.cholesky(COVARIANCES[1])).log_prob(x)
     return jax.nn.logsumexp(jnp.array([broad, narrow]), b=shares)
@@ -59,9 +59,9 @@ def test_the_bound_on_a_mass_holds_and_is_tight_for_a_gaussian(degrees):
     density = dist.MultivariateStudentT(degrees, CENTRES[0], np.linalg.cholesky(1e-4 * TILTED)).log_prob
     none = np.zeros(DIM, bool)
     target = Target.of_density(density, walls=None, normals=None, discrete=none, periodic=none)
-    scouts, log_mass = explore(KEY, target, PRIOR.sample(jax.random.key(1), (200,)))
-    np.testing.assert_allclose(scouts.log_det, np.linalg.slogdet(scouts.factor)[1], atol=1e-6)
-    assert log_mass.max() < np.log(200 / 1e-4) / WITNESSES  # by Markov's inequality
+    climbers, log_mass = explore(KEY, target, PRIOR.sample(jax.random.key(1), (200,)))
+    np.testing.assert_allclose(climbers.log_det, np.linalg.slogdet(climbers.factor)[1], atol=1e-6)
+    assert log_mass.max() < np.log(200 / 1e-4) / REFERENCE_DRAWS  # by Markov's inequality
     assert np.median(log_mass) > (-0.01 if degrees > 100 else -2)
 
 
@@ -72,4 +72,4 @@ def test_an_angle_that_the_data_leave_free_counts_one_turn():
     periodic = np.array([False, True])
     target = Target.of_density(density, walls=None, normals=None, discrete=np.zeros(2, bool), periodic=periodic)
     log_mass = explore(KEY, target, jax.random.uniform(KEY, (200, 2), maxval=2 * np.pi))[1]
-    assert log_mass.max() < np.log(200 / 1e-4) / WITNESSES and np.median(log_mass) > -1
+    assert log_mass.max() < np.log(200 / 1e-4) / REFERENCE_DRAWS and np.median(log_mass) > -1

@@ -1,22 +1,22 @@
-"""Sliding and bent coordinates: each map inverts, has the Jacobian that it states, and leaves the target alone."""
+"""Each transform inverts, has the Jacobian that it states, and leaves the target alone."""
+
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import assert_mean, assert_right
+from common import assert_mean, assert_right, moved
 from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.core import xp
 from chmc_ns.core.target import Target
-from chmc_ns.density.bend import can_bend, fit_bend
-from chmc_ns.density.slide import fit_slide
-from chmc_ns.density.warp import Warp
-from chmc_ns.hmc.chains import Plan
-from chmc_ns.hmc.integrator import Stride
-from chmc_ns.hmc.spaces import EVERYTHING, cheapest_sweeps, fit_geometry
+from chmc_ns.density.non_centring import fit_non_centring
+from chmc_ns.density.transforms import Composed
+from chmc_ns.density.triangular import can_fit, fit_triangular
+from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.tracing import build_model
 
 KEY, SIZE = jax.random.key(0), 1000
@@ -39,17 +39,17 @@ def bent_cloud():
 def bend_of(points, free=None):
     with xp.host():
         return jax.tree.map(
-            jnp.asarray, fit_bend(points, ALL, np.ones(points.shape[1], bool) if free is None else free)
+            jnp.asarray, fit_triangular(points, ALL, np.ones(points.shape[1], bool) if free is None else free)
         )
 
 
-def assert_is_a_change_of_variables(warp, points):
+def assert_is_a_change_of_variables(transform, points):
     @jax.jit
     @jax.vmap
     def there_and_back(position):
-        u, stated_back = warp.from_position(position)
-        jacobian = jax.jacfwd(lambda u: warp.to_position(u)[0])(u)
-        return *warp.to_position(u), stated_back, jnp.linalg.slogdet(jacobian)[1]
+        u, stated_back = transform.inverse(position)
+        jacobian = jax.jacfwd(lambda u: transform.forward(u)[0])(u)
+        return *transform.forward(u), stated_back, jnp.linalg.slogdet(jacobian)[1]
 
     back, stated, stated_back, true = there_and_back(points)
     np.testing.assert_allclose(back, points, rtol=1e-7, atol=1e-7)
@@ -57,32 +57,21 @@ def assert_is_a_change_of_variables(warp, points):
     np.testing.assert_allclose(stated_back, true, atol=1e-6)
 
 
-def test_a_bend_straightens_a_chain_and_a_funnel():
+def test_a_triangular_map_straightens_a_chain_and_a_funnel():
     points = bent_cloud()
     bend = bend_of(points)
     assert bend.bent.tolist() == [False, True, True, False, True, False]
-    assert_is_a_change_of_variables(Warp(bend=bend), points[:100])
+    assert_is_a_change_of_variables(bend, points[:100])
     # A Gaussian fitted in the new coordinates has nearly the entropy of the true law.
-    u, log_jacobian = bend.from_position(points)
+    u, log_jacobian = bend.inverse(points)
     entropy = np.linalg.slogdet(np.cov(u.T))[1] / 2 + log_jacobian.mean()
     assert abs(entropy - 2 * np.log(0.3)) < 4 * np.sqrt(4 / SIZE)
 
 
-def test_logarithms_straighten_a_product():
-    points = noise(3)
-    points[:, 1] = 5 * np.exp(-points[:, 0] + 0.05 * points[:, 1])
-    bend = bend_of(points)
-    assert bend.logarithms.taken.tolist() == [False, True, False]
-    assert_is_a_change_of_variables(Warp(bend=bend), points[:100])
-    u, log_jacobian = bend.from_position(points)
-    entropy = np.linalg.slogdet(np.cov(u.T))[1] / 2 + log_jacobian.mean()
-    assert entropy < np.log(0.05 * 5) + 0.3
-
-
 def test_nothing_is_bent_in_a_gaussian_or_a_box_or_among_few_points():
-    assert not bend_of(noise(10) @ noise(10, 10)).does_anything
-    assert not bend_of(np.random.default_rng(0).uniform(size=(SIZE, 10))).does_anything
-    assert not can_bend(50, np.ones(2, bool)) and not can_bend(SIZE, np.ones(300, bool))
+    assert not bend_of(noise(10) @ noise(10, 10)).bent.any()
+    assert not bend_of(np.random.default_rng(0).uniform(size=(SIZE, 10))).bent.any()
+    assert not can_fit(4, np.ones(2, bool)) and not can_fit(SIZE, np.ones(300, bool))
 
 
 def test_angles_and_integers_neither_bend_nor_drive():
@@ -97,18 +86,18 @@ def three_levels():
     numpyro.sample("e", dist.Uniform(0.0, top))
 
 
-def test_a_slide_covers_several_levels_and_families():
+def test_non_centring_covers_several_levels_and_families():
     model = build_model(*chmc_ns.from_numpyro(three_levels))
     hierarchy = model.hierarchy
     assert hierarchy.level.tolist() == [0, 1, 1, 1, 2, 2, 0] and hierarchy.heavy.tolist() == [0, 0, 0, 0, 1, 1, 0]
     points = 0.3 + 0.5 * noise(7)
-    slide = jax.jit(lambda x: fit_slide(hierarchy._replace(anchors=jax.vmap(hierarchy.anchors)), x, ALL))(points)
-    assert np.isfinite(jax.tree.leaves(slide)).all()
-    slide = slide._replace(observed=jnp.linspace(-1, 1, 7), log_error=jnp.linspace(-2, 1, 7))
-    assert_is_a_change_of_variables(Warp(hierarchy, slide), points[:100])
-    assert_is_a_change_of_variables(
-        Warp(hierarchy, slide, bend_of(np.column_stack([bent_cloud(), points[:, 0]]))), points[:100]
-    )
+    batched = Evaluator(model).hierarchy
+    fitted = jax.jit(lambda x: fit_non_centring(batched, x, ALL))(points)
+    assert np.isfinite([fitted.observed, fitted.log_error]).all()
+    partial = replace(fitted, observed=jnp.linspace(-1, 1, 7), log_error=jnp.linspace(-2, 1, 7))
+    assert_is_a_change_of_variables(partial, points[:100])
+    bend = bend_of(np.column_stack([bent_cloud(), points[:, 0]]))
+    assert_is_a_change_of_variables(Composed((partial, bend)), points[:100])
 
 
 def centred(y, error):
@@ -116,17 +105,17 @@ def centred(y, error):
     numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(jnp.zeros(len(y)), spread)), error), obs=y)
 
 
-def test_a_slide_finds_the_observation_behind_a_cloud():
+def test_non_centring_finds_the_observation_behind_a_cloud():
     hierarchy = build_model(*chmc_ns.from_numpyro(centred, np.zeros(2), 1.0)).hierarchy
     log_spread, u = np.split(noise(3), [1], axis=1)
     pull = special.expit(2 * log_spread) * [1, 0]  # the first is observed at 3 +- 1, and the second not at all
     points = np.hstack([log_spread, 3 * pull + np.exp(log_spread) * np.sqrt(1 - pull) * u])
     batched = hierarchy._replace(anchors=jax.vmap(hierarchy.anchors))
-    found = jax.jit(lambda x: fit_slide(batched, x, ALL).from_position(batched, x)[0])(points)
+    found = jax.jit(lambda x: fit_non_centring(batched, x, ALL).inverse(x)[0])(points)
     assert all(np.corrcoef(found[:, 1 + i], u[:, i])[0, 1] > 0.97 for i in range(2))
 
 
-def test_a_constrained_funnel_is_invariant_under_a_badly_fitted_warp():
+def test_a_constrained_funnel_is_invariant_under_a_badly_fitted_transform():
     def funnel(size, seed):
         x = noise(3, size, seed)
         x[:, 1:] *= np.exp(1.5 * x[:, :1])
@@ -152,15 +141,8 @@ def test_a_constrained_funnel_is_invariant_under_a_badly_fitted_warp():
     wrong = noise(3)
     wrong[:, 1] = 0.5 * wrong[:, 1] + 0.5 * wrong[:, 2] ** 2
 
-    @jax.jit
-    def move(start):
-        geometry = fit_geometry(target, jnp.asarray(wrong), jnp.asarray(ALL), EVERYTHING, EVERYTHING)
-        chains = jax.vmap(geometry.chain)(start, jax.vmap(level)(start))
-        batch = cheapest_sweeps(KEY, geometry, chains, Plan(Stride(0.2, 0.5), 6, 15, True))
-        return jax.vmap(geometry.position)(batch.chains), geometry.bent
-
-    end, bent = move(start)
-    assert bent and np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.8
+    end = moved(chmc_ns.ConstrainedHMC(0.2, 6, 15), target, start, wrong).points.position
+    assert np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.8
     for after, expected in zip(end.T, reference.T, strict=True):
         assert stats.ks_2samp(after, expected).pvalue > 1e-4
 

@@ -1,0 +1,119 @@
+"""Components that can swap places, such as the lines of a period search."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import approx, assert_mean, assert_right, moved
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import chmc_ns
+from chmc_ns.core import xp
+from chmc_ns.density.symmetry import fit_fold
+from chmc_ns.model.tracing import build_model
+
+KEY, ONE = jax.random.key(0), dist.Normal(0.0, 1.0)
+
+
+def labellings(prior):
+    model = build_model(lambda p: sum(jnp.sum(x) for x in jax.tree.leaves(p)), prior)
+    return [table.tolist() for table in model.target().labellings]
+
+
+@pytest.mark.parametrize(
+    ("prior", "expected"),
+    [
+        ({"a": ONE.expand((2,)), "b": ONE.expand((2,)), "c": ONE}, [[0, 2], [1, 3]]),
+        ({"a": ONE.expand((3, 2)), "b": ONE.expand((3,))}, [[0, 1, 6], [2, 3, 7], [4, 5, 8]]),
+        ({"K_b": ONE, "K_c": ONE, "P_b": ONE, "P_c": ONE, "gamma": ONE}, [[0, 2], [1, 3]]),
+        ({"f1": ONE, "f2": ONE, "f3": ONE}, [[0], [1], [2]]),
+        ([{"e": ONE, "period": ONE}] * 2, [[0, 1], [2, 3]]),
+        ({"a": ONE.expand((2,)), "b": ONE.expand((2,)), "limb": ONE.expand((2,))}, [[0, 2], [1, 3]]),
+    ],
+)
+def test_shapes_and_names_suggest_the_components(prior, expected):
+    assert expected in labellings(prior)
+
+
+def test_unlike_parameters_and_long_axes_suggest_none():
+    assert not labellings({"slope": ONE, "offset": ONE, "x_1": ONE, "x_2": dist.Poisson(3.0), "y": ONE.expand((50,))})
+
+
+def test_a_labelling_that_is_no_symmetry_leaves_the_target_invariant():
+    means, none = np.array([0.0, 0.5, 1.5]), np.zeros(3, bool)
+    options = dict(walls=None, normals=None, discrete=none, periodic=none, labellings=(np.arange(3)[:, None],))
+    target = chmc_ns.Target.of_density(lambda x: norm.logpdf(x, means).sum(), **options)
+    points = means + np.random.default_rng(0).normal(size=(20_000, 3))
+    end = moved(chmc_ns.ConstrainedHMC(1e-9, 1, 1), target, points[500:], 1e-9 * points[:500]).points.position
+    assert np.mean(np.abs(end - points[500:]).max(1) > 0.01) > 0.2
+    assert all(stats.kstest(x, "norm").pvalue > 1e-4 for x in (end - means).T)
+
+
+def test_a_density_is_folded_only_by_a_true_symmetry_and_where_that_pays():
+    rng, tables = np.random.default_rng(0), (np.arange(6).reshape(2, 3).T,)
+    apart = rng.permuted(np.tile([-3.0, 0, 3], (400, 1)), axis=1) + 0.1 * rng.normal(size=(400, 3))
+    points = np.hstack([rng.normal(size=(400, 3)), apart])
+
+    def fold_of(points, log_density):
+        return fit_fold(points, tables, np.zeros(6, bool), log_density, True)[0]
+
+    with xp.host():
+        fold = fold_of(points, lambda x: np.sum(x[:, :3] * x[:, 3:], axis=1))
+        u, log_det = fold.inverse(points)
+        np.testing.assert_array_equal(u[:, 3:], np.sort(apart))
+        np.testing.assert_allclose(log_det, np.log(6))
+        np.testing.assert_array_equal(fold.forward(points)[1] > -np.inf, np.all(u == points, axis=1))
+        assert fold_of(points, lambda x: x[:, 0]).log_copies == 0
+        assert fold_of(rng.normal(size=(400, 6)), lambda x: np.sum(x**2, axis=1)).log_copies == 0
+
+
+PLACES, WIDTH = np.array([-1.5, -0.5, 0.4, 1.0]), 0.004
+
+
+def lines(x):
+    """Each line sits at one of the places, in any order: 24 modes that chains cannot walk between."""
+    return norm.logpdf(jnp.sort(x), PLACES, WIDTH).sum()
+
+
+LOG_EVIDENCE = special.gammaln(5) + stats.norm(0, np.hypot(1, WIDTH)).logpdf(PLACES).sum()
+
+
+def test_all_labellings_are_counted_and_sampled_alike_with_few_live_points():
+    prior = {f"line_{i}": ONE for i in range(4)}
+    result = chmc_ns.run(KEY, lambda p: lines(jnp.stack(list(p.values()))), prior, num_live=100)
+    assert_right(result, LOG_EVIDENCE, largest_error=0.012)
+    assert_mean(result, lambda p: p["line_0"] > 0.7, 0.25, np.sqrt(3) / 4)
+
+
+def test_modes_that_only_one_half_of_the_run_holds_are_a_fault():
+    """Integers rule out the search, and names with nothing in common hide the symmetry, so labellings are lost."""
+
+    def hidden(p):
+        return lines(jnp.stack([p[name] for name in "wxyz"]) * np.array([1, 1.5, 2.2, 3.3]))
+
+    prior = {name: dist.Normal(0.0, 1 / scale) for name, scale in zip("wxyz", [1, 1.5, 2.2, 3.3], strict=True)}
+    with pytest.warns(chmc_ns.UnreliableWarning, match="only one half"):
+        result = chmc_ns.run(KEY, hidden, prior | {"coin": dist.Bernoulli(0.5)}, num_live=100)
+    assert result.log_evidence < LOG_EVIDENCE - 0.1
+
+
+def test_a_period_search_agrees_with_quadrature():
+    rng, grid = np.random.default_rng(0), np.linspace(0.05, 1, 40_001)
+    times = rng.uniform(-40, 40, 60)
+    data = np.sin(2 * np.pi * 0.37 * times + 1) + rng.normal(size=60)
+
+    def log_likelihood(p):
+        angle = 2 * np.pi * p["frequency"] * times
+        return -jnp.sum((data - p["cosine"] * jnp.cos(angle) - p["sine"] * jnp.sin(angle)) ** 2) / 2
+
+    # The two amplitudes integrate exactly.
+    basis = np.stack([f(2 * np.pi * grid[:, None] * times) for f in (np.cos, np.sin)], 1)
+    precision, pull = np.eye(2) + basis @ basis.swapaxes(1, 2), basis @ data
+    fit = np.sum(pull * np.linalg.solve(precision, pull[..., None])[..., 0], axis=1)
+    each = (fit - data @ data - np.linalg.slogdet(precision)[1]) / 2
+
+    result = chmc_ns.run(KEY, log_likelihood, {"frequency": dist.Uniform(0.05, 1.0), "cosine": ONE, "sine": ONE})
+    assert_right(result, special.logsumexp(each) - np.log(len(grid)), largest_error=0.012)
+    assert result.expectation(lambda p: p["frequency"]) == approx(special.softmax(each) @ grid, abs=0.01)
