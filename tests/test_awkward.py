@@ -119,7 +119,8 @@ def test_the_neck_of_a_funnel_does_not_fill_with_copies():
     marginal = [stats.multivariate_normal(cov=(np.exp(2 * s) + 0.25) * np.eye(60) + 9).logpdf(data) for s in grid]
     assert_right(result, special.logsumexp(marginal + stats.norm.logpdf(grid), b=grid[1] - grid[0]))
     levels = result.record.log_likelihood
-    assert 1 - len(np.unique(levels)) / len(levels) < 0.3**3  # as if each chain had only three tries, each failing with chance 0.3
+    # No more than if each chain had only three tries, of which 30% fail.
+    assert 1 - len(np.unique(levels)) / len(levels) < 0.3**3
 
 
 def test_float32_is_right_where_it_suffices_and_says_so_where_not():

@@ -143,7 +143,7 @@ def equations(jaxpr):
 @pytest.mark.parametrize("dim", [2, 20, 100])
 def test_at_default_settings_the_steps_are_a_scan_with_no_loop_or_branch_inside(dim):
     def fit(key):
-        return chmc_ns.run(key, lambda x: -jnp.sum(jnp.tan(x) ** 2), dist.Normal(np.zeros(dim), 1.0), target_error=None)
+        return chmc_ns.step(chmc_ns.init(key, lambda x: -jnp.sum(jnp.tan(x) ** 2), dist.Normal(np.zeros(dim), 1.0)))
 
     def names(equation):
         return {inner.primitive.name for inner in equations_within(equation)}

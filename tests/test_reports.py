@@ -21,7 +21,6 @@ from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.ranges import find_ranges
 from chmc_ns.model.tracing import build_model
 from chmc_ns.results.bounds import bounds_by_column, log_prior_density
-from chmc_ns.second_stage.posterior_draws import Fresh, with_draws
 
 KEY, TURN, INF = jax.random.key(0), 2 * np.pi, np.inf
 SIZE = 4000
@@ -201,22 +200,19 @@ def test_counts_are_checked(method):
             call(KEY, n)
 
 
-@pytest.mark.parametrize(("centre", "traced"), [(5.0, False), (0.0, False), (0.0, True)])
-def test_new_draws_belong_to_the_mode_that_they_end_in(centre, traced):
+def spike_and_base(x, centre):
+    narrow, broad = dist.Normal(centre, 0.01).log_prob(x).sum(), dist.Normal().log_prob(x).sum()
+    return jax.numpy.logaddexp(np.log(0.7) + narrow, np.log(0.3) + broad)
+
+
+@pytest.mark.parametrize("centre", [3.0, 0.0])
+def test_new_draws_belong_to_the_mode_that_they_end_in(centre):
     """A narrow mode that the second stage added, beside a broad one or on top of it."""
-    random = np.random.default_rng(0)
-
-    def draws():
-        narrow = random.random(SIZE) < 0.7
-        return narrow, np.where(narrow[:, None], centre, 0) + np.where(narrow[:, None], 0.01, 1) * random.normal(
-            size=(SIZE, 3)
-        )
-
-    (added, old), (truth, new), zeros = draws(), draws(), np.zeros(SIZE)
-    result = replace(finished(), samples=old, positions=old, added=added, log_weights=zeros - np.log(SIZE))
-    more = (jax.jit(with_draws) if traced else with_draws)(result, Fresh(new, new, zeros, zeros, 0, 0.0))
-    # A broad draw falls within six widths of the spike about once in 20,000.
-    assert np.sum(more.added != truth) <= 3
+    model, options = (spike_and_base, dist.Uniform(np.full(5, -6.0), 6.0)), dict(args=(centre,))
+    more = chmc_ns.sample_posterior(KEY, chmc_ns.run(KEY, *model, **options), *model, **options)
+    truth = np.abs(more.samples - centre).max(1) < 0.06
+    # A broad draw falls within six widths of the spike less than once in a million.
+    assert np.sum(more.added != truth) <= 3 and truth.mean() == pytest.approx(0.7, abs=4 * np.sqrt(0.21 / len(truth)))
     assert [float(mode.weight) for mode in more.modes()] == pytest.approx([truth.mean(), 1 - truth.mean()], abs=1e-3)
 
 

@@ -14,32 +14,39 @@ from chmc_ns.density.cloud import fit_cloud
 
 # All are measured.
 KNOTS = np.linspace(-2.5, 2.5, 11)  # evenly spaced Gaussian quantiles. Further out a cloud has too few points.
-TAIL_SLOPE = 1.4  # times the last slope, beyond the last knot: a tail that is too light costs far more than a heavy one
+SPACING = float(KNOTS[1] - KNOTS[0])
+TAIL_SLOPE = 1.4  # times the last slope, at the last knot: a tail that is too light costs far more than a heavy one
 DEPENDENT = 2  # times the variance of the squared radius that independent coordinates would give
 MIN_GAIN = 0.01  # nats that a coordinate must gain, beyond what the noise in its knots would cost
 
 
 class Marginals(NamedTuple):
-    """Straight between the knots. Both methods take shape (..., dim)."""
+    """A quadratic spline, and straight beyond its ends. Its slope has no jumps, which would stop Hamiltonian chains."""
 
     mapped: Array  # (dim,) the other coordinates are left exactly as they are
     quantiles: Array  # (knots, dim)
-    slopes: Array  # (knots + 1, dim) before each knot, and after the last
+    slopes: Array  # (knots, dim)
+    curvatures: Array  # (knots + 1, dim) before each knot, and after the last
 
     def forward(self, u: Array) -> tuple[Array, Array]:
-        knot, quantile, slope = self._piece(u[..., None, :] > KNOTS[:, None])
-        return xp.where(self.mapped, quantile + slope * (u - knot), u), xp.log(slope).sum(-1)
+        knot, quantile, first, curvature = self._piece(u[..., None, :] > KNOTS[:, None])
+        slope = first + curvature * (u - knot)
+        return xp.where(self.mapped, quantile + (first + slope) / 2 * (u - knot), u), self._log_det(slope)
 
     def inverse(self, x: Array) -> tuple[Array, Array]:
-        knot, quantile, slope = self._piece(x[..., None, :] > self.quantiles)
-        return xp.where(self.mapped, knot + (x - quantile) / slope, x), xp.log(slope).sum(-1)
+        knot, quantile, first, curvature = self._piece(x[..., None, :] > self.quantiles)
+        slope = first * xp.sqrt(1 + 2 * curvature / first * (x - quantile) / first)
+        return xp.where(self.mapped, knot + 2 * (x - quantile) / (first + slope), x), self._log_det(slope)
 
-    def _piece(self, beyond: Array) -> tuple[Array, Array, Array]:
-        """A knot at one end of each point's piece, its quantile, and the slope. Unsigned indices compile to less."""
+    def _piece(self, beyond: Array) -> tuple[Array, Array, Array, Array]:
+        """A knot at one end of each point's piece, and the spline there. Unsigned indices compile to less."""
         piece, columns = beyond.sum(-2, dtype=np.uint32), np.arange(len(self.mapped), dtype=np.uint32)
         end = xp.maximum(piece, 1) - 1
-        knot = KNOTS[0] + (KNOTS[1] - KNOTS[0]) * end.astype(float)
-        return knot, self.quantiles[end, columns], xp.where(self.mapped, self.slopes[piece, columns], 1)
+        knot = KNOTS[0] + SPACING * end.astype(float)
+        return knot, self.quantiles[end, columns], self.slopes[end, columns], self.curvatures[piece, columns]
+
+    def _log_det(self, slope: Array) -> Array:
+        return xp.log(xp.where(self.mapped, slope, 1)).sum(-1)
 
 
 def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Marginals:
@@ -47,7 +54,7 @@ def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Mar
     cloud, shares = fit_cloud(points, usable), special.ndtr(KNOTS)
     ordered = xp.sort(xp.where(usable[:, None], points, np.inf), axis=0)
     quantiles = ordered[(shares * cloud.num_points).astype(int)]
-    inner = xp.diff(quantiles, axis=0) / np.diff(KNOTS)[:, None]
+    inner = xp.diff(quantiles, axis=0) / SPACING
 
     # By how much less entropy the coordinate has than a Gaussian of its width.
     weights = np.concatenate([shares[:1], np.diff(shares), 1 - shares[-1:]])
@@ -56,8 +63,14 @@ def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Mar
     thinness = 1 if cloud.root_inverse is None else cloud.own_directions()[1]
     cost = len(KNOTS) / cloud.num_points + (thinness - 1) * xp.abs(gain)
     mapped = free & xp.isfinite(gain) & (gain > MIN_GAIN + cost)
-    slopes = xp.vstack([TAIL_SLOPE * inner[:1], inner, TAIL_SLOPE * inner[-1:]])
-    marginals = Marginals(mapped, xp.where(mapped, quantiles, 0), xp.where(mapped, slopes, 1))
+    inner = xp.where(mapped, inner, 1)
+    slopes = xp.vstack([TAIL_SLOPE * inner[:1], xp.sqrt(inner[:-1]) * xp.sqrt(inner[1:]), TAIL_SLOPE * inner[-1:]])
+    # The spline passes through the median, and near the other quantiles.
+    rise, middle = (np.tri(len(KNOTS), len(inner), -1) - (np.arange(len(inner)) < len(inner) // 2)), len(inner) // 2
+    quantiles = xp.where(mapped, quantiles[middle], 0) + rise @ (slopes[:-1] + slopes[1:]) * SPACING / 2
+    marginals = Marginals(
+        mapped, quantiles, slopes, xp.diff(xp.vstack([slopes[:1], slopes, slopes[-1:]]), axis=0) / SPACING
+    )
 
     # A spike on a broad base has heavy marginals too, but it is no product, and the map would only distort it.
     squared = xp.sum(xp.where(mapped & usable[:, None], marginals.inverse(points)[0], 0) ** 2, axis=1)

@@ -11,6 +11,13 @@ from chmc_ns.density.cloud import fit_cloud
 from chmc_ns.density.gaussian import Gaussian, from_correlations
 
 FROM_DIM = 65  # measured: below this the samples are enough
+POINTS_PER_DIM, MOST_POINTS = 10, 4000  # measured
+
+
+def num_points(dim: int, available: int) -> int:
+    """How many gradients the fit takes, or zero if it does not pay."""
+    size = min(POINTS_PER_DIM * dim, MOST_POINTS, available)
+    return size if dim >= FROM_DIM and size > 2 * dim else 0
 
 
 def match_scores(points: Array, gradients: Array) -> Gaussian:

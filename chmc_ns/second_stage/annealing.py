@@ -16,10 +16,10 @@ from chmc_ns.second_stage import chains
 from chmc_ns.second_stage.estimator import Sums, estimate
 from chmc_ns.second_stage.importance import (
     OUT_OF_REACH,
-    SNAPSHOTS,
     Integral,
     Measured,
     excess,
+    num_chains,
     temperatures_for,
 )
 
@@ -41,7 +41,7 @@ def anneal(
     evaluator, samples, density = integral.evaluator, plain.samples, density._replace(mixture=plain.mixture)
     assert evaluator is not None
     # As many as refilled the samples, so that one program serves both.
-    size = 2 * -(-len(samples.held_out) // SNAPSHOTS)
+    size = num_chains(len(samples.held_out))
     held_out = samples.held_out[np.linspace(0, len(samples.held_out) - 1, size).astype(int)]
     affordable = (budget - plain.spent) / (FEWEST_BATCHES * chains.cost(evaluator, size, 1))
     count = xp.floor(xp.minimum(temperatures_for(plain.own_log_weights), affordable))

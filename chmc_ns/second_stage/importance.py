@@ -5,9 +5,9 @@ The refit is that of Cappe et al. (2008, arXiv:0710.4242), to the run's samples 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -16,7 +16,7 @@ from chmc_ns.core.keys import substream
 from chmc_ns.core.weights import systematic
 from chmc_ns.density import score_matching
 from chmc_ns.density.fit import Density
-from chmc_ns.density.mixture import Component, Mixture
+from chmc_ns.density.mixture import Mixture
 from chmc_ns.density.mixture_fit import grow
 from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.second_stage import chains
@@ -184,58 +184,77 @@ def _would_anneal(integral: Integral, found: Estimate, sums: Sums, done: Measure
 
 
 def _adapted(key: Array, integral: Integral, density: Density, last: _Pass, budget: Array) -> Measured:
-    """Refit the mixture. Where a refit has not been enough, or gradients are needed, first refill the samples."""
-    done, (size, dim) = last.measured, last.measured.samples.fitted.shape
-    samples, spent, old = done.samples, done.spent, done.mixture
+    """Refit the mixture. Where one refit to the draws has not been enough, first refill the samples."""
+    done, (size, dim), evaluator = last.measured, last.measured.samples.fitted.shape, integral.evaluator
+    samples, spent, density = done.samples, done.spent, density._replace(mixture=done.mixture)
     sizes = xp.stack([samples.fitted_size, xp.minimum(done.estimate.effective_draws, size)])
     points = xp.vstack([samples.fitted, done.draws.u])[systematic(xp.repeat(sizes, size), size)]
     pooled = samples._replace(fitted=points, fitted_size=xp.minimum(sizes.sum(), size))
 
-    rival = None
-    if (evaluator := integral.evaluator) is not None:
-        by_scores = dim >= score_matching.FROM_DIM and size > 2 * dim and evaluator.model.layout.gradients != "none"
-        price = SNAPSHOTS * chains.cost(evaluator, 2 * -(-size // SNAPSHOTS), TRANSITIONS)
-        wanted = (last.adaptations == (1 if by_scores else 2)) & (spent + price <= ADAPTING_SHARE * budget)
-        refill = lambda: _refilled(key, integral, density._replace(mixture=old), pooled)  # noqa: E731
-        pooled, gradients = xp.when(wanted, refill, (pooled, points))
-        samples, spent = xp.choose(wanted, pooled, samples), spent + wanted * price
-        if by_scores:
-            first = old.component(0)
-            matched = xp.when(wanted, lambda: score_matching.match_scores(pooled.fitted, gradients), first.gaussian)
-            rival = old.with_component(0, Component(matched, first.mass, first.mode))
+    if evaluator is not None:
+        affordable = (ADAPTING_SHARE * budget - spent) / (SNAPSHOTS * chains.cost(evaluator, num_chains(size), 1))
+        transitions = xp.floor(xp.minimum(affordable, TRANSITIONS))
+        wanted = (last.adaptations == 2) & (transitions > 0)
+        pooled = xp.when(wanted, partial(_refilled, key, integral, density, pooled, transitions), pooled)
+        spent += xp.where(wanted, SNAPSHOTS * chains.cost(evaluator, num_chains(size), transitions), 0)
+        samples = xp.choose(wanted, pooled, samples)
 
-    mixture = grow(old, pooled.fitted, pooled.fitted_size, samples.held_out, splits=last.adaptations > 0)
+    mixture = grow(done.mixture, pooled.fitted, pooled.fitted_size, samples.held_out, splits=last.adaptations > 0)
     log_q = mixture.log_density(samples.held_out)
-    if rival is not None:
+    if (
+        evaluator is not None
+        and (count := score_matching.num_points(dim, size))
+        and evaluator.model.target().has_gradient
+    ):
+        price = chains.cost(evaluator, count, 0)
+        wanted = (last.adaptations == 0) & (done.mixture.size == 1) & (price + integral.cost <= budget)
+        rival = xp.when(wanted, partial(_matched, key, integral, density, points, count), done.mixture)
         # A fit to gradients, now or earlier, can be better than any to these points.
-        rival_log_q = rival.log_density(samples.held_out)
-        better = (last.adaptations > 0) & (rival_log_q.mean() > log_q.mean())
+        rival_log_q, spent = rival.log_density(samples.held_out), spent + wanted * price
+        better = (wanted | (last.adaptations > 0)) & (rival_log_q.mean() > log_q.mean())
         mixture, log_q = xp.choose(better, (rival, rival_log_q), (mixture, log_q))
     draws = done.draws._replace(log_total=xp.full((), -np.inf, float))
     return Measured(done.estimate, mixture, samples, samples.held_out_log_density - log_q, draws, spent)
 
 
-def _refilled(key: Array, integral: Integral, density: Density, samples: Samples) -> tuple[Samples, Array]:
-    """Chains on the posterior go where short moves left too few samples. Also gives the gradients of the first half."""
+def num_chains(batch: int) -> int:
+    return 2 * -(-batch // SNAPSHOTS)
+
+
+def _matched(key: Array, integral: Integral, density: Density, points: Array, count: int) -> Mixture:
+    """The first component, fitted to the gradients at so many of the points."""
+    assert integral.evaluator is not None
+    points, standing = points[np.linspace(0, len(points) - 1, count).astype(int)], chains.Schedule(1, 1, 0, 0)
+    gradients = chains.walk(integral.evaluator, key, density, points, integral.offset, standing).walkers.gradient
+    gaussian = score_matching.match_scores(points, xp.asarray(gradients, float))
+    return density.mixture.with_component(0, density.mixture.component(0)._replace(gaussian=gaussian))
+
+
+def _refilled(key: Array, integral: Integral, density: Density, samples: Samples, transitions: Array) -> Samples:
+    """Chains on the posterior go where short moves left too few samples. Each stays in the half that it starts from."""
     (size, dim), evaluator = samples.fitted.shape, integral.evaluator
     assert evaluator is not None
-    seeds = xp.stack([samples.fitted[::SNAPSHOTS], samples.held_out[::SNAPSHOTS]]).reshape(-1, dim)
+    seeds = xp.vstack([samples.fitted[::SNAPSHOTS], samples.held_out[::SNAPSHOTS]])
 
-    def snapshot(index: Array, last: tuple[Array, Array, chains.Walkers]) -> tuple[Array, Array, chains.Walkers]:
-        u, step_size, kept = last
-        schedule = chains.Schedule(1, 1, TRANSITIONS, step_size)
+    def snapshot(index: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, step_size, places, values = last
+        schedule = chains.Schedule(1, 1, transitions, step_size)
         walkers, _, step_size = chains.walk(evaluator, substream(key, 1 + index), density, u, integral.offset, schedule)
-        return walkers.u, step_size, jax.tree.map(lambda table, x: xp.with_row(table, index, x), kept, walkers)
+        return (
+            walkers.u,
+            step_size,
+            xp.with_row(places, index, walkers.u),
+            xp.with_row(values, index, walkers.log_posterior),
+        )
 
-    vectors, scalars = xp.zeros((SNAPSHOTS, *seeds.shape)), xp.zeros((SNAPSHOTS, len(seeds)))
-    first = seeds, xp.asarray(chains.first_step_size(dim), float), chains.Walkers(vectors, scalars, vectors, scalars)
-    _, step_size, kept = xp.fori_loop(0, SNAPSHOTS, snapshot, first)
-
-    def half(which: int) -> chains.Walkers:
-        return jax.tree.map(lambda x: xp.split(x, 2, 1)[which].reshape(-1, *x.shape[2:])[-size:], kept)
-
-    fitted, held_out, effective = half(0), half(1), xp.asarray(size / SNAPSHOTS_PER_EFFECTIVE, float)
-    step_size = xp.asarray(step_size, float)
-    # Chains do not cross between islands, so the held-out samples are worth no more than they were.
-    refilled = Samples(fitted.u, effective, held_out.u, samples.held_out_size, held_out.log_posterior, step_size)
-    return refilled, fitted.gradient
+    tables = xp.zeros((SNAPSHOTS, *seeds.shape)), xp.zeros((SNAPSHOTS, len(seeds)))
+    first = seeds, xp.asarray(chains.first_step_size(dim), float), *tables
+    _, step_size, places, values = xp.fori_loop(0, SNAPSHOTS, snapshot, first)
+    fitted, held_out = (half.reshape(-1, dim)[-size:] for half in xp.split(places, 2, 1))
+    return samples._replace(
+        fitted=fitted,
+        fitted_size=xp.asarray(size / SNAPSHOTS_PER_EFFECTIVE, float),
+        held_out=held_out,  # whose effective size stays, since chains do not cross between islands
+        held_out_log_density=xp.split(values, 2, 1)[1].ravel()[-size:],
+        step_size=xp.asarray(step_size, float),
+    )
