@@ -13,7 +13,7 @@ jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", chmc_ns.UnreliableWarning)
 
 KINDS = ["gaussian_10", "gaussian_32", "hierarchy_30", "staircase_4", "modes_6", "modes_8", "cliff_5", "curved_4"]
-KINDS += ["centred_10", "horseshoe_13"]
+KINDS += ["centred_10", "horseshoe_13", "period_3"]
 # From nearly long enough to hopeless.
 SHORT = [chmc_ns.ConstrainedHMC(*settings) for settings in [(None, 3, 3), (None, 2, 1), (0.1, 1, 1), (0.02, 1, 1)]]
 

@@ -227,6 +227,28 @@ def horseshoe(dim):
     return Problem(2 * count + 1, log_likelihood, np.log(evidence), numpyro_model=model)
 
 
+def period(dim):
+    """A period search: one sinusoid at a signal-to-noise ratio of 6, among some 200 peaks of noise.
+
+    The parameters are the frequency, scaled from (0, 2) to the box, and two amplitudes. Those integrate exactly.
+    """
+    assert dim == 3
+    rng = np.random.default_rng(3)
+    times = rng.uniform(-50, 50, 100)
+    data = 0.85 * np.sin(2 * np.pi * 0.7 * times + 1) + rng.normal(size=100)
+
+    def log_likelihood(x, xp):
+        angle = 2 * np.pi * (1 + x[..., :1] / 3) * times
+        return log_normal(data, x[..., 1:2] * xp.cos(angle) + x[..., 2:] * xp.sin(angle), 1.0, xp)
+
+    # The box is so much wider than the posterior of the amplitudes that they integrate over the whole plane.
+    basis = np.stack([f(2 * np.pi * np.linspace(0.001, 2, 50_000)[:, None] * times) for f in (np.cos, np.sin)], 1)
+    precision, pull = basis @ basis.swapaxes(1, 2), basis @ data
+    fit = np.sum(pull * np.linalg.solve(precision, pull[..., None])[..., 0], axis=1)
+    each = log_normal(data, 0.0, 1.0, np) + (fit - np.linalg.slogdet(precision)[1]) / 2 + np.log(2 * np.pi / 36)
+    return Problem(dim, log_likelihood, special.logsumexp(each) - np.log(len(each) * 2 / 1.999), 3.0)
+
+
 def sonar(path):
     """Logistic regression on Gorman and Sejnowski's (1988) data: a header, then rows of a 0/1 label and 60 numbers.
 
@@ -244,5 +266,5 @@ def problem(name, sonar_path=None):
         return sonar(sonar_path)
     family, dim = name.rsplit("_", 1)
     families = gaussian, modes, spike, staircase, cliff, curved, hierarchy, centred, horseshoe
-    families += funnel, rosenbrock, log_gamma, bent
+    families += funnel, rosenbrock, log_gamma, bent, period
     return {build.__name__: build for build in families}[family](int(dim))
