@@ -123,6 +123,12 @@ def test_the_neck_of_a_funnel_does_not_fill_with_copies():
     assert 1 - len(np.unique(levels)) / len(levels) < 0.3**3
 
 
+def test_a_vague_gamma_prior_whose_force_is_huge_beyond_the_contour():
+    counts, prior = np.array([0, 3]), dist.Gamma(0.01, 0.01).expand((2,))
+    result = chmc_ns.run(KEY, lambda rate: dist.Poisson(rate).log_prob(counts).sum(), prior, num_live=200)
+    assert_right(result, stats.nbinom(0.01, 0.01 / 1.01).logpmf(counts).sum(), largest_error=0.02)
+
+
 def test_float32_is_right_where_it_suffices_and_says_so_where_not():
     with jax.enable_x64(False):
         result, log_evidence = run_ridge(width=1e-4, offset=-1e3)

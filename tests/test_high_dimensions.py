@@ -37,15 +37,15 @@ def test_a_correlated_gaussian_with_too_few_live_points_for_a_covariance():
 
 
 def test_annealing_measures_what_plain_weights_cannot():
-    """Each pair of coordinates lies in a cross, which no transform straightens, and the mixture cannot cover 2^16."""
+    """Each pair of coordinates lies in a cross, which no transform straightens, and the mixture cannot cover 2^30."""
 
     def crosses(x):
         along, across = dist.Normal(0, 1.0).log_prob(x), dist.Normal(0, 0.12).log_prob(x)
         return jnp.logaddexp(along[::2] + across[1::2], across[::2] + along[1::2]).sum()
 
-    result = chmc_ns.run(KEY, crosses, dist.Normal(np.zeros(32)), num_live=300, target_error=0.05)
+    result = chmc_ns.run(KEY, crosses, dist.Normal(np.zeros(60)), num_live=200, target_error=0.08)
     pair = np.log(2) + stats.norm(0, np.hypot(1, [1.0, 0.12])).logpdf(0).sum()
-    assert_right(result, 16 * pair, largest_error=0.1)
+    assert_right(result, 30 * pair, largest_error=0.1)
     assert result.refinement.used and result.refinement.num_temperatures > 0
 
 

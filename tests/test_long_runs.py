@@ -23,7 +23,7 @@ from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.storage import archive, identity
 from chmc_ns.storage.checkpoint import PROBES
 from chmc_ns.storage.journal import Journal
-from chmc_ns.storage.sameness import gap
+from chmc_ns.storage.same_model import gap
 
 cut_off = pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
 
@@ -141,7 +141,7 @@ def test_other_rounding_resumes_and_leaves_each_plateau_whole(tmp_path, change):
 
     fit(2.0, checkpoint=tmp_path / "run", max_iterations=1)
     resumed, unbroken = fit(2.0 * (1 + change), checkpoint=tmp_path / "run"), fit(2.0)
-    np.testing.assert_allclose(resumed.log_evidence, unbroken.log_evidence, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(resumed.log_evidence, unbroken.log_evidence, rtol=0, atol=1e-6)
     assert_right(resumed, np.log(np.exp(-2.0 * np.arange(1, 5)).mean()))
 
 

@@ -135,5 +135,5 @@ def test_a_rule_for_the_derivative_in_the_data_is_not_taken_from_the_last_model(
 
 def test_a_budget_too_small_to_search_with_is_not_reliable():
     with pytest.warns(UnreliableWarning, match="Raise max_evaluations"):
-        result = chmc_ns.run(KEY, lambda x: -(x**2) / 2, dist.Normal(), num_live=10, min_depth=0, max_evaluations=700)
+        result = chmc_ns.run(KEY, lambda x: -(x**2) / 2, dist.Normal(), num_live=10, min_depth=0, max_evaluations=1200)
     assert result.diagnostics.faults & Fault.SMALL_BUDGET

@@ -200,20 +200,25 @@ def test_counts_are_checked(method):
             call(KEY, n)
 
 
-def spike_and_base(x, centre):
-    narrow, broad = dist.Normal(centre, 0.01).log_prob(x).sum(), dist.Normal().log_prob(x).sum()
+def spike_and_base(x, centre, width):
+    narrow, broad = dist.Normal(centre, width).log_prob(x).sum(), dist.Normal().log_prob(x).sum()
     return jax.numpy.logaddexp(np.log(0.7) + narrow, np.log(0.3) + broad)
 
 
-@pytest.mark.parametrize("centre", [3.0, 0.0])
-def test_new_draws_belong_to_the_mode_that_they_end_in(centre):
-    """A narrow mode that the second stage added, beside a broad one or on top of it."""
-    model, options = (spike_and_base, dist.Uniform(np.full(5, -6.0), 6.0)), dict(args=(centre,))
-    more = chmc_ns.sample_posterior(KEY, chmc_ns.run(KEY, *model, **options), *model, **options)
-    truth = np.abs(more.samples - centre).max(1) < 0.06
-    # A broad draw falls within six widths of the spike less than once in a million.
-    assert np.sum(more.added != truth) <= 3 and truth.mean() == pytest.approx(0.7, abs=4 * np.sqrt(0.21 / len(truth)))
-    assert [float(mode.weight) for mode in more.modes()] == pytest.approx([truth.mean(), 1 - truth.mean()], abs=1e-3)
+@pytest.mark.parametrize(("centre", "width"), [(4.0, 0.2), (0.0, 0.01)])
+def test_new_draws_belong_to_the_mode_that_they_end_in(centre, width):
+    """A narrow mode that is marked as added, beside a broad one or on top of it."""
+
+    def narrow(result):
+        return np.abs(result.samples - centre).max(1) < 6 * width
+
+    model, options = (spike_and_base, dist.Uniform(np.full(5, -6.0), 6.0)), dict(args=(centre, width))
+    result = chmc_ns.run(KEY, *model, **options)
+    more = chmc_ns.sample_posterior(KEY, replace(result, added=narrow(result)), *model, **options)
+    # A broad draw falls within six widths of the narrow mode less than once in a million.
+    share, error = narrow(more).mean(), np.sqrt(0.21 / len(more.added))
+    assert np.sum(more.added != narrow(more)) <= 3 and share == pytest.approx(0.7, abs=4 * error)
+    assert [float(mode.weight) for mode in more.modes()] == pytest.approx([share, 1 - share], abs=1e-3)
 
 
 def test_a_circular_variable_of_pymc():

@@ -160,14 +160,16 @@ def test_a_repaired_result_saves_merges_simulates_refines_and_exports(spiked, tm
         assert np.average(exported["x[0]"].abs() < 0.02, weights=exported.get_weights()) == approx(0.8, abs=0.03)
 
 
-def test_a_peak_that_cannot_be_measured_is_still_a_fault():
-    model, first = (with_a_spike, box(6, -6.0, 6.0)), dict(args=(0.0, 0.005), num_live=1000)
-    first["kernel"] = chmc_ns.ConstrainedHMC(num_trajectories=4)  # so that the budget does not change the run
-    with pytest.warns(chmc_ns.UnreliableWarning):
-        nested = chmc_ns.run(KEY, *model, **first, target_error=None)
-        # Enough for the same search, and not for a batch of draws.
-        result = chmc_ns.run(KEY, *model, **first, max_evaluations=int(nested.num_evaluations) + 2000)
-    assert result.diagnostics.faults == Fault.MISSED_MODE and not result.repaired
+@pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
+def test_a_peak_that_the_budget_can_find_but_not_measure_is_still_a_fault():
+    model, fixed = (with_a_spike, box(6, -6.0, 6.0)), chmc_ns.ConstrainedHMC(num_trajectories=4)
+    options = dict(args=(0.0, 0.005), num_live=1000, kernel=fixed)  # so that a budget does not change the nested run
+    budget, faults = int(chmc_ns.run(KEY, *model, **options).num_evaluations), set()
+    while (result := chmc_ns.run(KEY, *model, **options, max_evaluations=budget)).diagnostics.scouted:
+        assert result.repaired != (result.diagnostics.faults == Fault.MISSED_MODE)
+        faults.add(int(result.diagnostics.faults))
+        budget = int(result.num_evaluations) - 2000
+    assert faults == {0, Fault.MISSED_MODE}
 
 
 def test_it_works_under_jit_vmap_and_grad_and_repairs_there_too():

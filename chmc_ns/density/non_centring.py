@@ -53,11 +53,11 @@ class NonCentring:
     def inverse(self, position: Array) -> tuple[Array, Array]:
         """The coordinates of a position, and the log Jacobian of the way back."""
         hierarchy = self.hierarchy
-        anchors, slides = hierarchy.anchors(position), hierarchy.level > 0
+        anchors, latent = hierarchy.anchors(position), hierarchy.level > 0
         shift, log_width = _posterior(anchors, self.observed, self.log_error)
         u = _squeeze(hierarchy, (_standard(hierarchy, anchors, position) - shift) * xp.exp(-log_width))
         log_slopes = _log_slope(hierarchy, anchors, log_width, u, position)
-        return xp.where(slides, u, position), xp.where(slides, log_slopes, 0).sum(-1)
+        return xp.where(latent, u, position), xp.where(latent, log_slopes, 0).sum(-1)
 
 
 def fit_non_centring(hierarchy: Hierarchy, points: Array, usable: Array) -> NonCentring:

@@ -15,8 +15,8 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import check_numbers, optional_size, real_number, whole_number
+from chmc_ns.entry.later_model import PROBES, model_of
 from chmc_ns.entry.publishing import published
-from chmc_ns.entry.same_model import PROBES, model_of
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL, Evaluator
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.priors.names import name_of

@@ -25,7 +25,7 @@ NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice 
 LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
 NUM_LIVE, ALWAYS_ENOUGH = 1000, 200
-BLIND_LIVE_PER_DIM, FEWEST_BLIND_LIVE = 100, 400  # without gradients: calls are dear, but no scout finds a lost mode
+BLIND_LIVE_PER_DIM, FEWEST_BLIND_LIVE = 100, 400  # without gradients: calls are dear, but no climb finds a lost mode
 # Between these dimensions a round changes the shape so little that earlier ones can help to fit it. So fewer points do.
 HIGH_DIM, DENSE_UP_TO = 64, 500
 FIT_POINTS_PER_DIM, HIGH_DIM_LIVE = 6, 400

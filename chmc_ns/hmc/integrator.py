@@ -111,7 +111,8 @@ def bounce(momentum: Array, normal: Array, slowest: Array | float) -> tuple[Arra
     after = -jnp.sign(before) * exchange(jnp.abs(before), slowest)
     usable = jnp.abs(before) > 0
     turned = jnp.where(usable, momentum + (after - before) * normal, -momentum)
-    return turned, jnp.where(usable, (after**2 - before**2) / 2, 0)
+    # In this form it is exactly zero for a mirror. A difference of squares keeps their rounding, which can be huge.
+    return turned, jnp.where(usable, (after - before) * (after + before) / 2, 0)
 
 
 def exchange(speed: Array, slowest: Array | float) -> Array:

@@ -130,7 +130,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         own_coordinates=type(prior) is Prior,
         gradients=program.gradients,
         batches=program.batches,
-        # The way from the sliding coordinates to the position must have a gradient.
+        # The way from the non-centred coordinates to the position must have a gradient.
         hierarchy=hierarchy if program.prior_gradients == "reverse" else (),
         calls_out=not used.isdisjoint(CALLS_OUT),
         sums_out=SUMS_OUT.get(),

@@ -51,7 +51,7 @@ class Diagnostics:
     missed_parameters: PyTree  # the top of that peak, if there is one
     rounds: Round  # fields of shape (rounds,)
     gradients: str = field(metadata={"static": True})  # "reverse", "forward" or "none"
-    scouted: Array | None = None  # () whether scouts looked for missed modes; None from format 1
+    scouted: Array | None = None  # () whether missed modes were searched for; None from format 1
 
     @property
     def acceptance_rate(self) -> Array:

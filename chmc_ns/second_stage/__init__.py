@@ -1,1 +1,1 @@
-"""What is built on a finished run: scouts, a sharper log Z, and more samples."""
+"""What is built on a finished run: the search for missed modes, a sharper log Z, and more samples."""

@@ -13,15 +13,10 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.density.fit import Density
 from chmc_ns.second_stage import chains
+from chmc_ns.second_stage.adaptation import num_chains
 from chmc_ns.second_stage.estimator import Sums, estimate
-from chmc_ns.second_stage.importance import (
-    OUT_OF_REACH,
-    Integral,
-    Measured,
-    excess,
-    num_chains,
-    temperatures_for,
-)
+from chmc_ns.second_stage.importance import OUT_OF_REACH, excess, temperatures_for
+from chmc_ns.second_stage.integral import Integral, Measured
 
 FROM_DIM = 16  # measured: below this, plain weights fail only through modes, which no path crosses
 FEWEST_BATCHES = 3  # derived: one backwards, and two forwards before giving up

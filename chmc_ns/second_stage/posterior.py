@@ -13,7 +13,7 @@ from chmc_ns.density.symmetry import Fold, fit_fold, num_probes
 from chmc_ns.model.evaluator import Evaluator, Values, real
 from chmc_ns.results.result import Result
 from chmc_ns.second_stage import halves
-from chmc_ns.second_stage.importance import Integral, Samples
+from chmc_ns.second_stage.integral import Integral, Samples
 
 MOST_MEMORY = 0.9  # measured: more does not count against the samples, since rare hops between islands mix them
 

@@ -20,7 +20,8 @@ from chmc_ns.results.updates import extended, with_estimates
 from chmc_ns.second_stage import halves, multistart
 from chmc_ns.second_stage.annealing import FROM_DIM, anneal
 from chmc_ns.second_stage.estimator import Estimate
-from chmc_ns.second_stage.importance import Integral, Measured, Samples, measure
+from chmc_ns.second_stage.importance import measure
+from chmc_ns.second_stage.integral import Integral, Measured, Samples
 from chmc_ns.second_stage.multistart import Peaks
 from chmc_ns.second_stage.posterior import Supervisor, fit_posterior, integral_of
 from chmc_ns.second_stage.repair import Repair, compare_modes, repaired

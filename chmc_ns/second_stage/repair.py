@@ -13,7 +13,7 @@ from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import PER_SAMPLE
-from chmc_ns.second_stage.importance import Measured
+from chmc_ns.second_stage.integral import Measured
 from chmc_ns.second_stage.multistart import is_missed
 
 MISPLACED = 0.05  # measured: share of the posterior that the run may have in the wrong modes, beyond noise

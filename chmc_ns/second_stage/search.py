@@ -17,7 +17,7 @@ from chmc_ns.density.transforms import Composed
 from chmc_ns.nested.state import State
 from chmc_ns.results.result import Result
 from chmc_ns.second_stage import multistart
-from chmc_ns.second_stage.importance import Integral
+from chmc_ns.second_stage.integral import Integral
 from chmc_ns.second_stage.multistart import LIGHTEST, Peaks, is_missed
 
 # All are measured.

@@ -126,10 +126,7 @@ class Checkpoint:
         same_data = identity.same_data(arrays.get("args", self.data), self.data)  # the first release has no summary
         self._refuse(
             ["args differ"] * (not same_data)
-            + (
-                identity.prior_differences(arrays["probe_prior"], prior)
-                or identity.likelihood_differences(stored, levels, same_rounding)
-            )
+            + identity.differences(arrays["probe_prior"], prior, stored, levels, same_rounding)
         )
         if not same_rounding:
             arrays |= _with_levels(arrays, _levels(like, arrays["live/position"]))

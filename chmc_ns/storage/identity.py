@@ -11,10 +11,8 @@ from jax import Array
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import Config
 from chmc_ns.priors.charts import is_distribution
-from chmc_ns.storage.sameness import gap
+from chmc_ns.storage.same_model import Probes, compare
 
-# Relative, by bytes per number: far above rounding. What a smaller change does to log L is measured directly.
-PARAMETER_SLACK = {4: 1e-5, 8: 1e-7}
 DATA_SLACK = 1e-4  # relative, and loose: the summary is only for changes that no stored point feels
 DATA_FLOOR = 1e-6  # absolute: a number that should be zero, like the mean of centred data, is all rounding
 
@@ -62,27 +60,22 @@ def _probe(model: Model, probes: Array, config: Config) -> Array:
     return target.map(values, probes)
 
 
-def prior_differences(old: np.ndarray, new: np.ndarray) -> list[str]:
-    """In words, how two sets of `prior_values` differ by more than log Z can bear."""
-    if old.shape != new.shape:
+def differences(
+    old_prior: np.ndarray, new_prior: np.ndarray, old: np.ndarray, new: np.ndarray, repeats: bool
+) -> list[str]:
+    """In words, how two sets of `prior_values` and of log L differ. With `repeats`, the early log L were exact."""
+    if old_prior.shape != new_prior.shape:
         return ["the prior differs in its parameters or constraints"]
-    if size := gap(old[:, 0], new[:, 0]):
-        return [f"the prior differs ({_in_words('its log density', size)})"]
-    old, new = old[:, 1:], new[:, 1:]
-    slack, scale = PARAMETER_SLACK[new.itemsize], np.median(np.abs(np.nan_to_num(new, posinf=0, neginf=0)), axis=0)
-    if (far := ~np.isclose(old, new, slack, slack * scale, equal_nan=True)).any():
-        size = np.nan_to_num(np.abs(old[far] - new[far]), nan=np.inf, posinf=np.inf).max()
-        return [f"the prior differs ({_in_words('a parameter or a constraint', size)})"]
-    return []
-
-
-def likelihood_differences(old: np.ndarray, new: np.ndarray, same_rounding: bool) -> list[str]:
-    """The same for log L. `same_rounding` says that the values at the first live points have repeated exactly."""
-    if same_rounding:
+    if repeats:
         # The later values came from the kernel, whose compiled code may add up a long sum in another order.
         new = np.where(np.isclose(old, new, rtol=np.sqrt(np.finfo(new.dtype).eps), atol=0), old, new)
-    if size := gap(old, new):
-        return [f"the likelihood or its data differ ({_in_words('log L', size)})"]
+    gaps = compare(Probes(old_prior[:, 0], old_prior[:, 1:], old), Probes(new_prior[:, 0], new_prior[:, 1:], new))
+    if gaps.log_prior:
+        return [f"the prior differs ({_in_words('its log density', gaps.log_prior)})"]
+    if gaps.parameters:
+        return [f"the prior differs ({_in_words('a parameter or a constraint', gaps.parameters)})"]
+    if gaps.log_likelihood:
+        return [f"the likelihood or its data differ ({_in_words('log L', gaps.log_likelihood)})"]
     return []
 
 

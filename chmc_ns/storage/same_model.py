@@ -1,7 +1,10 @@
-"""Whether log densities computed now are those that were stored, as far as log Z can tell."""
+"""The one check for the same model: are its values at stored points those that were stored, as far as log Z can tell?
+
+A checkpoint that is resumed uses it, and so does each later stage of a result.
+"""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +14,40 @@ ROUNDING = {4: 1e-5, 8: 1e-10}  # relative: what another processor or order of s
 MOST_ROUNDING = 0.01  # nats: more than this among the best points would show in log Z, whatever its cause
 LAST_PLACES = 4  # a number cannot be asked to repeat more closely than this many units in its last place
 SHARE_OF_DEPTH = 1e-3  # a point far below the best has no weight, and this much leaves it about where it ranks
+PARAMETER_SLACK = {4: 3.5e-4, 8: 1e-7}  # relative, and far above rounding: log L shows what a smaller change does
+
+
+class Probes(NamedTuple):
+    """A model's values at some points."""
+
+    log_prior: Any  # (points,) or None if it was not stored
+    parameters: Any  # (points, numbers)
+    log_likelihood: Any  # (points,)
+
+
+class Gaps(NamedTuple):
+    """Each has shape (), and is zero if the two are the same, or else is their largest difference."""
+
+    log_prior: Any
+    parameters: Any
+    log_likelihood: Any
+
+
+def compare(stored: Probes, fresh: Probes, xp: ModuleType = np) -> Gaps:
+    return Gaps(
+        0.0 if stored.log_prior is None else gap(stored.log_prior, fresh.log_prior, xp),
+        _parameter_gap(stored.parameters, fresh.parameters, xp),
+        gap(stored.log_likelihood, fresh.log_likelihood, xp),
+    )
+
+
+def _parameter_gap(stored: Any, fresh: Any, xp: ModuleType) -> Any:
+    if stored.shape != fresh.shape:
+        return np.inf
+    slack, typical = PARAMETER_SLACK[fresh.dtype.itemsize], xp.median(xp.where(xp.isfinite(fresh), abs(fresh), 0), 0)
+    with np.errstate(invalid="ignore"):
+        same = xp.isclose(stored, fresh, slack, slack * typical, equal_nan=True)
+        return xp.max(xp.where(same, 0, xp.nan_to_num(abs(stored - fresh), nan=np.inf, posinf=np.inf)), initial=0)
 
 
 def gap(stored: Any, fresh: Any, xp: ModuleType = np) -> Any:

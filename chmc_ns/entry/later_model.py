@@ -14,26 +14,18 @@ from chmc_ns.model.tracing import build_model
 from chmc_ns.priors.names import name_of
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.result import Result, require_single
-from chmc_ns.storage.sameness import gap
+from chmc_ns.storage.same_model import Gaps, Probes, compare
 
 PROBES = 32  # half by posterior weight, and half from all that were kept, which reach further out
 
 
-class Probes(NamedTuple):
+class Stored(NamedTuple):
     """Each field has a leading axis of samples."""
 
     positions: Array
     samples: PyTree
     log_prior: Array | None
     log_likelihood: Array
-
-
-class Gaps(NamedTuple):
-    """Zero where the model is that of the run."""
-
-    parameters: Array  # () share of the probes whose parameters differ
-    log_prior: Array  # ()
-    log_likelihood: Array  # ()
 
 
 def model_of(
@@ -73,8 +65,8 @@ def _check_shapes(result: Result, model: Model) -> None:
         )
 
 
-def _probes(result: Result) -> Probes:
-    stored = Probes(result.positions, result.samples, result.positions_log_prior, result.log_likelihood)
+def _probes(result: Result) -> Stored:
+    stored = Stored(result.positions, result.samples, result.positions_log_prior, result.log_likelihood)
     if is_traced(result):
         shares = jnp.exp(result.log_weights)
         chosen = jnp.append(systematic(shares, PROBES // 2), systematic(1.0 * (shares > 0), PROBES // 2))
@@ -85,27 +77,18 @@ def _probes(result: Result) -> Probes:
     return jax.tree.map(lambda x: np.asarray(x)[rows], stored)
 
 
-def _gaps(model: Model, stored: Probes, batch_size: int | None) -> Gaps:
-    def evaluate(z: Array) -> Probes:
-        return Probes(z, model.parameters(z), model.log_prior(z), model.log_likelihood(z))
+def _gaps(model: Model, stored: Stored, batch_size: int | None) -> Gaps:
+    def evaluate(z: Array) -> Stored:
+        return Stored(z, model.parameters(z), model.log_prior(z), model.log_likelihood(z))
 
     fresh = lax.map(evaluate, stored.positions, batch_size=min(batch_size or PROBES, PROBES))
-    return Gaps(
-        _share_changed(stored.samples, fresh.samples),
-        jnp.zeros(()) if stored.log_prior is None else gap(stored.log_prior, fresh.log_prior, jnp),
-        gap(stored.log_likelihood, fresh.log_likelihood, jnp),
-    )
-
-
-def _share_changed(stored: PyTree, fresh: PyTree) -> Array:
-    """A loaded result may hold a dictionary in place of a class, with its leaves in another order."""
-    old, new = ({name_of(path): x for path, x in jax.tree.leaves_with_path(tree)} for tree in (stored, fresh))
+    # A loaded result may hold a dictionary in place of a class, with its leaves in another order.
+    old, new = ({name_of(path): x for path, x in jax.tree.leaves_with_path(part.samples)} for part in (stored, fresh))
     if {name: x.shape for name, x in old.items()} != {name: x.shape for name, x in new.items()}:
-        return jnp.ones(())
-    changed = jnp.zeros(PROBES, bool)
-    for name in old:
-        before, after = (x.astype(float).reshape(PROBES, -1) for x in (old[name], new[name]))
-        eps = jnp.finfo(old[name].dtype if jnp.issubdtype(old[name].dtype, jnp.floating) else float).eps
-        slack = np.sqrt(eps) * (jnp.abs(before) + before.std(0))
-        changed |= jnp.any(jnp.abs(after - before) > slack, axis=1)
-    return changed.mean()
+        return Gaps(jnp.zeros(()), jnp.full((), np.inf), jnp.zeros(()))
+
+    def probes(part: Stored, leaves: dict[str, Array]) -> Probes:
+        columns = [leaves[name].astype(float).reshape(PROBES, -1) for name in old]
+        return Probes(part.log_prior, jnp.hstack([jnp.zeros((PROBES, 0)), *columns]), part.log_likelihood)
+
+    return compare(probes(stored, old), probes(fresh, new), jnp)

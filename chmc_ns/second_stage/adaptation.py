@@ -1,0 +1,101 @@
+"""Improve the mixture between batches of draws.
+
+The refit is that of Cappe et al. (2008, arXiv:0710.4242), to one half of the samples and the weighted draws together.
+"""
+
+from functools import partial
+
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.core.keys import substream
+from chmc_ns.core.weights import systematic
+from chmc_ns.density import score_matching
+from chmc_ns.density.fit import Density
+from chmc_ns.density.mixture import Mixture
+from chmc_ns.density.mixture_fit import grow
+from chmc_ns.second_stage import chains
+from chmc_ns.second_stage.integral import Integral, Measured, Samples
+
+# All are measured.
+ADAPTING_SHARE = 0.5  # of the budget, at most
+SNAPSHOTS, TRANSITIONS = 16, 4  # of each chain that refills the samples, and between each two
+SNAPSHOTS_PER_EFFECTIVE = 4  # that are worth one independent sample
+
+
+def adapted(key: Array, integral: Integral, density: Density, done: Measured, number: Array, budget: Array) -> Measured:
+    """Refit the mixture: to its half of the samples at `number` 0, then with the draws, and at 2 after a refill."""
+    (size, dim), evaluator = done.samples.fitted.shape, integral.evaluator
+    samples, spent, density = done.samples, done.spent, density._replace(mixture=done.mixture)
+    sizes = xp.stack([samples.fitted_size, xp.minimum(done.estimate.effective_draws, size)])
+    points = xp.vstack([samples.fitted, done.draws.u])[systematic(xp.repeat(sizes, size), size)]
+    pooled = samples._replace(fitted=points, fitted_size=xp.minimum(sizes.sum(), size))
+
+    if evaluator is not None:
+        affordable = (ADAPTING_SHARE * budget - spent) / (SNAPSHOTS * chains.cost(evaluator, num_chains(size), 1))
+        transitions = xp.floor(xp.minimum(affordable, TRANSITIONS))
+        wanted = (number == 2) & (transitions > 0)
+        pooled = xp.when(wanted, partial(_refilled, key, integral, density, pooled, transitions), pooled)
+        spent += xp.where(wanted, SNAPSHOTS * chains.cost(evaluator, num_chains(size), transitions), 0)
+        samples = xp.choose(wanted, pooled, samples)
+
+    mixture = grow(done.mixture, pooled.fitted, pooled.fitted_size, samples.held_out, splits=number > 0)
+    log_q = mixture.log_density(samples.held_out)
+    if (
+        evaluator is not None
+        and (count := score_matching.num_points(dim, size))
+        and evaluator.model.target().has_gradient
+    ):
+        price = chains.cost(evaluator, count, 0)
+        wanted = (number == 0) & (done.mixture.size == 1) & (price + integral.cost <= budget)
+        rival = xp.when(wanted, partial(_matched, key, integral, density, points, count), done.mixture)
+        # A fit to gradients, now or earlier, can be better than any to these points.
+        rival_log_q, spent = rival.log_density(samples.held_out), spent + wanted * price
+        better = (wanted | (number > 0)) & (rival_log_q.mean() > log_q.mean())
+        mixture, log_q = xp.choose(better, (rival, rival_log_q), (mixture, log_q))
+    draws = done.draws._replace(log_total=xp.full((), -np.inf, float))
+    return Measured(done.estimate, mixture, samples, samples.held_out_log_density - log_q, draws, spent)
+
+
+def num_chains(batch: int) -> int:
+    return 2 * -(-batch // SNAPSHOTS)
+
+
+def _matched(key: Array, integral: Integral, density: Density, points: Array, count: int) -> Mixture:
+    """The first component, fitted to the gradients at so many of the points."""
+    assert integral.evaluator is not None
+    points, standing = points[np.linspace(0, len(points) - 1, count).astype(int)], chains.Schedule(1, 1, 0, 0)
+    gradients = chains.walk(integral.evaluator, key, density, points, integral.offset, standing).walkers.gradient
+    gaussian = score_matching.match_scores(points, xp.asarray(gradients, float))
+    return density.mixture.with_component(0, density.mixture.component(0)._replace(gaussian=gaussian))
+
+
+def _refilled(key: Array, integral: Integral, density: Density, samples: Samples, transitions: Array) -> Samples:
+    """Chains on the posterior go where short moves left too few samples. Each stays in the half that it starts from."""
+    (size, dim), evaluator = samples.fitted.shape, integral.evaluator
+    assert evaluator is not None
+    seeds = xp.vstack([samples.fitted[::SNAPSHOTS], samples.held_out[::SNAPSHOTS]])
+
+    def snapshot(index: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, step_size, places, values = last
+        schedule = chains.Schedule(1, 1, transitions, step_size)
+        walkers, _, step_size = chains.walk(evaluator, substream(key, 1 + index), density, u, integral.offset, schedule)
+        return (
+            walkers.u,
+            step_size,
+            xp.with_row(places, index, walkers.u),
+            xp.with_row(values, index, walkers.log_posterior),
+        )
+
+    tables = xp.zeros((SNAPSHOTS, *seeds.shape)), xp.zeros((SNAPSHOTS, len(seeds)))
+    first = seeds, xp.asarray(chains.first_step_size(dim), float), *tables
+    _, step_size, places, values = xp.fori_loop(0, SNAPSHOTS, snapshot, first)
+    fitted, held_out = (half.reshape(-1, dim)[-size:] for half in xp.split(places, 2, 1))
+    return samples._replace(
+        fitted=fitted,
+        fitted_size=xp.asarray(size / SNAPSHOTS_PER_EFFECTIVE, float),
+        held_out=held_out,  # whose effective size stays, since chains do not cross between islands
+        held_out_log_density=xp.split(values, 2, 1)[1].ravel()[-size:],
+        step_size=xp.asarray(step_size, float),
+    )
