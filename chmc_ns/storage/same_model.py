@@ -46,7 +46,7 @@ def _parameter_gap(stored: Any, fresh: Any, xp: ModuleType) -> Any:
         return np.inf
     slack, typical = PARAMETER_SLACK[fresh.dtype.itemsize], xp.median(xp.where(xp.isfinite(fresh), abs(fresh), 0), 0)
     with np.errstate(invalid="ignore"):
-        same = xp.isclose(stored, fresh, slack, slack * typical, equal_nan=True)
+        same = xp.isclose(stored, fresh, slack, slack * typical[None], equal_nan=True)
         return xp.max(xp.where(same, 0, xp.nan_to_num(abs(stored - fresh), nan=np.inf, posinf=np.inf)), initial=0)
 
 
