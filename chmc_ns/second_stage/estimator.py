@@ -48,6 +48,7 @@ class Estimate(NamedTuple):
     log_integral: Array  # ()
     error: Array  # ()
     sample_error: Array  # () the part of it that comes from the posterior samples
+    unreached: Array  # () the share of the posterior above the cap, for which only they can vouch
     effective_draws: Array  # () Kish's size of the capped weights
     tail_shape: Array  # () Hill's estimate of k, where P(w > x) falls as x^(-1/k). It errs on the high side.
     log_cap: Array  # ()
@@ -56,7 +57,7 @@ class Estimate(NamedTuple):
     @staticmethod
     def none() -> "Estimate":
         zero = xp.zeros(())
-        return Estimate(zero, zero + np.inf, zero, zero, zero, zero + np.inf, xp.asarray(False))
+        return Estimate(zero, zero + np.inf, zero, zero, zero, zero, zero + np.inf, xp.asarray(False))
 
 
 def estimate(sums: Sums, own_log_weights: Array, worth: Array) -> Estimate:
@@ -86,6 +87,7 @@ def estimate(sums: Sums, own_log_weights: Array, worth: Array) -> Estimate:
         log_integral=log_integral,
         error=xp.sqrt(from_draws + from_samples),
         sample_error=xp.sqrt(from_samples),
+        unreached=unreached,
         effective_draws=effective,
         tail_shape=xp.nan_to_num(xp.mean(sums.largest[1:] - sums.largest[0])),
         log_cap=log_cap,

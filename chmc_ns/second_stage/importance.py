@@ -72,7 +72,7 @@ def measure(
         needed, adaptations = excess(found, target_error), last.adaptations + last.adapt
         improving = found.error < IMPROVEMENT * last.earlier[1]
         may_adapt = last.adapt & (adaptations <= MOST_ADAPTATIONS) & (spent <= ADAPTING_SHARE * budget)
-        slow = (needed > 1 + ADAPT_IF) | (found.sample_error > MARGIN * target_error)
+        slow = (needed > 1 + ADAPT_IF) | (xp.maximum(found.sample_error, found.unreached) > MARGIN * target_error)
         hopeful = (found.effective_draws < EFFICIENT * sums.draws) & (improving | (adaptations <= SURE_ADAPTATIONS))
         adapt = may_adapt & slow & hopeful
         doubled = sums.draws >= xp.maximum(2 * last.earlier[0], PATIENCE * size)
