@@ -16,7 +16,7 @@ from jax import Array
 ACCEPTANCE, STEP_GAIN = 0.7, 2.5
 RANK_MEMORY, POSITION_MEMORY, SWEEP_GAIN = 0.13, 0.2, 0.5
 NO_MEMORY = 0.02  # less is within the noise
-SWEEPS_PER_DIM, MOST_FOR_POSITION = 0.75, 16
+SWEEPS_PER_DIM, MOST_FOR_POSITION = 0.7, 16
 SWEEPS_FOR_ISLANDS = 24  # of unlike heights, whose memory of the level falls only as chains hop between them
 FEWEST_SWEEPS, MOST_SWEEPS = 3, 100  # the second is what makes a hopeless run end, flagged
 FULL_WEIGHT = 100  # chains: a move with fewer counts for that much less

@@ -10,7 +10,7 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.nested.state import add_counts
 from chmc_ns.priors.prior import PyTree
-from chmc_ns.results.diagnostics import Fault, flags
+from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault, flags
 from chmc_ns.results.result import Refinement, Result
 
 PER_SAMPLE = [
@@ -40,10 +40,11 @@ def extended(result: Result, evaluations: Any, checks: dict[Fault, Any]) -> Resu
 def with_estimates(result: Result, both: Refinement, repaired: Array) -> Result:
     """The result with the better of the two, or with the nested one and a fault if they disagree.
 
-    A run that had its modes wrong is too low by more than it knows.
+    A run that had its modes wrong, or whose chains were slow to reach them, can be lower than it knows.
     """
     gap, limit = both.log_evidence - both.nested_log_evidence, AGREEMENT * xp.hypot(both.error, both.nested_error)
-    disagree = both.trusted & ~((gap >= -limit) & (repaired | (gap <= limit)))
+    may_be_low = repaired | (result.diagnostics.position_memory > MAX_POSITION_MEMORY)
+    disagree = both.trusted & ~((gap >= -limit) & (may_be_low | (gap <= limit)))
     used = both.trusted & (repaired | ~disagree & (both.error < both.nested_error))
     return replace(
         extended(result, 0, {Fault.REFINEMENT_DISAGREES: disagree}),

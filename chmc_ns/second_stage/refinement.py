@@ -32,7 +32,7 @@ HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)
 SEARCH_STREAM, DRAW_STREAM, ANNEAL_STREAM, CONSTANT_STREAM, REPAIR_STREAM = (-(2**27) * i for i in range(1, 6))
 
 # All are measured.
-BUDGET, MIN_BUDGET = 1.5, 100_000  # what the stage may spend: times the evaluations of the run, and at least
+BUDGET, MIN_BUDGET = 2, 100_000  # what the stage may spend: times the evaluations of the run, and at least
 # A batch is about the effective size of a run's samples, and enough for a covariance.
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
