@@ -93,6 +93,23 @@ def test_a_mixture_draws_from_its_own_density_and_grows_to_fit():
     assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(weights))
 
 
+def test_a_fitted_density_draws_from_its_own_law_through_a_seam_a_curve_and_a_skew():
+    rng = np.random.default_rng(0)
+
+    def log_density(x):
+        curve = stats.norm.logpdf(x[:, 0]) + stats.norm(x[:, 0] ** 2, 0.2).logpdf(x[:, 1])
+        return curve + stats.gumbel_r.logpdf(x[:, 2]) + stats.vonmises(2.0).logpdf(x[:, 3])
+
+    along, across = rng.normal(size=(2, 4000))
+    points = np.column_stack([along, along**2 + 0.2 * across, rng.gumbel(size=4000), rng.vonmises(0, 2.0, 4000)])
+    with xp.host():
+        density = fit_density(resample(points, np.zeros(4000), 4000), np.arange(4) == 3, np.ones(4, bool))
+        _, draws, log_q = density.sample(KEY, 0, 50_000)
+        counts, weights = log_q < np.inf, np.exp(log_density(draws) - log_q)
+        np.testing.assert_allclose(density.log_density(draws)[counts], log_q[counts], atol=1e-5)
+    assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(weights)) and weights.std() < 1
+
+
 def test_marginals_make_a_skewed_product_gaussian_and_leave_the_rest():
     rng = np.random.default_rng(0)
     points = np.column_stack([np.log(rng.exponential(size=4000)), rng.uniform(size=4000), rng.normal(size=4000)])

@@ -34,11 +34,11 @@ class Density(NamedTuple):
     transform: Composed
     mixture: Mixture
 
-    def sample(self, key: Array, stream: Array | int, size: int) -> tuple[Array, Array]:
-        """Positions, and their log densities. A draw that must not count, as beyond a seam, gets infinity."""
+    def sample(self, key: Array, stream: Array | int, size: int) -> tuple[Array, Array, Array]:
+        """Draws as u and as x, and the log density of x. One that must not count, as beyond a seam, gets infinity."""
         u = self.mixture.sample(key, stream, size)
         positions, log_det = self.transform.forward(u)
-        return positions, self.mixture.log_density(u) - log_det
+        return u, positions, self.mixture.log_density(u) - log_det
 
     def log_density(self, positions: Array) -> Array:
         u, log_det = self.transform.inverse(positions)

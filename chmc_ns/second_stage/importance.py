@@ -59,11 +59,9 @@ def measure(
             lambda: adapted(stream, integral, density, last.measured, last.adaptations, budget),
             last.measured,
         )
-        u = done.mixture.sample(stream, 0, size)
-        positions, log_det = density.transform.forward(u)
+        u, positions, log_q = density._replace(mixture=done.mixture).sample(stream, 0, size)
         log_density, log_likelihood = integral.at(positions)
-        log_weights = log_density + log_det - done.mixture.log_density(u)
-        log_weights = xp.where(log_weights < np.inf, log_weights, -np.inf)
+        log_weights = xp.where(log_density - log_q < np.inf, log_density - log_q, -np.inf)
 
         sums = xp.choose(last.adapt, Sums.empty(), last.sums).add(log_weights)
         found, spent = estimate(sums, done.own_log_weights, done.samples.held_out_size), done.spent + cost
