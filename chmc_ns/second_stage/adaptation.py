@@ -20,12 +20,18 @@ from chmc_ns.second_stage.integral import Integral, Measured, Samples
 
 # All are measured.
 ADAPTING_SHARE = 0.5  # of the budget, at most
-SNAPSHOTS, TRANSITIONS = 16, 4  # of each chain that refills the samples, and between each two
+SNAPSHOTS = 16  # of each chain that refills the samples
+TRANSITIONS = 2, 4  # between two snapshots, at least and at most
 SNAPSHOTS_PER_EFFECTIVE = 4  # that are worth one independent sample
 
 
-def adapted(key: Array, integral: Integral, density: Density, done: Measured, number: Array, budget: Array) -> Measured:
-    """Refit the mixture: to its half of the samples at `number` 0, then with the draws, and at 2 after a refill."""
+def adapted(
+    key: Array, integral: Integral, density: Density, done: Measured, number: Array, unreached: Array, budget: Array
+) -> Measured:
+    """Refit the mixture: to its half of the samples at `number` 0, then with the draws, and at 2 after a refill.
+
+    `unreached` is the share of the posterior above the cap, in units of the target error. With more, chains are longer.
+    """
     (size, dim), evaluator = done.samples.fitted.shape, integral.evaluator
     samples, spent, density = done.samples, done.spent, density._replace(mixture=done.mixture)
     sizes = xp.stack([samples.fitted_size, xp.minimum(done.estimate.effective_draws, size)])
@@ -34,7 +40,7 @@ def adapted(key: Array, integral: Integral, density: Density, done: Measured, nu
 
     if evaluator is not None:
         affordable = (ADAPTING_SHARE * budget - spent) / (SNAPSHOTS * chains.cost(evaluator, num_chains(size), 1))
-        transitions = xp.floor(xp.minimum(affordable, TRANSITIONS))
+        transitions = xp.floor(xp.minimum(affordable, xp.clip(1 + 2 * unreached, *TRANSITIONS)))
         wanted = (number == 2) & (transitions > 0)
         pooled = xp.when(wanted, partial(_refilled, key, integral, density, pooled, transitions), pooled)
         spent += xp.where(wanted, SNAPSHOTS * chains.cost(evaluator, num_chains(size), transitions), 0)

@@ -53,10 +53,10 @@ def measure(
     size, cost = len(samples.fitted), integral.cost
 
     def batch(last: _Pass) -> _Pass:
-        stream = substream(key, last.batches)
+        stream, unreached = substream(key, last.batches), last.measured.estimate.unreached / target_error
         done = xp.when(
             last.adapt,
-            lambda: adapted(stream, integral, density, last.measured, last.adaptations, budget),
+            lambda: adapted(stream, integral, density, last.measured, last.adaptations, unreached, budget),
             last.measured,
         )
         u, positions, log_q = density._replace(mixture=done.mixture).sample(stream, 0, size)
