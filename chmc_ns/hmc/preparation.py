@@ -62,6 +62,5 @@ def _evaluate(target: Target, batch: Array, num_chains: int) -> tuple[Array, Arr
         return *unknown, jnp.asarray(0)
     cost = target.lanes(len(batch))
     affordable = jnp.asarray(target.allowance >= cost + target.lanes(num_chains))
-    return *lax.cond(
-        affordable, lambda: target.map(target.level_and_gradient, batch), lambda: unknown
-    ), affordable * cost
+    levels, gradients = lax.cond(affordable, lambda: target.map(target.level_and_gradient, batch), lambda: unknown)
+    return levels, gradients, affordable * cost

@@ -13,7 +13,7 @@ from chmc_ns.results.precision import Precision
 MAX_RANK_MEMORY = 0.27  # about twice what the kernel aims for
 # Rank memory r multiplies the variance of log Z by about 1 + MEMORY_COST * r. See benchmarks/calibration.py.
 MEMORY_COST = 2.3
-ISLAND_COST = 1.0  # measured, on period searches: variance of log Z for each unit of one round's excess of memory
+ISLAND_COST = 1.0  # measured, on period searches: variance of log Z for a unit excess of memory, while X halves
 MAX_ROUNDING = 0.05  # nats
 MAX_SATURATION = 0.01  # share of Z: about the smallest error that a run reports at default settings
 HUGE_ROUNDING = 1e9  # nats: keeps the variance finite
@@ -42,7 +42,8 @@ def diagnose(
     from_memory = evidence.variance * MEMORY_COST * xp.clip(rank_memory, 0, 1)
     expected = evidence.variance + from_memory + _variance_from_seeding(rounds, inside, n, k)
     # Such rounds show islands of unlike heights. If chains were late to reach the highest, log Z is low.
-    from_memory += ISLAND_COST * inside**2 @ xp.maximum(rounds.rank_memory - MAX_RANK_MEMORY - 2 / np.sqrt(k), 0)
+    excess, halvings = xp.maximum(rounds.rank_memory - MAX_RANK_MEMORY - 2 / np.sqrt(k), 0), float(-np.log2(1 - k / n))
+    from_memory += ISLAND_COST * halvings * inside**2 @ excess
     unmixed = position_memory > MAX_POSITION_MEMORY
     from_drift = drift_variance(family_shares, totals.num_draws, expected, unmixed)
 

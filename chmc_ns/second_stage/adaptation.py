@@ -95,7 +95,7 @@ def _refilled(key: Array, integral: Integral, density: Density, samples: Samples
         )
 
     tables = xp.zeros((SNAPSHOTS, *seeds.shape)), xp.zeros((SNAPSHOTS, len(seeds)))
-    first = seeds, xp.asarray(chains.first_step_size(dim), float), *tables
+    first: tuple[Array, ...] = seeds, xp.asarray(chains.first_step_size(dim), float), *tables
     _, step_size, places, values = xp.fori_loop(0, SNAPSHOTS, snapshot, first)
     fitted, held_out = (half.reshape(-1, dim)[-size:] for half in xp.split(places, 2, 1))
     return samples._replace(
