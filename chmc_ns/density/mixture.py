@@ -49,6 +49,9 @@ class Mixture(NamedTuple):
     def component(self, index: Array | int) -> Component:
         return jax.tree.map(lambda rows: xp.row(rows, index), self.table)
 
+    def gaussian(self, index: Array | int) -> Gaussian:
+        return jax.tree.map(lambda rows: xp.row(rows, index), self.table.gaussian)
+
     def with_component(self, index: Array | int, component: Component) -> "Mixture":
         table = jax.tree.map(lambda rows, row: xp.with_row(rows, index, row), self.table, component)
         return Mixture(xp.maximum(self.size, index + 1), table)
@@ -63,7 +66,7 @@ class Mixture(NamedTuple):
         log_shares = xp.log(self.shares())
 
         def add(index: Array, total: Array) -> Array:
-            own = self.component(index).gaussian
+            own = self.gaussian(index)
             return xp.add_logs(total, xp.row(log_shares, index) + log_defended(own, own.whiten(points)[1]))
 
         return xp.fori_loop(0, self.size, add, xp.full(len(points), -np.inf, float))
@@ -94,6 +97,6 @@ class Mixture(NamedTuple):
         white = scale[:, None] * white
 
         def fill(index: Array, points: Array) -> Array:
-            return xp.where(chosen[:, None] == index, self.component(index).gaussian.place(white), points)
+            return xp.where(chosen[:, None] == index, self.gaussian(index).place(white), points)
 
         return xp.fori_loop(0, self.size, fill, xp.zeros_like(white))

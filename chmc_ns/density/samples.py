@@ -26,4 +26,6 @@ class Resampled(NamedTuple):
 
 def resample(positions: Array, log_weights: Array, size: int) -> Resampled:
     rows = systematic(xp.exp(log_weights - log_weights.max()), size)
-    return Resampled(xp.asarray(positions[rows], float), rows, xp.minimum(effective_size(log_weights), size))
+    return Resampled(
+        xp.asarray(positions[rows.astype(np.uint32)], float), rows, xp.minimum(effective_size(log_weights), size)
+    )

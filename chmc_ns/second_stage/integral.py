@@ -59,7 +59,7 @@ class Draws(NamedTuple):
         # The offset must differ from batch to batch, and have nothing to do with where the draws lie.
         rows = systematic(weights, size, xp.where(log_total > -np.inf, size * log_total % 1, 0))
         pairs = zip(self[:3], (u, positions, log_likelihood), strict=True)
-        return Draws(*(xp.concatenate(pair)[rows] for pair in pairs), log_total)  # type: ignore[call-arg]
+        return Draws(*(xp.concatenate(pair)[rows.astype(np.uint32)] for pair in pairs), log_total)  # type: ignore[call-arg]
 
 
 class Measured(NamedTuple):

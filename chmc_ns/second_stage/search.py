@@ -109,7 +109,7 @@ def _oddest(candidates: Array, log_density: Array, density: Density) -> Array:
     # Far out, small errors in the widths add up to many nats, so the excess is measured against the depth.
     oddness = (log_density - expected) / (u.shape[1] + xp.maximum(xp.nanmax(expected) - log_density, 0))
     groups = xp.where(xp.isnan(oddness), -np.inf, oddness).reshape(-1, CANDIDATES)
-    return candidates[np.arange(0, len(u), CANDIDATES) + xp.argmax(groups, axis=1)]
+    return candidates[(np.arange(0, len(u), CANDIDATES) + xp.argmax(groups, axis=1)).astype(np.uint32)]
 
 
 class _Joining(NamedTuple):
