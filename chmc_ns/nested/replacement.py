@@ -43,11 +43,13 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
     # The groups take seeds in turn. If they do not come out even, the first seeds fill up the last places.
     num_groups = min(k, 2 if dim < FOUR_GROUPS_FROM or config.earlier_rounds else 4)
     target = replace(config.target(state.model, threshold), allowance=state.evaluations_left / num_groups)
-    others = points
+    half = state.live.family % 2 == 1
+    others, others_half = points, half
     if config.earlier_rounds:
         earlier, filled = state.store.latest(config.earlier_rounds)
         earlier = jnp.where(filled[:, None], earlier, points.position[0])
         others = jax.tree.map(lambda *x: jnp.concatenate(x), Points(earlier, jnp.full(len(earlier), -jnp.inf)), points)
+        others_half = jnp.append(np.arange(len(earlier)) % 2 == 1, half)
         target = replace(target, num_earlier=len(earlier))
     groups = jnp.resize(seeds, (-(-k // num_groups), num_groups))
 
@@ -57,11 +59,9 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
         # A plateau that dies can be far larger than the region above it, and says little of its shape.
         scarce = jnp.sum(usable & (points.level > threshold)) < ENOUGH_PER_DIM * (dim + 2)
         usable &= (points.level != threshold) | scarce
-        half = state.live.family % 2 == 1
-        halves = half[own], half
         if config.earlier_rounds:
-            usable, halves = jnp.append(filled, usable), (half[own], jnp.append(np.arange(len(filled)) % 2 == 1, half))
-        own_target = replace(target, halves=halves)
+            usable = jnp.append(filled, usable)
+        own_target = replace(target, halves=(half[own], others_half))
         starts = jax.tree.map(lambda x: x[own], points)
         kernel_state, move = config.kernel.move(substream(key, group), kernel_state, own_target, starts, others, usable)
         chex.assert_trees_all_equal_shapes(move.points, starts, custom_message="A kernel returns one point per seed.")

@@ -60,8 +60,9 @@ def adapted(
         rival_log_q, spent = rival.log_density(samples.held_out), spent + wanted * price
         better = (wanted | (number > 0)) & (rival_log_q.mean() > log_q.mean())
         mixture, log_q = xp.choose(better, (rival, rival_log_q), (mixture, log_q))
-    draws = done.draws._replace(log_total=xp.full((), -np.inf, float))
-    return Measured(done.estimate, mixture, samples, samples.held_out_log_density - log_q, draws, spent)
+    return Measured(
+        done.estimate, mixture, samples, samples.held_out_log_density - log_q, done.draws.forgotten(), spent
+    )
 
 
 def num_chains(batch: int) -> int:

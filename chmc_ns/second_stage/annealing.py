@@ -65,7 +65,7 @@ def anneal(
         wanted = (excess(found, target_error) > 1) & (samples.step_size > 0) & (count > 1) & (left >= 1) & hopeful
         return integral.allows(wanted, lambda: f"annealing: error {found.error:.3f}")
 
-    afresh = plain._replace(draws=plain.draws._replace(log_total=xp.full((), -np.inf, float)))
+    afresh = plain._replace(draws=plain.draws.forgotten())
     last = xp.while_loop(going, batch, _Pass(afresh, Sums.empty(), xp.zeros(size), xp.asarray(0, int)))
     annealed = last.measured
     better = excess(annealed.estimate, target_error) < excess(plain.estimate, target_error)

@@ -53,6 +53,10 @@ class Draws(NamedTuple):
     log_likelihood: Array  # (batch,)
     log_total: Array  # () of the capped weights that they stand for
 
+    def forgotten(self) -> "Draws":
+        """With no weight, so that the next to join take their place."""
+        return self._replace(log_total=xp.full((), -np.inf, float))
+
     def joined(self, u: Array, positions: Array, log_likelihood: Array, log_weights: Array) -> "Draws":
         size, log_total = len(self.u), xp.logaddexp(self.log_total, xp.logsumexp(log_weights))
         weights = xp.exp(xp.append(xp.full(size, self.log_total - np.log(size)), log_weights) - log_total)
