@@ -13,9 +13,7 @@ from chmc_ns.second_stage.adaptation import ADAPTING_SHARE, adapted
 from chmc_ns.second_stage.estimator import Estimate, Sums, estimate
 from chmc_ns.second_stage.integral import Draws, Integral, Measured, Samples
 
-INFINITE_VARIANCE = 0.5  # derived: weights with a higher Pareto k have none, so their error promises too much
-
-# The rest are measured.
+# All are measured.
 MARGIN = 0.95  # of the target: to stop the moment that the error dips below it would favour errors that are too small
 ADAPT_IF, EFFICIENT = 5, 0.8  # adapt if so many more batches would be needed, unless this share of draws is effective
 SURE_ADAPTATIONS, MOST_ADAPTATIONS = 3, 8  # after the first, only while each cuts the error to IMPROVEMENT of the last
@@ -73,7 +71,6 @@ def measure(
         improving = found.error < IMPROVEMENT * last.earlier[1]
         may_adapt = last.adapt & (adaptations <= MOST_ADAPTATIONS) & (spent <= ADAPTING_SHARE * budget)
         slow = (needed > 1 + ADAPT_IF) | (xp.maximum(found.sample_error, found.unreached) > MARGIN * target_error)
-        slow |= (found.tail_shape > INFINITE_VARIANCE) & (needed > ADAPT_IF / 2)
         hopeful = (found.effective_draws < EFFICIENT * sums.draws) & (improving | (adaptations <= SURE_ADAPTATIONS))
         adapt = may_adapt & slow & hopeful
         doubled = sums.draws >= xp.maximum(2 * last.earlier[0], PATIENCE * size)
