@@ -43,6 +43,7 @@ class Move(NamedTuple):
     tuning: Tuning = Tuning()
     surprise: Array | float = 0.0  # () how many times steeper than is usual the level was at its steepest
     surprise_position: Array | float = 0.0  # (dim,) where
+    complexity: Array | float = np.inf  # () about 1 if the region is one ellipsoid, and more the less it is like one
 
 
 class Anchors(NamedTuple):
@@ -79,10 +80,12 @@ class Target:
     mesh: Mesh | None = None
     hierarchy: Hierarchy | None = None
     allowance: Array | float = np.inf  # () the most evaluations that a move may make, over all chains
-    num_earlier: int = 0  # rows at the front of a move's other points that died in earlier rounds
+    num_earlier: int = 0  # no longer used: all of a move's other points are of this round
     has_gradient: bool = True  # if not, that of the level is given as zero
     halves: tuple[Array, Array] | None = None  # (seeds,) and (others,): which half of the run each point belongs to
     labellings: tuple[np.ndarray, ...] = ()  # each (components, size): coordinates that may be exchangeable by rows
+    block: int | None = None  # if given, the seeds come in blocks of this size
+    num_blocks: Array | int = 1  # () and only the first so many blocks need to move
 
     @staticmethod
     def of_density(log_density: Callable[[Array], Array], **rest: Any) -> "Target":
@@ -125,6 +128,12 @@ class Target:
         """How many times `map` evaluates its function for a batch of this size."""
         blocks = -(-size // (self.batch_size or size))
         return blocks * -(-size // blocks)
+
+    def num_moving(self, num_seeds: int) -> Array | int:
+        return num_seeds if self.block is None else self.num_blocks * self.block
+
+    def lanes_moving(self, num_seeds: int) -> Array | int:
+        return self.num_blocks * self.lanes(self.block or num_seeds)
 
 
 def _flat(position: Array) -> Array:

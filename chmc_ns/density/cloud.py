@@ -42,7 +42,7 @@ class _Pass(NamedTuple):
     again: Array
 
 
-def fit_cloud(points: Array, member: Array) -> Cloud:
+def fit_cloud(points: Array, member: Array, dense: bool = True) -> Cloud:
     size, dim = points.shape
     ones = member.astype(points.dtype)
     count = xp.maximum(ones @ ones, 1)
@@ -54,7 +54,7 @@ def fit_cloud(points: Array, member: Array) -> Cloud:
     scale = xp.sqrt(ones @ offset**2 / count)
     scale = xp.where(scale > 0, scale, 1)
     standard = offset / scale
-    whitened = whiten(standard, count) if size > dim + 2 else (None, None, standard)
+    whitened = whiten(standard, count) if dense and size > dim + 2 else (None, None, standard)
     return Cloud(member, count, origin + mean, scale, standard, *whitened)
 
 

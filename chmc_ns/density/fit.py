@@ -13,7 +13,7 @@ from chmc_ns.density.gaussian import gaussian_of
 from chmc_ns.density.marginals import fit_marginals
 from chmc_ns.density.mixture import Component, Mixture
 from chmc_ns.density.modes import Modes, find_modes
-from chmc_ns.density.non_centring import fit_non_centring
+from chmc_ns.density.non_centring import fit_observations, non_centring
 from chmc_ns.density.samples import Resampled
 from chmc_ns.density.symmetry import Fold
 from chmc_ns.density.transforms import Composed, Transform
@@ -81,7 +81,7 @@ def fit_density(
     if periodic.any():
         points = through(fit_seam(points, usable, periodic))
     if hierarchy is not None:
-        points = through(fit_non_centring(hierarchy, points, usable))
+        points = through(non_centring(hierarchy, fit_observations(hierarchy, points, usable)))
 
     second = False if apart is None else apart[index] & xp.any(usable & ~apart[index])
     modes = find_modes(points, xp.where(usable, second, -1).astype(int), room)

@@ -7,6 +7,7 @@ t sqrt(1 - a). The coordinate u counts those widths. A large s gives the non-cen
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,12 +24,16 @@ NO_DATA = 30  # log of the last error, over the largest scale
 MOST_POINTS = 400  # that the fit looks at: it has only two numbers to find for each coordinate
 
 
+class Observations(NamedTuple):
+    value: Array  # (dim,) y
+    log_error: Array  # (dim,) log s
+    typical: Array  # (dim,) a harmless position, which stands in for coordinates that are not yet known
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NonCentring:
-    observed: Array  # (dim,) y
-    log_error: Array  # (dim,) log s
-    typical: Array  # (dim,) a harmless position, which stands in for coordinates that are not yet known
+    observed: Observations
     anchors: Callable[[Array], Anchors]  # the parts of a `Hierarchy`, in a form that can be passed to jit
     level: tuple[int, ...] = field(metadata={"static": True})
     heavy: tuple[bool, ...] = field(metadata={"static": True})
@@ -40,10 +45,10 @@ class NonCentring:
     def forward(self, u: Array) -> tuple[Array, Array]:
         """The position at coordinates u, of shape (..., dim), and the log Jacobian. Parents come before children."""
         hierarchy = self.hierarchy
-        position, log_slopes = xp.where(hierarchy.level > 0, self.typical, u), xp.zeros_like(u)
+        position, log_slopes = xp.where(hierarchy.level > 0, self.observed.typical, u), xp.zeros_like(u)
         for level in range(1, hierarchy.level.max() + 1):
             anchors, own = hierarchy.anchors(position), hierarchy.level == level
-            shift, log_width = _posterior(anchors, self.observed, self.log_error)
+            shift, log_width = _posterior(anchors, self.observed.value, self.observed.log_error)
             standard = shift + xp.exp(log_width) * _stretch(hierarchy, u)
             found = _from_standard(hierarchy, anchors, standard)
             position = xp.where(own, found, position)
@@ -54,13 +59,17 @@ class NonCentring:
         """The coordinates of a position, and the log Jacobian of the way back."""
         hierarchy = self.hierarchy
         anchors, latent = hierarchy.anchors(position), hierarchy.level > 0
-        shift, log_width = _posterior(anchors, self.observed, self.log_error)
+        shift, log_width = _posterior(anchors, self.observed.value, self.observed.log_error)
         u = _squeeze(hierarchy, (_standard(hierarchy, anchors, position) - shift) * xp.exp(-log_width))
         log_slopes = _log_slope(hierarchy, anchors, log_width, u, position)
         return xp.where(latent, u, position), xp.where(latent, log_slopes, 0).sum(-1)
 
 
-def fit_non_centring(hierarchy: Hierarchy, points: Array, usable: Array) -> NonCentring:
+def non_centring(hierarchy: Hierarchy, observed: Observations) -> NonCentring:
+    return NonCentring(observed, hierarchy.anchors, tuple(hierarchy.level.tolist()), tuple(hierarchy.heavy.tolist()))
+
+
+def fit_observations(hierarchy: Hierarchy, points: Array, usable: Array) -> Observations:
     """For each coordinate, the observation under which the usable points look most like a Gaussian."""
     points = xp.asarray(points)[systematic(xp.asarray(usable, float), min(MOST_POINTS, len(points)))]
     anchors = hierarchy.anchors(points)
@@ -90,8 +99,7 @@ def fit_non_centring(hierarchy: Hierarchy, points: Array, usable: Array) -> NonC
     best = xp.argmax(xp.where(xp.isfinite(score), score, -np.inf), axis=0)[None]
     observed, log_error = (xp.take_along_axis(x, best, 0)[0] for x in (mean(value) + correction, log_errors))
     sound = xp.isfinite(observed + log_error)
-    parts = hierarchy.anchors, tuple(hierarchy.level.tolist()), tuple(hierarchy.heavy.tolist())
-    return NonCentring(xp.where(sound, observed, 0), xp.where(sound, log_error, NO_DATA), points[0], *parts)
+    return Observations(xp.where(sound, observed, 0), xp.where(sound, log_error, NO_DATA), points[0])
 
 
 def _posterior(anchors: Anchors, observed: Array, log_error: Array) -> tuple[Array, Array]:

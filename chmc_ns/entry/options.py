@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from chmc_ns.core.sizes import MOST_DEPTH, MOST_LIVE, check_numbers, optional_size, real_number, whole_number
-from chmc_ns.hmc import independence
+from chmc_ns.hmc import history, independence
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL
 from chmc_ns.model.model import Model
@@ -26,9 +26,9 @@ LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
 NUM_LIVE, ALWAYS_ENOUGH = 1000, 200
 BLIND_LIVE_PER_DIM, FEWEST_BLIND_LIVE = 100, 400  # without gradients: calls are dear, but no climb finds a lost mode
-# Between these dimensions a round changes the shape so little that earlier ones can help to fit it. So fewer points do.
-HIGH_DIM, DENSE_UP_TO = 64, 500
-FIT_POINTS_PER_DIM, HIGH_DIM_LIVE = 6, 400
+HIGH_DIM, HIGH_DIM_LIVE = 64, 400  # above the first, chains are so dear that our kernel starts with the second
+FOUR_GROUPS_FROM = 128  # dimensions: points to fit to are scarce, and smaller groups leave more of them
+BLOCK = 25  # chains that move together when their number varies: fewer would use a processor poorly
 MIN_SEEDS = 4  # survivors of a round
 DEPTH, DEPTH_PER_DIM, SPARE = 120, 12, 1.2  # nats of room in a store: several times what usual models need
 KEPT_DEPTH, KEPT_WIDTHS = 40, 4  # nats over which positions are kept
@@ -54,15 +54,21 @@ def default_num_live(
 ) -> int:
     """Many points find rare modes and fit a dense metric. In very high dimensions they can do neither."""
     dim = model.dim
-    default = NUM_LIVE if dim <= DENSE_UP_TO else NUM_LIVE // 2
-    if second_stage and _leans_on_earlier_rounds(dim, kernel):
+    default = NUM_LIVE if dim <= history.DENSE_UP_TO else NUM_LIVE // 2
+    if second_stage and dim > HIGH_DIM and _is_ours(kernel):
         default = HIGH_DIM_LIVE
     if second_stage and independence.suits(model.target()):
         default = int(np.clip(BLIND_LIVE_PER_DIM * dim, FEWEST_BLIND_LIVE, NUM_LIVE))
     if max_evaluations is None:
         return default
     affordable = NESTED_SHARE * max_evaluations / _cost_per_live(model)
-    return int(np.clip(affordable, max(_fewest_live(dim), min(LIVE_PER_DIM * (dim + 2), default)), default))
+    count = int(np.clip(affordable, max(_fewest_live(dim), min(LIVE_PER_DIM * (dim + 2), default)), default))
+    return count - count % (4 * BLOCK) if count > ALWAYS_ENOUGH else count  # in whole blocks, so that it can vary
+
+
+def may_vary(model: Model, kernel: Kernel | None) -> bool:
+    """Whether the number of live points can follow the need. On a GPU, lanes that are left idle save nothing."""
+    return _is_ours(kernel) and model.layout.gradients != "none" and jax.default_backend() == "cpu"
 
 
 def _fewest_live(dim: int) -> int:
@@ -83,6 +89,7 @@ def configure(
     batch_size: int | None,
     mesh: Mesh | None,
     max_evaluations: int | None = None,
+    varies: bool = False,
 ) -> Config:
     num_live = default_num_live(model, kernel) if num_live is None else whole_number("num_live", num_live, 1, MOST_LIVE)
     if num_live < _fewest_live(model.dim):
@@ -104,14 +111,15 @@ def configure(
     kernel = ConstrainedHMC() if kernel is None else kernel
     if isinstance(kernel, type) or not (hasattr(kernel, "init") and hasattr(kernel, "move")):
         raise TypeError(f"kernel is {kernel!r:.40}. Give ConstrainedHMC(...), or an object with init and move.")
-    missing = FIT_POINTS_PER_DIM * model.dim - num_live if _leans_on_earlier_rounds(model.dim, kernel) else 0
-    earlier_rounds = max(math.ceil(missing / num_delete), 0)
-    return Config(num_live, num_delete, kernel, optional_size("batch_size", batch_size, np.inf), mesh, earlier_rounds)
+    # With a history of dead points to fit to, all seeds can move at once.
+    groups = 1 if _is_ours(kernel) and model.dim >= history.FROM_DIM else 2 if model.dim < FOUR_GROUPS_FROM else 4
+    block = BLOCK if varies and num_delete % (groups * BLOCK) == 0 and num_live == 2 * num_delete else None
+    batch_size = optional_size("batch_size", batch_size, np.inf)
+    return Config(num_live, num_delete, kernel, batch_size, mesh, min(groups, num_delete), block)
 
 
-def _leans_on_earlier_rounds(dim: int, kernel: Kernel | None) -> bool:
-    """A kernel of the user's own gets the live points alone."""
-    return HIGH_DIM < dim <= DENSE_UP_TO and (kernel is None or type(kernel) is ConstrainedHMC)
+def _is_ours(kernel: Kernel | None) -> bool:
+    return kernel is None or type(kernel) is ConstrainedHMC
 
 
 def plan(

@@ -21,6 +21,7 @@ from chmc_ns.entry.options import (
     checked_mesh,
     configure,
     default_num_live,
+    may_vary,
     plan,
 )
 from chmc_ns.entry.progress import Progress
@@ -66,7 +67,7 @@ def run(
         log_likelihood: `log_likelihood(params, *args)` returns a scalar. -inf and NaN mean ruled out.
         prior: A NumPyro distribution, a pytree of them, or a `Prior`. `params` has its structure.
         args: Data. New arrays of the same shapes do not recompile.
-        num_live: Live points: 1,000 by default, and fewer in high dimensions or without gradients.
+        num_live: Live points: a fixed number. By default it follows the need, up to 1,000.
         num_delete: Points replaced per round: half by default, and 1 for the classic algorithm.
         tolerance: Stop once the live points can hold no more than this share of Z.
         min_depth: Go on at least until log X = -min_depth, in case a narrow peak sits on a broad base.
@@ -91,12 +92,12 @@ def run(
     reference = Reference(log_likelihood, prior, args, batch_size)
     model = build_model(log_likelihood, prior, args, own_density=reference.of_library, stored_dim=stored_dim)
     max_evaluations = optional_size("max_evaluations", max_evaluations, most=np.inf)
+    # Without a second stage the live points set the error. A given num_delete was chosen to suit their number then.
+    free = num_live is None and num_delete is None and target_error is not None
+    varies = (free and may_vary(model, kernel)) if stored_live is None else file is not None and file.varies()
     if num_live is None:
-        # A given num_delete was chosen to suit the default of the nested run alone.
-        num_live = stored_live or default_num_live(
-            model, kernel, target_error is not None and num_delete is None, max_evaluations
-        )
-    config = configure(model, num_live, num_delete, kernel, batch_size, mesh, max_evaluations)
+        num_live = stored_live or default_num_live(model, kernel, free, max_evaluations)
+    config = configure(model, num_live, num_delete, kernel, batch_size, mesh, max_evaluations, varies)
     traced = is_traced(key, model, tolerance, min_depth, target_error)
     if max_evaluations is not None and not traced:
         max_evaluations -= model_check.cost(model, reference)

@@ -48,8 +48,8 @@ def steps_to_cross(dim: int) -> int:
     return max(round(DURATION / step_in_ball(dim)) + 1, FEWEST_STEPS)
 
 
-def weight_of(num_chains: int) -> float:
-    return min(num_chains / FULL_WEIGHT, 1)
+def weight_of(num_chains: Array | int) -> Array:
+    return jnp.minimum(num_chains / FULL_WEIGHT, 1)
 
 
 def rank_correlations(start: Array, end: Array, others: Array, inside: Array) -> Array:
@@ -64,22 +64,22 @@ def rank_correlations(start: Array, end: Array, others: Array, inside: Array) ->
     return 1 - jnp.mean(6 * passed * (passed - 1) + tied * (tied - 1), axis=0) / (count * (count - 1))
 
 
-def memory_of(correlations: Array, num_chains: int) -> Memory:
+def memory_of(correlations: Array, num_chains: Array | int) -> Memory:
     """The last two features are the level after half of the sweeps, and after all."""
     halfway, rank = correlations[-2:]
     # If correlation decays geometrically, (1 - r) / (1 - r halfway) is 1 + sqrt(r). If it has levelled off, it is 1.
     curable = jnp.fmin(rank, jnp.maximum((1 - rank) / (1 - halfway) - 1, 0) ** 2)
     # The largest of d noisy estimates is too high by about sqrt(2 log d) of their errors.
-    noise = math.sqrt(2 * math.log(len(correlations) - 2) / max(num_chains, FULL_WEIGHT))
+    noise = jnp.sqrt(2 * math.log(len(correlations) - 2) / jnp.maximum(num_chains, FULL_WEIGHT))
     largest = correlations[:-2].max()
     return Memory(curable, rank, largest - noise * (1 - largest**2))
 
 
-def next_step_size(step_size: Array, acceptance: Array, weight: float) -> Array:
+def next_step_size(step_size: Array, acceptance: Array, weight: Array) -> Array:
     return jnp.clip(step_size * jnp.exp(weight * STEP_GAIN * (acceptance - ACCEPTANCE)), SHORTEST_STEP, LONGEST_STEP)
 
 
-def next_num_sweeps(num_sweeps: Array, memory: Memory, weight: float, most_for_position: float) -> Array:
+def next_num_sweeps(num_sweeps: Array, memory: Memory, weight: Array, most_for_position: float) -> Array:
     """Memory r that decays geometrically would fall to its aim in log(aim) / log(r) times as many sweeps."""
     measured = jnp.clip(jnp.stack(memory), NO_MEMORY, 1 - NO_MEMORY)
     change = jnp.minimum(np.log([RANK_MEMORY, RANK_MEMORY, POSITION_MEMORY]) / jnp.log(measured), 4) ** (

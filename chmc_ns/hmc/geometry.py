@@ -1,9 +1,4 @@
-"""The coordinates and the metric of a move, from the positions and the gradients of other points.
-
-Where log L is quadratic, a region of covariance S has S^-1 = E[g g^T] / h^2. Here g is the gradient of log L, and h
-its mean height above the threshold. That holds for each island, however far apart they lie, where the covariance
-of the positions would span them all. The mass matrix is the mean of the two estimates of S^-1.
-"""
+"""The coordinates that chains move in, and the shape of the region there, from the positions of other points."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,24 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.core.target import Target
+from chmc_ns.core.target import Hierarchy, Target
 from chmc_ns.density.circles import Seam, fit_seam, unroll
-from chmc_ns.density.cloud import Cloud, cholesky_solve, fit_cloud
-from chmc_ns.density.gaussian import gaussian_of
-from chmc_ns.density.non_centring import fit_non_centring
+from chmc_ns.density.cloud import fit_cloud
+from chmc_ns.density.gaussian import gaussian_of, resolution
+from chmc_ns.density.non_centring import Observations, fit_observations, non_centring
 from chmc_ns.density.transforms import Composed
 
-# All are measured.
-LOWEST_RANK, HIGHEST_RANK = 0.25, 0.87  # of the points that give gradients: the others lie far from the contour
-STEEPEST = 3  # times their geometric mean: longer gradients are cut to this, or one cusp would set the metric
-GRADIENTS_UP_TO = 64  # dimensions: above this they are too noisy to help
 
+class Shape(NamedTuple):
+    """The numbers of a fit. Those of a transform that the target does not need are zero."""
 
-class Slopes(NamedTuple):
-    """What the other points tell of the level."""
+    observations: Observations  # of the partial non-centring
+    seam: Array  # (dim,) where each circle is cut
+    centre: Array  # (dim,)
+    scale: Array  # (dim,) standard deviations
+    factor: Array  # (dim, dim) of the covariance, or (dim,) for a diagonal
+    inverse: Array  # of the factor, and of its shape
+    resolution: Array  # () the narrowest width, in spacings of floats
 
-    rows: Array  # (points,) those whose gradients are wanted
-    height: Array  # () h
+    @staticmethod
+    def blank(dim: int, dense: bool) -> "Shape":
+        zeros, matrix = np.zeros(dim), np.zeros((dim, dim) if dense else dim)
+        return Shape(Observations(zeros, zeros, zeros), zeros, zeros, zeros, matrix, matrix, np.zeros(()))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,7 @@ class Geometry:
 
     transform: Composed
     seam: Seam | None
-    points: Array  # (others, dim)
-    cloud: Cloud
+    shape: Shape
 
     def coordinates(self, positions: Array) -> tuple[Array, Array]:
         """Those of the positions, with angles in the turn of the cloud; and the log Jacobian of the way back."""
@@ -48,47 +47,30 @@ class Geometry:
         return u if self.seam is None else self.seam.inverse(u)[0], log_det
 
 
-def fit_geometry(target: Target, points: Array, usable: Array) -> Geometry:
-    transform, seam = Composed(), None
+def geometry_of(target: Target, shape: Shape) -> Geometry:
+    parts = () if target.hierarchy is None else (non_centring(_batched(target.hierarchy), shape.observations),)
+    return Geometry(Composed(parts), Seam(shape.seam, target.periodic) if target.periodic.any() else None, shape)
+
+
+def fit_shape(target: Target, points: Array, usable: Array, dense: bool = True) -> Shape:
+    """It is diagonal unless `dense`, and also if the points are too few."""
+    observations, seam = Shape.blank(points.shape[1], False)[:2]
     if target.hierarchy is not None:
-        anchors = target.hierarchy.anchors
-        batched = target.hierarchy._replace(anchors=lambda z: anchors(z) if z.ndim == 1 else jax.vmap(anchors)(z))
-        transform = Composed((fit_non_centring(batched, points, usable),))
-        points = transform.inverse(points)[0]
+        hierarchy = _batched(target.hierarchy)
+        observations = fit_observations(hierarchy, points, usable)
+        points = non_centring(hierarchy, observations).inverse(points)[0]
         usable &= jnp.isfinite(points).all(1)
     if target.periodic.any():
-        seam = fit_seam(points, usable, target.periodic)
-        points = seam.inverse(points)[0]
-    return Geometry(transform, seam, points, fit_cloud(points, usable))
+        seam = fit_seam(points, usable, target.periodic).start
+        points = unroll(points, seam, target.periodic)
+    cloud = fit_cloud(points, usable, dense)
+    factors = (cloud.scale, 1 / cloud.scale) if cloud.root is None else gaussian_of(cloud)[1:3]
+    return Shape(observations, seam, cloud.centre, cloud.scale, *factors, resolution(cloud))
 
 
-def find_slopes(target: Target, levels: Array, usable: Array, num_chains: int) -> Slopes:
-    """Heights above a threshold are nearly exponential, so their interquartile range is h log 3."""
-    dim, known = len(target.periodic), usable & (levels > -np.inf)
-    wanted = target.has_level and target.has_gradient and dim <= GRADIENTS_UP_TO
-    ranks = np.append([0.25, 0.75], np.linspace(LOWEST_RANK, HIGHEST_RANK, wanted * max(num_chains // 2, 2 * dim)))
-    rows = jnp.argsort(jnp.where(known, levels, np.inf))[(ranks * known.sum()).astype(int)]
-    return Slopes(rows[2:], jnp.diff(levels[rows[:2]])[0] / np.log(3))
-
-
-def fit_factor(geometry: Geometry, target: Target, slopes: Slopes, gradients: Array) -> Array:
-    """The factor A of the inverse mass matrix. `gradients` are the level's at `slopes.rows`, in the target's terms."""
-    if geometry.cloud.root is None:
-        return jnp.where(target.discrete, 0, geometry.cloud.scale)
-    factor = gaussian_of(geometry.cloud).factor
-    if len(gradients):
-        pull_back = jax.vjp(lambda u: geometry.transform.forward(u)[0], geometry.points[slopes.rows])[1]
-        white = pull_back(gradients)[0] @ factor / slopes.height
-        log_length = jnp.log(jnp.sum(white**2, axis=1, keepdims=True)) / 2
-        sound = jnp.isfinite(log_length)
-        count = jnp.maximum(sound.sum(), 1)
-        longest = np.log(STEEPEST) + jnp.sum(log_length, where=sound) / count
-        white = jnp.where(sound, white * jnp.exp(jnp.minimum(longest - log_length, 0)), 0)
-        identity = jnp.eye(len(factor))
-        shrunk = factor @ cholesky_solve((identity + white.T @ white / count) / 2, identity)[1].T
-        factor = jnp.where(sound.any() & jnp.isfinite(shrunk).all(), shrunk, factor)
-    # Trajectories hold discrete coordinates still.
-    return jnp.where(target.discrete[:, None], 0, factor)
+def _batched(hierarchy: Hierarchy) -> Hierarchy:
+    anchors = hierarchy.anchors
+    return hierarchy._replace(anchors=lambda z: anchors(z) if z.ndim == 1 else jax.vmap(anchors)(z))
 
 
 def in_coordinates(target: Target, geometry: Geometry, height: Array) -> Target:
@@ -111,16 +93,15 @@ def in_coordinates(target: Target, geometry: Geometry, height: Array) -> Target:
     def level_and_gradient(u: Array) -> tuple[Array, Array]:
         x, pull_back = jax.vjp(position, u)
         level, gradient = target.level_and_gradient(x)
-        gradient, offset = pull_back(gradient)[0], u - cloud.centre
+        gradient, offset = pull_back(gradient)[0], u - shape.centre
         offset = unroll(offset, -np.pi, target.periodic) if target.periodic.any() else offset
         guess = -(precision @ offset if precision.ndim == 2 else precision * offset)
         size = jnp.abs(gradient).sum()
         return level, jnp.where((size > 0) & (size < np.inf), gradient, guess)
 
-    cloud, precision = geometry.cloud, 1 / geometry.cloud.scale**2
-    if not target.has_gradient:  # or the guess is too rare to be worth a product in every step
-        inverse = gaussian_of(cloud).inverse
-        precision = inverse.T @ inverse
+    shape, precision = geometry.shape, 1 / geometry.shape.scale**2
+    if not target.has_gradient and shape.inverse.ndim == 2:  # or the guess is too rare to be worth a product
+        precision = shape.inverse.T @ shape.inverse
     precision *= jnp.where((height > 0) & (height < np.inf), height, 1)
     changed = replace(
         target,

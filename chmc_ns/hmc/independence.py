@@ -19,9 +19,10 @@ from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Target
 from chmc_ns.core.weights import systematic
 from chmc_ns.density.cloud import JITTER, cholesky_solve
-from chmc_ns.density.gaussian import Gaussian, gaussian_of
+from chmc_ns.density.gaussian import Gaussian
 from chmc_ns.hmc.geometry import Geometry
 from chmc_ns.hmc.moves import Chain, Notes, visit
+from chmc_ns.hmc.preparation import Prepared
 from chmc_ns.hmc.radii import Radii, fit_radii, left_out
 
 # All are measured.
@@ -68,9 +69,10 @@ def suits(target: Target) -> bool:
     return not target.has_gradient and len(target.discrete) <= MAX_DIM
 
 
-def move(key: Array, target: Target, geometry: Geometry, inside: Array, chains: Chain, most_batches: Array) -> Drawn:
+def move(key: Array, start: Prepared, inside: Array, most_batches: Array) -> Drawn:
     """Draw until every chain has a place to go to, unless that would take more than so many batches."""
-    (size, dim), proposal = chains.position.shape, _fit(target, geometry, inside)
+    target, geometry, chains = start.plan.target, start.geometry, start.chains
+    (size, dim), proposal = chains.position.shape, _fit(start, start.usable & inside)
     test = jax.random.uniform(substream(key, 0), (size + 1,))
     # Seeds come in order of rank. If too few draws are kept, each must be as likely as any to get one.
     first = (size * test[-1]).astype(int)
@@ -95,13 +97,14 @@ def move(key: Array, target: Target, geometry: Geometry, inside: Array, chains: 
     return found._replace(chains=jax.vmap(xp.choose)(stayed, chains, found.chains), enough=enough)
 
 
-def _fit(target: Target, geometry: Geometry, inside: Array) -> Proposal:
-    cloud, shape = geometry.cloud, gaussian_of(geometry.cloud)
-    white, (size, dim) = shape.whiten(geometry.points)[0], geometry.points.shape
-    unseen, log_density = left_out(white, cloud.num_points), jax.vmap(target.log_density)(geometry.points)
+def _fit(start: Prepared, inside: Array) -> Proposal:
+    fitted, (size, dim) = start.geometry.shape, start.others.shape
+    shape = Gaussian(fitted.centre, fitted.factor, fitted.inverse, jnp.log(jnp.diag(fitted.factor)).sum())
+    white, log_density = shape.whiten(start.others)[0], jax.vmap(start.plan.target.log_density)(start.others)
+    unseen = left_out(white, jnp.maximum(start.usable.sum(), 1))
 
     def kernel(row: Array) -> Gaussian:
-        distances = jnp.where(cloud.member, jnp.sum((white - white[row]) ** 2, axis=1), np.inf)
+        distances = jnp.where(start.usable, jnp.sum((white - white[row]) ** 2, axis=1), np.inf)
         near = white[lax.top_k(-distances, min(NEIGHBOURS_PER_DIM * (dim + 2), size))[1]]
         covariance = (near - near.mean(0)).T @ (near - near.mean(0)) / len(near)
         jitter = JITTER * jnp.finfo(white.dtype).eps * jnp.trace(covariance)

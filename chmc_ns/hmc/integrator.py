@@ -16,6 +16,18 @@ from chmc_ns.core.target import Target
 FASTEST = 4.0  # derived: a faster particle, which is one in 16,000, is only mirrored, since erf loses its digits there
 
 
+class LowRank(NamedTuple):
+    """The matrix diag(diagonal) + left @ right."""
+
+    diagonal: Array  # (dim,)
+    left: Array  # (dim, rank)
+    right: Array  # (rank, dim)
+
+    @property
+    def T(self) -> "LowRank":
+        return LowRank(self.diagonal, self.right.T, self.left.T)
+
+
 class Particle(NamedTuple):
     position: Array  # (dim,)
     momentum: Array  # (dim,)
@@ -42,7 +54,7 @@ def leapfrog(
     step_size: Array | float,
     num_steps: int,
     *,
-    factor: Array | float = 1.0,
+    factor: Array | LowRank | float = 1.0,
     exchange_above: Array | float = np.inf,
     keep_kick: bool = True,
     spare: bool = False,
@@ -63,9 +75,6 @@ def leapfrog(
         keep_kick: False gives Betancourt's rule, in which a bounce takes the place of the kick.
         spare: Take the last step only to rescue an end that is outside.
     """
-
-    def times(matrix: Array, vector: Array) -> Array:
-        return matrix @ vector if matrix.ndim == 2 else matrix * vector
 
     def density_and_force(position: Array) -> tuple[Array, Array]:
         log_density, gradient = jax.value_and_grad(target.log_density)(position)
@@ -99,10 +108,17 @@ def leapfrog(
         landed = Steps(position, inside, within_walls & jnp.isnan(level), steepness)
         return (new, jnp.where(index == 0, inside, first_inside)), landed
 
-    matrix, zero, true = jnp.asarray(factor), jnp.zeros_like(position[0]), jnp.asarray(True)
+    matrix = factor if isinstance(factor, LowRank) else jnp.asarray(factor)
+    zero, true = jnp.zeros_like(position[0]), jnp.asarray(True)
     start = Particle(position, momentum, density_and_force(position)[1], zero, zero, true, zero)
     (end, _), steps = lax.scan(step, (start, true), jnp.arange(num_steps))
     return end, steps
+
+
+def times(matrix: Array | LowRank, vector: Array) -> Array:
+    if isinstance(matrix, LowRank):
+        return matrix.diagonal * vector + matrix.left @ (matrix.right @ vector)
+    return matrix @ vector if matrix.ndim == 2 else matrix * vector
 
 
 def bounce(momentum: Array, normal: Array, slowest: Array | float) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from chmc_ns.core.keys import fast_key, standard_key, substream
 from chmc_ns.core.target import Points, Target
+from chmc_ns.hmc.geometry import fit_shape
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState, num_sweeps_of, stride_of
 from chmc_ns.hmc.moves import Chain
 from chmc_ns.hmc.preparation import prepare
@@ -54,7 +55,9 @@ def sample(
     # From here on nothing adapts, so the chains are Markov and exact.
     seeds, others = (jax.tree.map(lambda x, rows=rows: x[rows], points) for rows in np.s_[:num_chains, num_chains:])
     stride, count = stride_of(kernel, state, dim), num_sweeps_of(kernel, state)
-    ready = prepare(key, target, seeds, others, jnp.ones(len(others.level), bool), stride, state.relabelled)
+    usable = jnp.ones(len(others.level), bool)
+    shape = fit_shape(target, others.position, usable)
+    ready = prepare(key, target, shape, seeds, others, usable, stride, state.relabelled)
 
     def draw(chains: Chain, key: Array) -> tuple[Chain, tuple[Array, Array, Array]]:
         chains, notes, _ = sweeps(key, ready.plan, chains, count)

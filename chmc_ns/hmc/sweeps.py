@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.core import xp
 from chmc_ns.core.devices import lay_out
 from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Target
 from chmc_ns.hmc.adaptation import FEWEST_STEPS, reach
 from chmc_ns.hmc.differences import Components, Partners, differences, moving
+from chmc_ns.hmc.integrator import LowRank
 from chmc_ns.hmc.moves import Chain, Notes, shift, trajectory
 
 JITTER = math.log(3)  # measured: the log step size is uniform over this range, which breaks resonances (Neal 2011)
@@ -29,7 +31,7 @@ class Plan(NamedTuple):
     """Any plan that does not depend on where the chains are leaves the target invariant."""
 
     target: Target
-    factor: Array  # (dim, dim), or (dim,) for a diagonal
+    factor: Array | LowRank  # (dim, dim), or (dim,) for a diagonal
     partners: Partners
     components: Components | None
     stride: Stride
@@ -50,7 +52,25 @@ def sweep_cost(target: Target, num_steps: int) -> int:
 
 
 def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[Chain, Notes, Array]:
-    """Also gives the levels after half of the sweeps."""
+    """Also gives the levels after half of the sweeps. Blocks that need not move repeat the ends of those that do."""
+    target = plan.target
+    if target.block is None:
+        return _sweeps(key, plan, chains, count)
+    block, own = target.block, (chains, plan.partners.first, plan.partners.size, plan.components)
+
+    def one_block(index: Array, done: tuple[Chain, Notes, Array]) -> tuple[Chain, Notes, Array]:
+        some, first, size, components = jax.tree.map(lambda x: xp.row(x.reshape(-1, block, *x.shape[1:]), index), own)
+        part = plan._replace(partners=Partners(plan.partners.points, first, size), components=components)
+        moved = _sweeps(substream(key, index), part, some, count)
+        return jax.tree.map(lambda rows, x: xp.with_row(rows, index, x), done, moved)
+
+    blank = chains, Notes.none(chains.position), chains.level
+    done = lax.fori_loop(0, target.num_blocks, one_block, jax.tree.map(lambda x: x.reshape(-1, block, *x.shape[1:]), blank))
+    repeats = np.arange(len(chains.level) // block, dtype=np.uint32) % jnp.asarray(target.num_blocks, np.uint32)
+    return jax.tree.map(lambda x: x[repeats].reshape(-1, *x.shape[2:]), done)
+
+
+def _sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[Chain, Notes, Array]:
     target, stride, dim = plan.target, plan.stride, chains.position.shape[1]
     # Row 0 stands for the ordinary difference move, and each other row marks one discrete coordinate.
     only = np.arange(dim) == np.append(-1, np.flatnonzero(target.discrete))[:, None]

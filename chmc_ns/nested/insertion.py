@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from chmc_ns.core.target import Points
+from chmc_ns.nested.population import spread
 from chmc_ns.nested.removal import Removal
 from chmc_ns.nested.replacement import Seeds
-from chmc_ns.nested.state import RANK_BINS, RELATIVES_FROM, Live
+from chmc_ns.nested.state import RANK_BINS, Live, State
 
 UNIFORM_VARIANCE = 1 / 12
 
@@ -21,30 +22,33 @@ class Insertion(NamedTuple):
     rank_memory: Array  # () correlation between those ranks and their seeds'
 
 
-def insert(live: Live, removal: Removal, seeds: Seeds, new: Points, uniform: Array) -> Insertion:
+def insert(state: State, removal: Removal, seeds: Seeds, new: Points, uniform: Array) -> Insertion:
     """The new points take the rows of the dead. `uniform`, of shape (num_live,), puts ties in random order."""
-    (n, dim), k = live.position.shape, len(seeds.rows)
+    live, config, (n, dim), k = state.live, state.config, state.live.position.shape, len(seeds.rows)
     born = Live(
         position=new.position,
         log_likelihood=new.level,
         birth=jnp.full(k, removal.threshold),
-        draws=jnp.ones(k),
+        draws=(np.arange(k) < state.num_new).astype(float),
         family=live.family[seeds.rows],
         parent=seeds.rows.astype(jnp.int32),
     )
     kept = jax.tree.map(lambda x: x[k:], live)._replace(draws=removal.draws_kept)
     pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), born, kept)
-    *_, order = lax.sort((pool.log_likelihood, uniform, jnp.arange(n, dtype=jnp.int32)), num_keys=2)
+    # Rows that stand for no point go first.
+    keys = jnp.where(pool.draws > 0, pool.log_likelihood, -np.inf), jnp.where(pool.draws > 0, uniform, -1)
+    *_, order = lax.sort((*keys, jnp.arange(n, dtype=jnp.int32)), num_keys=2)
     ordered = jax.tree.map(lambda x: x[order], pool)
-    parent = _new_rows(order, k)[ordered.parent] if dim >= RELATIVES_FROM else live.parent
+    parent = _new_rows(order, k)[ordered.parent] if config.tracks_parents(dim) else live.parent
 
-    is_new = order < k
-    survivors_below = jnp.cumsum(~is_new & (ordered.log_likelihood > removal.threshold))
+    is_new = order < state.num_new
+    survivors_below = jnp.cumsum((order >= k) & (ordered.draws > 0) & (ordered.log_likelihood > removal.threshold))
     rank = (survivors_below + uniform) / (survivors_below[-1] + 1)  # spread evenly over the gap that it fell in
     in_bin = jnp.minimum(rank * RANK_BINS, RANK_BINS - 1).astype(int)[:, None] == np.arange(RANK_BINS)
     new_ones = is_new.astype(float)
-    covariance = new_ones @ ((seeds.quantiles[jnp.minimum(order, k - 1)] - 0.5) * (rank - 0.5)) / k
-    return Insertion(ordered._replace(parent=parent), new_ones @ in_bin.astype(float), covariance / UNIFORM_VARIANCE)
+    covariance = new_ones @ ((seeds.quantiles[jnp.minimum(order, k - 1)] - 0.5) * (rank - 0.5)) / state.num_new
+    ordered = (ordered if config.block is None else spread(ordered, config))._replace(parent=parent)
+    return Insertion(ordered, new_ones @ in_bin.astype(float), covariance / UNIFORM_VARIANCE)
 
 
 def _new_rows(order: Array, num_delete: int) -> Array:

@@ -15,7 +15,7 @@ class Removal(NamedTuple):
 
     threshold: Array  # ()
     searching: Array  # () whether the round stays below a plateau, to draw more points above it
-    num_survivors: Array  # () rows above the threshold
+    num_survivors: Array  # () points above the threshold
     dead: Record  # fields of shape (num_delete,)
     draws_kept: Array  # (num_live - num_delete,) how many each row that stays now stands for
     log_weight: Array  # () the dead points' part of log Z
@@ -28,12 +28,12 @@ def remove_worst(state: State) -> Removal:
     dies = live.log_likelihood[:k] <= threshold
     dead = Record(live.log_likelihood[:k], live.birth[:k], state.live_counts()[:k], jnp.where(dies, live.draws[:k], 0))
 
-    heirs = live.log_likelihood[k:] == live.log_likelihood[k - 1]
+    heirs = (live.log_likelihood[k:] == live.log_likelihood[k - 1]) & (live.draws[k:] > 0)
     draws_kept = live.draws[k:] + share_out(jnp.sum(live.draws[:k] - dead.draws), heirs)
 
     drop, _ = shrinkage(dead)
     weights = jnp.where(dies, log_shells(drop, state.log_volume) + dead.log_likelihood, -jnp.inf)
-    num_survivors = jnp.sum(live.log_likelihood > threshold)
+    num_survivors = jnp.sum((live.log_likelihood > threshold) & (live.draws > 0))
     return Removal(
         threshold, searching, num_survivors, dead, draws_kept, xp.logsumexp(weights), state.log_volume - drop.sum()
     )

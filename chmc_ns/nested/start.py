@@ -63,6 +63,7 @@ def blank_state(key: Array, model: Model, limits: Limits, config: Config, capaci
         log_volume=zero,
         threshold=lowest,
         newborn=zero,
+        num_new=xp.asarray(config.num_delete, int),
         live=live,
         leads=Leads(xp.zeros((config.num_starts, dim)), xp.zeros(config.num_starts // 2)),
         kernel_state=config.kernel.init(dim),

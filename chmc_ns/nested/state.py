@@ -53,7 +53,11 @@ class Config:
     kernel: Kernel
     batch_size: int | None
     mesh: Mesh | None
-    earlier_rounds: int = 0  # whose dead points the kernel also gets to fit to
+    num_groups: int = 2  # that the seeds of a round move in, each with a metric that is fitted to the other points
+    block: int | None = None  # if given, the number of chains in a group varies, in multiples of this
+
+    def tracks_parents(self, dim: int) -> bool:
+        return dim >= RELATIVES_FROM and self.num_groups > 1 and self.block is None
 
     @property
     def enough_survivors(self) -> int:
@@ -85,7 +89,7 @@ class Live(NamedTuple):
     position: Array  # (num_live, dim)
     log_likelihood: Array  # (num_live,)
     birth: Array  # (num_live,) the threshold that each was drawn above
-    draws: Array  # (num_live,) how many each stands for
+    draws: Array  # (num_live,) how many each stands for; none if the row only repeats the next
     family: Array  # (num_live,) the prior draw that each descends from
     parent: Array  # (num_live,) the row of the seed that each came from, or num_live if that is not alive or tracked
 
@@ -139,6 +143,7 @@ class State:
     log_volume: Array  # () log X
     threshold: Array  # () log L*
     newborn: Array  # () live points that were drawn above this very threshold
+    num_new: Array  # () points that the next round adds
     live: Live
     leads: Leads
     kernel_state: Any
@@ -218,9 +223,9 @@ class State:
 
 
 def share_out(total: Array, among: Array) -> Array:
-    """A whole number, split as evenly as whole numbers allow over the true entries of a mask, which come first."""
+    """A whole number, split as evenly as whole numbers allow over the true entries of a mask."""
     each, extra = xp.divmod(total, xp.maximum(among.sum(), 1))
-    return xp.where(among, each + (xp.arange(len(among)) < extra), 0)
+    return xp.where(among, each + (xp.cumsum(among) <= extra), 0)
 
 
 def add_counts(total: Array, more: Array | int) -> Array:

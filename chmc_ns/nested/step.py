@@ -12,6 +12,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import Move
 from chmc_ns.nested.insertion import Insertion, insert
+from chmc_ns.nested.population import next_num_new
 from chmc_ns.nested.removal import Removal, remove_worst
 from chmc_ns.nested.replacement import choose_seeds, run_chains
 from chmc_ns.nested.state import State, Totals, add_counts
@@ -30,9 +31,9 @@ def step(state: State, active: Array | bool = True) -> State:
 
     removal = remove_worst(state)
 
-    seeds = choose_seeds(state.live, removal, offset)
+    seeds = choose_seeds(state.live, removal, state.num_new, offset)
     kernel_state, move = run_chains(substream(key, 1), state, removal.threshold, seeds.rows)
-    insertion = insert(state.live, removal, seeds, move.points, tie_breakers)
+    insertion = insert(state, removal, seeds, move.points, tie_breakers)
 
     return _record(state, removal, kernel_state, move, insertion, active)
 
@@ -46,7 +47,8 @@ def _record(
         log_evidence=jnp.logaddexp(state.log_evidence, removal.log_weight),
         log_volume=removal.log_volume,
         threshold=removal.threshold,
-        newborn=k + jnp.where(removal.threshold == state.threshold, state.newborn, 0),
+        newborn=state.num_new + jnp.where(removal.threshold == state.threshold, state.newborn, 0),
+        num_new=next_num_new(state, insertion.live, move),
         live=insertion.live,
         leads=state.leads.with_surprise(jnp.asarray(move.surprise), jnp.asarray(move.surprise_position)),
         kernel_state=kernel_state,
@@ -64,7 +66,7 @@ def _record(
 
 
 def _totals(state: State, removal: Removal, move: Move, insertion: Insertion) -> Totals:
-    totals, k = state.totals, state.config.num_delete
+    totals, k = state.totals, state.num_new
     tested = ~removal.searching & (state.log_remaining - state.log_evidence > np.log(UNTESTED_BELOW))
     return totals._replace(
         num_evaluations=add_counts(totals.num_evaluations, move.num_evaluations),

@@ -65,12 +65,6 @@ class Store(NamedTuple):
             xp.choose(active, dropped, self.log_dropped),
         )
 
-    def latest(self, rounds: int) -> tuple[Array, Array]:
-        """The positions of the last so many rounds that have any, and a mask of the rows that are filled."""
-        iteration, slots = lax.top_k(self.blocks.iteration, min(rounds, self.slots))
-        position = self.blocks.position[slots]
-        return position.reshape(-1, position.shape[-1]), xp.repeat(iteration >= 0, position.shape[1])
-
     def filled(self, iteration: int) -> "Store":
         """Without the room that so many rounds cannot have used."""
         return jax.tree.map(lambda x: x[:iteration] if x.ndim else x, self)

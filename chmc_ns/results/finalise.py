@@ -31,7 +31,7 @@ def finalise(state: State) -> Result:
     record = jax.tree.map(lambda dead, alive: xp.concatenate([dead.ravel(), alive]), state.store.record, last)
     evidence = integrate(record)
 
-    kept = _kept(state)
+    kept = _kept(state, record)
     log_weights = normalise(xp.where(kept.rows >= 0, evidence.log_weights[kept.rows], -np.inf))
     log_likelihood = record.log_likelihood[kept.rows]
     # A point that stands for many draws shares its weight among as many families.
@@ -64,7 +64,7 @@ def finalise(state: State) -> Result:
     )
 
 
-def _kept(state: State) -> _Kept:
+def _kept(state: State, record: Record) -> _Kept:
     live, blocks, k = state.live, state.store.blocks, state.config.num_delete
     slots = xp.argsort(blocks.iteration)  # the empty ones come first
     rounds = blocks.iteration[slots, None]
@@ -72,8 +72,12 @@ def _kept(state: State) -> _Kept:
     live_rows = state.store.capacity * k + np.arange(state.config.num_live)
     # Empty slots repeat the latest, so that any function of their positions is valid.
     places = (xp.where(rounds >= 0, slots[:, None], slots[-1:]) * k + np.arange(k)).ravel()
+    family = blocks.family[slots].ravel()
+    if xp.on_host():  # where shapes are free, and most rows of a deep run may be padding
+        real = (dead_rows >= 0) & (record.draws[dead_rows] > 0)
+        dead_rows, places, family = dead_rows[real], places[real], family[real]
     return _Kept(
         rows=xp.append(dead_rows, live_rows).astype(np.int32),
         positions=xp.take_and_append(blocks.position.reshape(-1, state.model.dim), places, live.position),
-        family=xp.append(blocks.family[slots], live.family),
+        family=xp.append(family, live.family),
     )

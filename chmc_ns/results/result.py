@@ -34,7 +34,7 @@ class Refinement(NamedTuple):
     error: Array  # ()
     effective_draws: Array  # () Kish's size of the importance weights
     tail_shape: Array  # () their Pareto k. Above 0.5, more of the error rests on the run's samples.
-    num_temperatures: Array  # () 0, but in files of format 1, where draws could be annealed
+    num_temperatures: Array  # () 0 unless the draws were annealed
     trusted: Array  # () whether the weights passed their checks
     used: Array  # () whether the result's log Z is this one
 

@@ -35,15 +35,16 @@ def diagnose(
     inside = xp.where(rounds.num_survivors > 0, evidence.remaining[k - 1 : state.store.capacity * k : k], 0)
     weight = inside / xp.maximum(inside.sum(), np.finfo(np.float32).tiny)
     rank_memory, position_memory = weight @ rounds.rank_memory, weight @ rounds.tuning.position_memory
-    memory_noise = xp.sqrt(xp.sum(weight**2) / k)
+    num_new = _num_new(state, rounds)
+    memory_noise = xp.sqrt(xp.sum(weight**2 / num_new))
     batch_share = totals.insertion_spread / xp.maximum(totals.insertion_ranks.sum(), 1)
     p_value = insertion_p_value(totals.insertion_ranks, batch_share)
 
     from_memory = evidence.variance * MEMORY_COST * xp.clip(rank_memory, 0, 1)
-    expected = evidence.variance + from_memory + _variance_from_seeding(rounds, inside, n, k)
+    expected = evidence.variance + from_memory + _variance_from_seeding(rounds, inside, num_new)
     # Such rounds show islands of unlike heights. If chains were late to reach the highest, log Z is low.
-    excess, halvings = xp.maximum(rounds.rank_memory - MAX_RANK_MEMORY - 2 / np.sqrt(k), 0), float(-np.log2(1 - k / n))
-    from_memory += ISLAND_COST * halvings * inside**2 @ excess
+    excess = xp.maximum(rounds.rank_memory - MAX_RANK_MEMORY - 2 / xp.sqrt(num_new), 0)
+    from_memory += ISLAND_COST * float(-np.log2(1 - k / n)) * inside**2 @ excess
     unmixed = position_memory > MAX_POSITION_MEMORY
     from_drift = drift_variance(family_shares, totals.num_draws, expected, unmixed)
 
@@ -104,8 +105,18 @@ def drift_variance(family_shares: Array, num_draws: Array, expected: Array, unmi
     return xp.where(clear | unmixed & (seen > expected), seen - expected, 0)
 
 
-def _variance_from_seeding(rounds: Round, inside: Array, num_live: int, num_delete: int) -> Array:
+def _num_new(state: State, rounds: Round) -> Array:
+    """Shape (rounds,): how many points each added, from the live counts on either side. The last repeats the next."""
+    config, record = state.config, state.store.record
+    if config.block is None:
+        return xp.full(len(rounds.num_survivors), config.num_delete, float)
+    before = xp.append(record.num_live[1:].max(1), 0)
+    num_new = xp.where(before > 0, before - rounds.num_survivors, state.num_new)
+    return xp.clip(num_new, config.block, config.num_delete)
+
+
+def _variance_from_seeding(rounds: Round, inside: Array, num_new: Array) -> Array:
     """Unless each survivor seeds equally many chains, the choice of seeds makes families unequal too."""
-    fraction = num_delete / xp.maximum(rounds.num_survivors, 1) % 1
-    variance = xp.sum(inside**2 * rounds.num_survivors * fraction * (1 - fraction)) / num_live**2
+    fraction, num_live = num_new / xp.maximum(rounds.num_survivors, 1) % 1, num_new + rounds.num_survivors
+    variance = xp.sum(inside**2 * rounds.num_survivors * fraction * (1 - fraction) / num_live**2)
     return xp.where(rounds.searching.any(), np.inf, variance)

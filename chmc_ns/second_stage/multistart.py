@@ -27,9 +27,11 @@ from chmc_ns.results.updates import extended
 # All are measured.
 SAMPLES = 256  # that show which peaks the run has
 NEAR = 4  # standard deviations from a peak
-MAX_DIM = 32  # each climber holds a matrix, and above this few of them reach a narrow mode
-STEPS, STEPS_PER_DIM = 80, 6  # before the reference draws: BFGS needs a few for each direction
-CLIMBING = 0.75  # share of those that go uphill. The rest probe the peak at random, to learn its shape.
+LOW_DIM = 32  # above this, climbs are fewer, since each holds a matrix, and only their steps along the axes grow
+STEPS, STEPS_PER_DIM = 80, 5  # but for those and the reference draws: BFGS needs a few for each direction
+CLIMBING = 0.7  # share of these that go uphill. The rest probe the peak at random, to learn its shape.
+LAST_CLIMBS = 10  # of them come after the steps along the axes
+FEWEST_CLIMBERS, MOST_DIM = 6, 2000  # above the second, their matrices would cost more than the run
 FIRST_WIDTH, FIRST_REACH = 0.1, 0.02  # of the spread of the starts, and of that width
 FURTHER, SHORTER = 2, 3  # times, for the reach after a step up and after one that failed
 MOST_WIDENING = 0.1  # a step that shows less narrowing than this is on flat ground, and says nothing of a peak
@@ -62,7 +64,7 @@ class Peaks(NamedTuple):
 
     @staticmethod
     def none(size: int, dim: int) -> "Peaks":
-        size = size if dim <= MAX_DIM else 1
+        size, dim = (size, dim) if dim <= MOST_DIM else (1, 1)
         nothing = xp.full(size, -np.inf, float)
         return Peaks(xp.asarray(False), xp.zeros((size, dim)), nothing, xp.zeros((size, dim, dim)), nothing)
 
@@ -82,7 +84,7 @@ def can_climb(model: Model) -> bool:
     """Climbs need a gradient, and a prior density that is known to be normalised."""
     layout = model.layout
     smooth = layout.gradients != "none" and not model.target().discrete.any()
-    return smooth and not layout.own_coordinates and model.dim <= MAX_DIM
+    return smooth and not layout.own_coordinates and model.dim <= MOST_DIM
 
 
 def cost(state: State, size: int) -> int:
@@ -102,19 +104,23 @@ def climb(state: State, key: Array, starts: Array, offset: Array | float) -> Pea
     return Peaks(xp.asarray(True), climbers.position, climbers.log_density, climbers.factor, log_mass)
 
 
+def share_of_samples(result: Result, peaks: Peaks) -> Array:
+    """Shape (climbers,): how much of the run's posterior lies near each peak, in every coordinate."""
+    samples = result.positions[systematic(xp.exp(result.log_weights), SAMPLES)]
+    apart = unroll(samples - peaks.position[:, None], -np.pi, result.periodic)
+    return xp.all(xp.abs(apart) < NEAR * xp.sqrt(xp.sum(peaks.factor**2, axis=2))[:, None], axis=2).mean(1)
+
+
 def flag_missed(result: Result, peaks: Peaks, offset: Array | float, evaluator: Evaluator) -> Result:
     """A fault if a peak that matters has far too few of the samples."""
     if not can_climb(evaluator.model):
         return result
-    samples = result.positions[systematic(xp.exp(result.log_weights), SAMPLES)]
-    apart = unroll(samples - peaks.position[:, None], -np.pi, evaluator.model.target().periodic)
-    widths = xp.sqrt(xp.sum(peaks.factor**2, axis=2))
-    share_near = xp.all(xp.abs(apart) < NEAR * widths[:, None], axis=2).mean(1)
+    share_near = share_of_samples(result, peaks)
     log_share = peaks.log_mass + (offset - result.log_evidence) - 2 * result.log_evidence_error
     missed = (log_share > np.log(HEAVY)) & is_missed(xp.exp(log_share), share_near)
     bounds = xp.where(missed, offset + peaks.log_mass, -np.inf)
 
-    top = evaluator.parameters(xp.where(missed.any(), peaks.position[xp.argmax(bounds)], samples[-1]))
+    top = evaluator.parameters(xp.where(missed.any(), peaks.position[xp.argmax(bounds)], result.positions[-1]))
     found = dict(missed_log_evidence=bounds.max(), missed_parameters=top, scouted=peaks.sought)
     return extended(
         replace(result, diagnostics=replace(result.diagnostics, **found)), 0, {Fault.MISSED_MODE: missed.any()}
@@ -127,20 +133,32 @@ def _climb(model: Model, key: Array, starts: Array, offset: Array, config: Confi
 
 
 def _num_steps(dim: int) -> int:
-    return STEPS + STEPS_PER_DIM * dim + REFERENCE_DRAWS
+    return STEPS + STEPS_PER_DIM * min(dim, LOW_DIM) + dim + REFERENCE_DRAWS
+
+
+def num_climbers(most: int, dim: int) -> int:
+    """An even number, whose matrices hold about as much in any dimension."""
+    return max(2 * int(most / 2 * min(2 * LOW_DIM / dim, 1) ** 2), min(FEWEST_CLIMBERS, most))
 
 
 def explore(key: Array, target: Target, starts: Array) -> tuple[Climber, Array]:
-    """Where each start ends, and a lower bound on the log mass there: the mean log weight of its reference draws."""
+    """Where each start ends, and a lower bound on the log mass there: the mean log weight of its reference draws.
+
+    A step along one axis of the factor makes all the others conjugate to it. So one along each gives a Gaussian
+    peak exactly, in any dimension, however little the climb has learned of it.
+    """
     size, dim = starts.shape
     steps = _num_steps(dim)
+    uphill = int(CLIMBING * (steps - dim - REFERENCE_DRAWS)) + dim
+    first_axis = uphill - LAST_CLIMBS - dim
 
     def step(index: Array, carry: tuple[Climber, Array]) -> tuple[Climber, Array]:
         noise = jax.random.normal(substream(key, index), starts.shape, jnp.float32).astype(float)
-        climbing = index < CLIMBING * (steps - REFERENCE_DRAWS)
-        climbers, log_weight = target.map(partial(_step, target, climbing), carry[0], noise)
-        weighed = carry[0], carry[1] + log_weight / REFERENCE_DRAWS
-        return jax.tree.map(partial(jnp.where, index < steps - REFERENCE_DRAWS), (climbers, carry[1]), weighed)
+        axis = np.arange(dim) == index - first_axis
+        noise, climbing = jnp.where(axis.any(), axis, noise), (index < uphill) & ~axis.any()
+        learning = index < steps - REFERENCE_DRAWS
+        climbers, log_weight = target.map(partial(_step, target, climbing, learning), carry[0], noise)
+        return climbers, carry[1] + jnp.where(learning, 0, log_weight / REFERENCE_DRAWS)
 
     # Short first steps keep each climber in the basin that it starts in.
     scale, zero = FIRST_WIDTH * starts.std(0), jnp.zeros(size)
@@ -151,7 +169,7 @@ def explore(key: Array, target: Target, starts: Array) -> tuple[Climber, Array]:
     return lax.fori_loop(0, steps, step, (first, zero))
 
 
-def _step(target: Target, climbing: Array, climber: Climber, noise: Array) -> tuple[Climber, Array]:
+def _step(target: Target, climbing: Array, learning: Array, climber: Climber, noise: Array) -> tuple[Climber, Array]:
     """Try one point, move there if it is higher, and learn the curvature on the way (BFGS, in product form)."""
     slope = climber.gradient @ climber.factor
     s = jnp.where(climbing, slope * jnp.minimum(1, climber.reach / jnp.linalg.norm(slope)), noise)
@@ -164,15 +182,16 @@ def _step(target: Target, climbing: Array, climber: Climber, noise: Array) -> tu
 
     y = slope - (gradient - pull) @ climber.factor
     narrowing = jnp.sqrt(s @ y / (s @ s))
-    curved = valid & (narrowing > MOST_WIDENING) & (narrowing < np.inf) & (s @ s > TINY_STEP**2)
+    curved = learning & valid & (narrowing > MOST_WIDENING) & (narrowing < np.inf) & (s @ s > TINY_STEP**2)
     factor = climber.factor + jnp.where(curved, jnp.outer(offset, narrowing * s - y) / (s @ y), 0)
     log_det = climber.log_det - jnp.where(curved, jnp.log(narrowing), 0)
 
-    higher = valid & (value > climber.log_density)
+    higher = learning & valid & (value > climber.log_density)
     trial, before = (
         (climber.position + offset, value, gradient),
         (climber.position, climber.log_density, climber.gradient),
     )
     position, value, gradient = xp.choose(higher, trial, before)
     reach = jnp.where(higher, FURTHER * climber.reach, jnp.linalg.norm(s) / SHORTER)
+    reach = jnp.where(climbing, reach, np.sqrt(len(s)))
     return Climber(position, value, gradient, factor, log_det, reach), jnp.where(valid, log_weight, -np.inf)

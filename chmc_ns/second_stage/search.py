@@ -45,7 +45,7 @@ class Search(NamedTuple):
 
 
 def wave_size(state: State) -> int:
-    return 2 * state.config.num_starts
+    return multistart.num_climbers(2 * state.config.num_starts, state.model.dim)
 
 
 def search(
@@ -60,20 +60,23 @@ def search(
     probed = -(-size // STARTS_PER_PROBED)
     dead = (size - probed) // 2
     fresh = size - probed - dead
+    leads = state.leads.positions[np.linspace(0, state.config.num_starts - 1, size // 2).astype(int)]
     price = evaluator.cost((probed + fresh) * CANDIDATES) + multistart.cost(state, size)
 
     def wave(last: Search) -> Search:
         stream, known = substream(key, last.waves), density._replace(mixture=last.mixture)
         probes = density.transform.forward(last.mixture.sample(stream, 0, probed * CANDIDATES, SMALLEST_PROBE))[0]
-        new = xp.vstack([probes, evaluator.draw(stream, 1, fresh * CANDIDATES)])
+        new = xp.vstack([evaluator.draw(stream, 1, fresh * CANDIDATES), probes])
         old, old_log_density = _dead_points(result, integral.offset, dead * CANDIDATES, last.waves)
         starts = _oddest(xp.vstack([old, new]), xp.append(old_log_density, integral.at(new)[0]), known)
         # The run's own leads take every other place in the first wave. The last of them are draws of the prior too.
-        starts = xp.where(last.waves == 0, xp.put(starts, slice(1, None, 2), state.leads.positions), starts)
+        starts = xp.where(last.waves == 0, xp.put(starts, slice(0, None, 2), leads), starts)
 
         peaks = multistart.climb(state, stream, starts, integral.offset)
-        grown, modes = with_peaks(known, peaks)
-        reached = (np.arange(size) >= size - fresh) & (peaks.log_mass > np.log(LIGHTEST))
+        # In many dimensions a fit is too rough for its height to tell whether it holds a peak, so ask the samples too.
+        unseen = state.model.dim <= multistart.LOW_DIM or is_missed(xp.exp(peaks.log_mass), multistart.share_of_samples(result, peaks))
+        grown, modes = with_peaks(known, peaks._replace(log_mass=xp.where(unseen, peaks.log_mass, -np.inf)))
+        reached = (dead <= np.arange(size)) & (np.arange(size) < dead + fresh) & (peaks.log_mass > np.log(LIGHTEST))
         return Search(
             mixture=grown,
             peaks=last.peaks.heavier(peaks),

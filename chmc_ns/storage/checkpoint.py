@@ -65,6 +65,10 @@ class Checkpoint:
             num_live, dim = self.content[1]["live/position"].shape
         return num_live, dim
 
+    def varies(self) -> bool:
+        """Whether the run in the file has a number of live points that varies."""
+        return self.content is not None and self.content[0].get("varies") is True
+
     def due(self) -> bool:
         return time.monotonic() >= self.next_save
 
@@ -100,6 +104,7 @@ class Checkpoint:
         arrays |= {"probe_prior": identity.prior_values(state.model, state.config, probes)}
         arrays |= self.journal.arrays()
         header = {"run": self._describe(state), "capacity": state.store.capacity, "slots": state.store.slots}
+        header["varies"] = state.config.block is not None
         archive.write(self.path, "checkpoint", header, arrays)
 
     def resume(self, like: State) -> State:

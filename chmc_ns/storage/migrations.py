@@ -11,7 +11,9 @@ def migrated(version: int, arrays: Arrays, blank: dict[str, Any]) -> Arrays:
     """`blank` holds the arrays of the same run before it starts."""
     if version == 1:
         arrays = _from_version_1(arrays, blank)
-    return _with_fresh_kernel(arrays, blank) if version < 3 else arrays
+    if version < 3:
+        arrays = _with_fresh_kernel(arrays, blank) | {"num_new": np.asarray(blank["num_new"])}
+    return arrays
 
 
 def _from_version_1(old: Arrays, blank: dict[str, Any]) -> Arrays:
