@@ -111,7 +111,7 @@ def _climb(draws: Array, model: Model, other: Array, optimiser: Any, num_steps: 
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser or optax.lbfgs())
-    target = replace(model.posterior(0.0, jacobian=False), batch_size=256)
+    target = replace(model.posterior(0.0, jacobian=False), batch_size=model.program.batch_size)
     start = draws[jnp.nanargmax(target.map(target.log_density, draws))]
     factor = gaussian_of(fit_cloud(draws, jnp.ones(len(draws), bool))).factor
 

@@ -114,7 +114,7 @@ def configure(
     # With a history of dead points to fit to, all seeds can move at once.
     groups = 1 if _is_ours(kernel) and model.dim >= history.FROM_DIM else 2 if model.dim < FOUR_GROUPS_FROM else 4
     block = BLOCK if varies and num_delete % (groups * BLOCK) == 0 and num_live == 2 * num_delete else None
-    batch_size = optional_size("batch_size", batch_size, np.inf)
+    batch_size = optional_size("batch_size", batch_size, np.inf) or model.program.batch_size
     return Config(num_live, num_delete, kernel, batch_size, mesh, min(groups, num_delete), block)
 
 

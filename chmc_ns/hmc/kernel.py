@@ -150,7 +150,9 @@ def _moved(start: Prepared, end: Chain) -> Array:
     return jnp.any(end.position != start.chains.position, axis=1)
 
 
-def _report(start: Prepared, end: Chain, notes: Notes, num_evaluations: Array, tuning: Tuning, complexity: Array) -> Move:
+def _report(
+    start: Prepared, end: Chain, notes: Notes, num_evaluations: Array, tuning: Tuning, complexity: Array
+) -> Move:
     """In the target's own coordinates."""
     size, nan_position = len(end.level), xp.row(notes.nan_position, jnp.argmax(notes.num_nan))
     steep_position = xp.row(notes.steep_position, jnp.argmax(notes.steepness))

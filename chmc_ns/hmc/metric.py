@@ -89,7 +89,9 @@ def complexity(prior: Target, shape: Shape, points: Array, gradients: Array, see
     This is tr(F C F) / tr F in whitened coordinates, so 1 for one Gaussian, and far more for separate modes. F is
     that of the prior times L^(1/h), whose bulk lies at this contour. `gradients` are those of log L over h, or zero.
     """
-    scores = jnp.where(jnp.any(gradients != 0, 1, keepdims=True), gradients + jax.vmap(jax.grad(prior.log_density))(points), 0)
+    scores = jnp.where(
+        jnp.any(gradients != 0, 1, keepdims=True), gradients + jax.vmap(jax.grad(prior.log_density))(points), 0
+    )
     white = _whitened(scores, shape.factor)
     shortening, count = _shortening(white)
     scores, white = (jnp.where(shortening > 0, x * shortening, 0) for x in (scores, white))

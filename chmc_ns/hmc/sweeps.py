@@ -65,7 +65,9 @@ def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[C
         return jax.tree.map(lambda rows, x: xp.with_row(rows, index, x), done, moved)
 
     blank = chains, Notes.none(chains.position), chains.level
-    done = lax.fori_loop(0, target.num_blocks, one_block, jax.tree.map(lambda x: x.reshape(-1, block, *x.shape[1:]), blank))
+    done = lax.fori_loop(
+        0, target.num_blocks, one_block, jax.tree.map(lambda x: x.reshape(-1, block, *x.shape[1:]), blank)
+    )
     repeats = np.arange(len(chains.level) // block, dtype=np.uint32) % jnp.asarray(target.num_blocks, np.uint32)
     return jax.tree.map(lambda x: x[repeats].reshape(-1, *x.shape[2:]), done)
 

@@ -11,6 +11,7 @@ from chmc_ns.core.devices import typed_mesh
 from chmc_ns.model.derivatives import Gradients, has_batching_rules, same_in_data, trace_gradients
 from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
 from chmc_ns.model.graph import Function, Graph, Slot, slots_among
+from chmc_ns.model.memory import batch_size_for
 
 CACHED_MODELS = 8  # whose compiled code is kept
 # These fuse into their neighbours, so to do them again costs less than to keep their results.
@@ -28,6 +29,7 @@ class Program:
         self.data_slots = data_slots = _data_slots(graph, functions)
         self.gradients, self.prior_gradients = gradients.way, gradients.prior_way
         self.batches = has_batching_rules(graph, gradients, plain["draw"].shapes)
+        self.batch_size = batch_size_for(functions["log_likelihood_and_gradient"], graph.fixed)
         self.compiled: dict[Hashable, Compiled] = {}  # our code for this program, which goes when the program does
         self.rules = _derivative_rules(plain)
         self.gradients_fingerprint = _fingerprint(graph, gradients.functions)

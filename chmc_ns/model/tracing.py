@@ -1,10 +1,11 @@
 """From the user's functions to a `Model`. They are traced on every call, since anything that they read may change."""
 
+import math
+from itertools import groupby
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from chmc_ns.core.devices import on_device
@@ -140,9 +141,15 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
 
 
 def _split(z: Array, blocks: PyTree) -> PyTree:
+    """Neighbours of one shape are cut out together, in a few operations however many they are."""
     shapes, structure = jax.tree.flatten(blocks)
-    ends = np.cumsum([x.size for x in shapes]).tolist()
-    parts = [lax.slice(z, (end - x.size,), (end,)).reshape(x.shape) for x, end in zip(shapes, ends, strict=True)]
+    parts: list[Array] = []
+    first = 0
+    for shape, like in groupby(x.shape for x in shapes):
+        count = len(list(like))
+        own = lax.slice(z, (first,), (first + count * math.prod(shape),))
+        parts += jnp.unstack(own.reshape(count, *shape)) if count > 1 else [own.reshape(shape)]
+        first += own.size
     return jax.tree.unflatten(structure, parts)
 
 

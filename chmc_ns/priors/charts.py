@@ -16,7 +16,7 @@ from jax import Array
 
 from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Anchors
-from chmc_ns.priors import overruns, sites
+from chmc_ns.priors import overruns, sites, stacks
 from chmc_ns.priors.names import name_of
 from chmc_ns.priors.passengers import Passenger
 from chmc_ns.priors.prior import Periodic, Prior, PyTree, UnitCube
@@ -139,15 +139,17 @@ class Independent(Chart):
         )
 
     def draw(self, key: Array) -> PyTree:
-        keys = [substream(key, index) for index in range(len(self.leaves))]
-        return self._arranged(map(sites.draw, keys, self.leaves), {})
+        def draw(leaf: dist.Distribution, index: Array) -> tuple[Array, Array]:
+            return sites.draw(substream(key, index), leaf), jnp.zeros(())
+
+        return self._arranged(stacks.each(draw, self.leaves, range(len(self.leaves)))[0], {})
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
-        values, log_densities = zip(*map(sites.decode, self.leaves, jax.tree.leaves(z)), strict=True)
-        return self._arranged(values, self.fixed), sum(log_densities, jnp.zeros(()))
+        values, log_density = stacks.each(sites.decode, self.leaves, jax.tree.leaves(z))
+        return self._arranged(values, self.fixed), log_density
 
     def own_density(self, z: PyTree) -> Array:
-        return sum(map(sites.own_density, self.leaves, jax.tree.leaves(z)), jnp.zeros(()))
+        return stacks.each(lambda leaf, z: (z, sites.own_density(leaf, z)), self.leaves, jax.tree.leaves(z))[1]
 
     def kinds(self) -> PyTree:
         return self._arranged(map(Kind.of, self.leaves), {})

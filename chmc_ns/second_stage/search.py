@@ -74,7 +74,9 @@ def search(
 
         peaks = multistart.climb(state, stream, starts, integral.offset)
         # In many dimensions a fit is too rough for its height to tell whether it holds a peak, so ask the samples too.
-        unseen = state.model.dim <= multistart.LOW_DIM or is_missed(xp.exp(peaks.log_mass), multistart.share_of_samples(result, peaks))
+        unseen = state.model.dim <= multistart.LOW_DIM or is_missed(
+            xp.exp(peaks.log_mass), multistart.share_of_samples(result, peaks)
+        )
         grown, modes = with_peaks(known, peaks._replace(log_mass=xp.where(unseen, peaks.log_mass, -np.inf)))
         reached = (dead <= np.arange(size)) & (np.arange(size) < dead + fresh) & (peaks.log_mass > np.log(LIGHTEST))
         return Search(
