@@ -13,7 +13,7 @@ jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", chmc_ns.UnreliableWarning)
 
 KINDS = ["gaussian_10", "gaussian_32", "hierarchy_30", "staircase_4", "modes_6", "modes_8", "cliff_5", "curved_4"]
-KINDS += ["centred_10", "horseshoe_13", "period_3"]
+KINDS += ["centred_10", "horseshoe_13", "period_3", "regression_12", "gaussian_100"]
 # From nearly long enough to hopeless.
 SHORT = [chmc_ns.ConstrainedHMC(*settings) for settings in [(None, 3, 3), (None, 2, 1), (0.1, 1, 1), (0.02, 1, 1)]]
 
@@ -80,7 +80,7 @@ def main():
     parser.add_argument("parts", nargs="*", default=["default", "short", "missed"], help="default, short, missed")
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--num-live", type=int, default=1000)
+    parser.add_argument("--num-live", type=int)
     options = parser.parse_args()
     if "default" in options.parts:
         table(options.problems or KINDS, options.seeds, num_live=options.num_live)

@@ -249,6 +249,23 @@ def period(dim):
     return Problem(dim, log_likelihood, special.logsumexp(each) - np.log(len(each) * 2 / 1.999), 3.0)
 
 
+def regression(dim):
+    """A linear model with unknown noise, correlated predictors and vague priors. Its posterior lies 8 dim nats down."""
+    rng, rows, slopes, spread = np.random.default_rng(4), 300, dim - 1, 100.0
+    design = rng.normal(size=(rows, slopes)) + 3 * rng.normal(size=(rows, 1))
+    data = design @ (10 * rng.normal(size=slopes)) + 0.3 * rng.normal(size=rows)
+
+    def log_likelihood(x, xp):
+        residuals = (spread * x[..., 1:] @ design.T - data) * xp.exp(-x[..., :1])
+        return log_normal(residuals, 0, 1.0, xp) - rows * x[..., 0]
+
+    # Given the noise, the data are Gaussian along the design's singular vectors.
+    (axes, lengths, _), (grid, cell) = np.linalg.svd(design), np.linspace(-3, 1, 4001, retstep=True)
+    widths = np.hypot(np.exp(grid)[:, None], spread * np.append(lengths, np.zeros(rows - slopes)))
+    evidence = special.logsumexp(log_normal(data @ axes, 0, widths, np) + stats.norm.logpdf(grid), b=cell)
+    return Problem(dim, log_likelihood, evidence)
+
+
 def sonar(path):
     """Logistic regression on Gorman and Sejnowski's (1988) data: a header, then rows of a 0/1 label and 60 numbers.
 
@@ -266,5 +283,5 @@ def problem(name, sonar_path=None):
         return sonar(sonar_path)
     family, dim = name.rsplit("_", 1)
     families = gaussian, modes, spike, staircase, cliff, curved, hierarchy, centred, horseshoe
-    families += funnel, rosenbrock, log_gamma, bent, period
+    families += funnel, rosenbrock, log_gamma, bent, period, regression
     return {build.__name__: build for build in families}[family](int(dim))

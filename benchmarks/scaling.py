@@ -5,7 +5,9 @@ import resource
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from problems import problem
 from samplers import measure
 
@@ -51,13 +53,26 @@ def overhead(options):
 
 def dimensions(options):
     """At default settings, on a Gaussian whose information grows with the dimension."""
-    print("| d | Evaluations | Nested error | Final miss |\n" + "|---" * 4 + "|")
-    for dim in 10, 32, 100, 300:
-        task = problem(f"gaussian_{dim}")
+    print("| d | Seconds | Evaluations | Nested error | Final miss |\n" + "|---" * 5 + "|")
+    for dim in options.dimensions:
+        task, start = problem(f"gaussian_{dim}"), time.perf_counter()
         result = chmc_ns.run(KEY, *task.for_jax())
+        seconds = time.perf_counter() - start
         final = result.log_evidence - task.log_evidence, result.log_evidence_error
-        cells = "{:.1e} | {:.2g} | {:+.3f} ± {:.3f}"
-        print(f"| {dim} | {cells.format(result.num_evaluations, result.refinement.nested_error, *final)} |", flush=True)
+        cells = "| {} | {:.0f} | {:.1e} | {:.2g} | {:+.3f} ± {:.3f} |"
+        print(cells.format(dim, seconds, result.num_evaluations, result.refinement.nested_error, *final), flush=True)
+
+
+def scalars(options):
+    """A dictionary of 100 named scalars against one array of 100, compilation included."""
+    log_likelihood, array = problem("hierarchy_100").for_jax()
+    named = {f"x{i}": dist.Normal(0.0, 1.0) for i in range(100)}
+    seconds = []
+    for model in (log_likelihood, array), (lambda x: log_likelihood(jnp.stack([x[name] for name in named])), named):
+        start = time.process_time()
+        chmc_ns.run(KEY, *model)
+        seconds.append(time.process_time() - start)
+    print(f"100 scalars take {seconds[1] / seconds[0]:.1f} times the CPU seconds of one array ({seconds[0]:.0f})")
 
 
 def devices(options):
@@ -116,10 +131,11 @@ def closures(options):
 
 
 def main():
-    parts = {f.__name__: f for f in (overhead, dimensions, devices, live_points, batches, samples, closures)}
+    parts = {f.__name__: f for f in (overhead, dimensions, scalars, devices, live_points, batches, samples, closures)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--sonar", help="the data of the problem named sonar")
+    parser.add_argument("--dimensions", type=int, nargs="+", default=[10, 32, 100, 300, 1000])
     options = parser.parse_args()
     for name in options.parts:
         parts[name](options)

@@ -59,4 +59,4 @@ def test_a_kernel_of_the_users_own_gets_as_many_live_points_as_ever_and_no_other
 
     model = build_model(*MODEL)
     assert default_num_live(model, None, second_stage=True) < default_num_live(model, Own(), second_stage=True) == 1000
-    assert [configure(model, 200, None, kernel, None, None).earlier_rounds for kernel in (None, Own())] == [2, 0]
+    assert [configure(model, 200, None, kernel, None, None).num_groups for kernel in (None, Own())] == [1, 2]

@@ -1,7 +1,5 @@
 """Each transform inverts, has the Jacobian that it states, and leaves the target alone."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,7 @@ from scipy import special, stats
 import chmc_ns
 from chmc_ns.core import xp
 from chmc_ns.core.target import Target
-from chmc_ns.density.non_centring import fit_non_centring
+from chmc_ns.density.non_centring import fit_observations, non_centring
 from chmc_ns.density.transforms import Composed
 from chmc_ns.density.triangular import can_fit, fit_triangular
 from chmc_ns.model.evaluator import Evaluator
@@ -92,9 +90,9 @@ def test_non_centring_covers_several_levels_and_families():
     assert hierarchy.level.tolist() == [0, 1, 1, 1, 2, 2, 0] and hierarchy.heavy.tolist() == [0, 0, 0, 0, 1, 1, 0]
     points = 0.3 + 0.5 * noise(7)
     batched = Evaluator(model).hierarchy
-    fitted = jax.jit(lambda x: fit_non_centring(batched, x, ALL))(points)
-    assert np.isfinite([fitted.observed, fitted.log_error]).all()
-    partial = replace(fitted, observed=jnp.linspace(-1, 1, 7), log_error=jnp.linspace(-2, 1, 7))
+    fitted = jax.jit(lambda x: fit_observations(batched, x, ALL))(points)
+    assert np.isfinite(fitted).all()
+    partial = non_centring(batched, fitted._replace(value=jnp.linspace(-1, 1, 7), log_error=jnp.linspace(-2, 1, 7)))
     assert_is_a_change_of_variables(partial, points[:100])
     bend = bend_of(np.column_stack([bent_cloud(), points[:, 0]]))
     assert_is_a_change_of_variables(Composed((partial, bend)), points[:100])
@@ -111,7 +109,7 @@ def test_non_centring_finds_the_observation_behind_a_cloud():
     pull = special.expit(2 * log_spread) * [1, 0]  # the first is observed at 3 +- 1, and the second not at all
     points = np.hstack([log_spread, 3 * pull + np.exp(log_spread) * np.sqrt(1 - pull) * u])
     batched = hierarchy._replace(anchors=jax.vmap(hierarchy.anchors))
-    found = jax.jit(lambda x: fit_non_centring(batched, x, ALL).inverse(x)[0])(points)
+    found = jax.jit(lambda x: non_centring(batched, fit_observations(batched, x, ALL)).inverse(x)[0])(points)
     assert all(np.corrcoef(found[:, 1 + i], u[:, i])[0, 1] > 0.97 for i in range(2))
 
 

@@ -16,7 +16,7 @@ from jax import Array
 ACCEPTANCE, STEP_GAIN = 0.7, 2.5
 RANK_MEMORY, POSITION_MEMORY, SWEEP_GAIN = 0.13, 0.2, 0.5
 NO_MEMORY = 0.02  # less is within the noise
-SWEEPS_PER_DIM, MOST_FOR_POSITION = 0.7, 16
+SWEEPS_PER_DIM, MOST_FOR_POSITION, SWEEPS_TIMES_DIM = 0.7, 16, 600
 SWEEPS_FOR_ISLANDS = 24  # of unlike heights, whose memory of the level falls only as chains hop between them
 FEWEST_SWEEPS, MOST_SWEEPS = 3, 100  # the second is what makes a hopeless run end, flagged
 FULL_WEIGHT = 100  # chains: a move with fewer counts for that much less
@@ -89,6 +89,10 @@ def next_num_sweeps(num_sweeps: Array, memory: Memory, weight: Array, most_for_p
     return jnp.maximum(wanted.max(), FEWEST_SWEEPS)
 
 
-def sweeps_for_position(dim: int) -> float:
-    """More in more dimensions, where importance sampling is less sure to make up for them."""
-    return float(np.clip(SWEEPS_PER_DIM * dim, 2 * FEWEST_SWEEPS, MOST_FOR_POSITION))
+def sweeps_for_position(dim: int, refilled: bool) -> float:
+    """More in more dimensions, where importance sampling is less sure to make up for them.
+
+    But in very many, chains on the posterior mix the samples far more cheaply, if they will be `refilled`.
+    """
+    most = float(np.clip(SWEEPS_PER_DIM * dim, 2 * FEWEST_SWEEPS, MOST_FOR_POSITION))
+    return min(most, max(SWEEPS_TIMES_DIM / dim, FEWEST_SWEEPS + 1)) if refilled else most

@@ -135,8 +135,9 @@ def _adapt(
     correlations = state.correlations + weight * (fresh - state.correlations)
     memory = adaptation.memory_of(correlations, size)
     step_size = adaptation.next_step_size(state.step_size, acceptance, weight)
-    # With no level, position is all that a chain has to forget.
-    most = adaptation.sweeps_for_position(position.shape[1]) if target.has_level else adaptation.MOST_SWEEPS
+    # The number of chains varies only if a second stage follows. With no level, position is all that they can forget.
+    most = adaptation.sweeps_for_position(position.shape[1], refilled=target.block is not None)
+    most = most if target.has_level else adaptation.MOST_SWEEPS
     num_sweeps = adaptation.next_num_sweeps(state.num_sweeps, memory, weight, most)
     log_complexity = state.log_complexity
     if start.complexity is not None:

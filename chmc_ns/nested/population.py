@@ -17,7 +17,8 @@ from chmc_ns.nested.state import Config, Live, State
 # All are measured.
 FIRST_EVALUATIONS = 1.5e5  # so many are made with all the points, while most modes show themselves
 MOST_COMPLEXITY = 7  # of a region that counts as one ellipsoid
-NEAR_POSTERIOR = 3  # nats that log L gains while log X falls by one. In the bulk of the posterior it is 1.
+# While log X falls by one, log L gains 1 +- sqrt(2 / dim) nats in the bulk of a posterior.
+NEAR_WIDTHS, NEAR_NOISE, NEAR_MOST = 3, 0.3, 3  # it is near within so many widths and that noise, up to the last
 EFFECTIVE_SAMPLES = 1600  # that the points are sized for there
 MOST_GROWTH = 2  # times the new points of the last round, or each survivor would have many children
 
@@ -30,7 +31,8 @@ def next_num_new(state: State, live: Live, move: Move) -> Array:
     fewest, most = config.block * config.num_groups, config.num_delete
     # Heights above a threshold are nearly exponential, so their interquartile range is log 3 times their mean.
     height = (levels[3 * config.num_live // 4] - levels[config.num_live // 4]) / math.log(3)
-    needed = jnp.where(height > NEAR_POSTERIOR, fewest, _for_samples(state.model.dim, fewest))
+    near = min(1 + NEAR_WIDTHS * math.sqrt(2 / state.model.dim) + NEAR_NOISE, NEAR_MOST)
+    needed = jnp.where(height > near, fewest, _for_samples(state.model.dim, fewest))
 
     on_plateau = levels[most - 1] == levels[most]
     begun = state.totals.num_evaluations + move.num_evaluations > FIRST_EVALUATIONS

@@ -21,7 +21,7 @@ from chmc_ns.second_stage.integral import Integral, Measured, Samples
 # All are measured.
 ADAPTING_SHARE = 0.5  # of the budget, at most
 SNAPSHOTS = 16  # of each chain that refills the samples
-TRANSITIONS = 2, 4  # between two snapshots, at least and at most
+TRANSITIONS, MOST_STEPS = (2, 4), 20  # between two snapshots, at least and at most; but no more leapfrog steps
 SNAPSHOTS_PER_EFFECTIVE = 4  # that are worth one independent sample
 
 
@@ -40,6 +40,7 @@ def adapted(
 
     if evaluator is not None:
         affordable = (ADAPTING_SHARE * budget - spent) / (SNAPSHOTS * chains.cost(evaluator, num_chains(size), 1))
+        affordable = xp.minimum(affordable, max(MOST_STEPS / chains.num_steps(evaluator.model), 1))
         transitions = xp.floor(xp.minimum(affordable, xp.clip(1 + 2 * unreached, *TRANSITIONS)))
         wanted = (number == 2) & (transitions > 0)
         pooled = xp.when(wanted, partial(_refilled, key, integral, density, pooled, transitions), pooled)

@@ -15,11 +15,11 @@ from chmc_ns.density.fit import Density
 from chmc_ns.second_stage import chains
 from chmc_ns.second_stage.adaptation import num_chains
 from chmc_ns.second_stage.estimator import Sums, estimate
-from chmc_ns.second_stage.importance import OUT_OF_REACH, excess, temperatures_for
+from chmc_ns.second_stage.importance import FEWEST_BATCHES, OUT_OF_REACH, excess, temperatures_for
 from chmc_ns.second_stage.integral import Integral, Measured
 
 FROM_DIM = 16  # measured: below this, plain weights fail only through modes, which no path crosses
-FEWEST_BATCHES = 3  # derived: one backwards, and two forwards before giving up
+OUT_OF_REACH_LATE = 2  # chosen: once half of the paths are done, the rest must promise this many times the target
 
 
 class _Pass(NamedTuple):
@@ -61,7 +61,8 @@ def anneal(
     def going(last: _Pass) -> Array | bool:
         found, left = last.measured.estimate, (budget - last.measured.spent) / price
         share_done = (last.batches - 1) / (last.batches - 1 + left)
-        hopeful = (last.batches < FEWEST_BATCHES) | (found.error**2 * share_done < (OUT_OF_REACH * target_error) ** 2)
+        tolerated = xp.where((share_done < 0.5) | ~found.trusted, OUT_OF_REACH, OUT_OF_REACH_LATE) * target_error
+        hopeful = (last.batches < FEWEST_BATCHES) | (found.error**2 * share_done < tolerated**2)
         wanted = (excess(found, target_error) > 1) & (samples.step_size > 0) & (count > 1) & (left >= 1) & hopeful
         return integral.allows(wanted, lambda: f"annealing: error {found.error:.3f}")
 

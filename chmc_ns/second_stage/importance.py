@@ -9,7 +9,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.density.fit import Density
 from chmc_ns.second_stage import chains
-from chmc_ns.second_stage.adaptation import ADAPTING_SHARE, adapted
+from chmc_ns.second_stage.adaptation import ADAPTING_SHARE, adapted, num_chains
 from chmc_ns.second_stage.estimator import Estimate, Sums, estimate
 from chmc_ns.second_stage.integral import Draws, Integral, Measured, Samples
 
@@ -20,6 +20,8 @@ SURE_ADAPTATIONS, MOST_ADAPTATIONS = 3, 8  # after the first, only while each cu
 IMPROVEMENT = 0.9  # and the draws end when twice as many leave this share of the error: the samples set its floor
 OUT_OF_REACH, PATIENCE = 5, 25  # give up if the budget would leave so many times the target, after so many batches
 PATIENT_SHARE = 0.25  # or after this share of the budget
+TEMPERATURES = 16, 1024  # of annealing, at least and at most
+FEWEST_BATCHES = 3  # of paths: one backwards, and two forwards before giving up
 
 
 class _Pass(NamedTuple):
@@ -78,7 +80,9 @@ def measure(
         tried = ~last.adapt & (sums.draws >= size * xp.minimum(PATIENCE, PATIENT_SHARE * budget / cost))
         futile = tried & out_of_reach | doubled & ~improving
         if anneals:
-            futile |= ~adapt & _would_anneal(integral, found, sums, done)
+            futile |= ~adapt & _would_anneal(
+                integral, done, (found.error / target_error) ** 2 * sums.draws, target_error
+            )
         return _Pass(
             measured=done._replace(estimate=found, draws=draws, spent=spent),
             sums=sums,
@@ -104,12 +108,19 @@ def measure(
 
 def temperatures_for(own_log_weights: Array) -> Array:
     """Annealing divides the variance of log w by about the number of temperatures, and is cheapest when that is 1."""
-    low, high = xp.sort(own_log_weights)[np.array([1, 3]) * len(own_log_weights) // 4]
-    return xp.clip(xp.ceil(((high - low) / 1.35) ** 2), 16, 1024)
+    return xp.clip(xp.ceil(_variance(own_log_weights)), *TEMPERATURES)
 
 
-def _would_anneal(integral: Integral, found: Estimate, sums: Sums, done: Measured) -> Array:
-    """Whether an effective draw would cost less by annealing, where about one path in e is effective."""
+def _variance(values: Array) -> Array:
+    """Of a Gaussian with their quartiles."""
+    low, high = xp.sort(values)[np.array([1, 3]) * len(values) // 4]
+    return ((high - low) / 1.35) ** 2
+
+
+def _would_anneal(integral: Integral, done: Measured, needed_draws: Array, target_error: Array) -> Array:
+    """Whether paths would reach the target for less. Log-normal weights have a relative variance of exp(s^2) - 1."""
     assert integral.evaluator is not None
-    price = np.e * temperatures_for(done.own_log_weights) * chains.num_steps(integral.evaluator.model)
-    return (done.samples.step_size > 0) & (sums.draws > price * found.effective_draws)
+    count, batch = temperatures_for(done.own_log_weights), num_chains(len(done.own_log_weights))
+    paths = xp.expm1(xp.minimum(_variance(done.own_log_weights) / count, 1)) / target_error**2
+    price = (paths + FEWEST_BATCHES * batch) * count * chains.num_steps(integral.evaluator.model)
+    return (done.samples.step_size > 0) & (needed_draws > price)

@@ -9,6 +9,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
+from chmc_ns.core.weights import effective_size
 from chmc_ns.density.fit import Density, fit_density
 from chmc_ns.density.samples import Resampled
 from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, real
@@ -37,6 +38,7 @@ BUDGET, MIN_BUDGET = 2, 100_000  # what the stage may spend: times the evaluatio
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # of the target goes to that constant, and the rest of its square to the evidence
+FEWEST_SAMPLES, DRAWS_PER_SAMPLE = 1000, 1.2  # effective: enough to plot; and what resampling takes to give one
 THOROUGH_SEARCH = 600  # climbs, where modes were seen only once, or where a budget paid for few live points
 
 
@@ -66,6 +68,8 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
     budget = xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, MIN_BUDGET))
     # Chains that forget where they were can mend a lopsided run. Those that do not must show that it is not one.
     remembers, unmixed = diagnostics.position_memory > MAX_POSITION_MEMORY, diagnostics.faults & Fault.UNMIXED.value > 0
+    # Draws can stand in for samples that are unmixed, or that are too few because the live points were.
+    few = state.config.block is not None and effective_size(result.log_weights) < FEWEST_SAMPLES
     zero, no_peaks = xp.zeros(()), Peaks.none(wave_size(state), dim)
     nothing = _Outcome(Estimate.none(), xp.asarray(0, int), Repair.none(size, dim), no_peaks, zero > 0, zero)
 
@@ -84,12 +88,11 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
         done = nothing._replace(peaks=found.peaks, spent=fitted.spent + found.spent)
 
         if goal.target_error is not None:
-            wanted = (result.log_evidence_error > goal.target_error) | (found.mixture.size > known.size) | unmixed
+            wanted = (result.log_evidence_error > goal.target_error) | (found.mixture.size > known.size) | unmixed | few
             density, allowed = density._replace(mixture=found.mixture), xp.where(wanted, budget - done.spent, 0)
             measured, temperatures = _measure(key, integral, density, fitted.samples, goal.target_error, allowed)
-            repair, drawn = compare_modes(
-                substream(key, REPAIR_STREAM), measured, fitted.pooled_u, fitted.fold, unmixed
-            )
+            poor = unmixed | few & (measured.estimate.effective_draws > DRAWS_PER_SAMPLE * FEWEST_SAMPLES)
+            repair, drawn = compare_modes(substream(key, REPAIR_STREAM), measured, fitted.pooled_u, fitted.fold, poor)
             shares = xp.where(measured.estimate.trusted, drawn, shares)
             done = _Outcome(
                 measured.estimate, temperatures, repair, done.peaks, done.doubtful, done.spent + measured.spent

@@ -30,12 +30,10 @@ class Repair(NamedTuple):
         return Repair(xp.asarray(False), xp.zeros((size, dim)), xp.zeros(size), xp.zeros(size, bool))
 
 
-def compare_modes(
-    key: Array, measured: Measured, own: Array, fold: Fold | None, unmixed: Array
-) -> tuple[Repair, Array]:
+def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None, poor: Array) -> tuple[Repair, Array]:
     """Also gives each mode's share of the draws.
 
-    `own` are the run's samples, of equal weight, in the mixture's coordinates. If `unmixed`, they go in any case.
+    `own` are the run's samples, of equal weight, in the mixture's coordinates. If `poor`, they go in any case.
     """
     mixture, draws, size = measured.mixture, measured.draws, len(measured.draws.u)
     modes = xp.split(mixture.gaussians(xp.vstack([draws.u, own]))[1], [size])
@@ -44,7 +42,7 @@ def compare_modes(
     missed = is_missed(drawn, given)
     noise = xp.sqrt(drawn * (1 - drawn) / xp.minimum(measured.estimate.effective_draws, size))
     misplaced = xp.maximum(xp.abs(drawn - given) - noise, 0).sum() / 2
-    needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED) | unmixed)
+    needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED) | poor)
     positions = draws.positions
     if fold is not None:
         positions = fold.labelling.arranged(positions, xp.normal(key, 0, (size, len(fold.keys)))[_groups(positions)[1]])
