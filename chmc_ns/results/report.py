@@ -202,11 +202,11 @@ def _modes(result: Result) -> list[str]:
             f"{share:.0%} of the posterior. One is at {top}"
         )
     elif repaired:
-        notes.append("The run had the weights of its modes wrong, so the samples are those of importance sampling.")
+        notes.append("The samples are those of importance sampling: the run had too few, or had their weights wrong.")
     if result.diagnostics.scouted is not None and not result.diagnostics.scouted:
         notes.append(
             "The search for missed modes was skipped. It needs a converged run, evaluations to spare, a gradient, "
-            "and a normalised prior of at most 32 continuous parameters."
+            "and a normalised prior of at most 2,000 continuous parameters."
         )
     return notes
 
