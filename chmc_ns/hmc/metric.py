@@ -43,17 +43,17 @@ def find_slopes(target: Target, levels: Array, usable: Array, num_chains: int) -
     size *= target.has_level and target.has_gradient
     count = jnp.minimum(jnp.maximum(target.num_moving(num_chains) // 2, GRADIENTS_PER_DIM * dim), size)
     count = jnp.minimum(count, known.sum())
-    # If none of those is alive, they all lie near the contour, and the others must tell of the heights.
+    # If none of those is alive, they all lie near the contour, and tell of h by how far they lie below it.
     alive = jnp.any(known & (levels > target.threshold))
     ranks = np.arange(size) / count
     ranks = jnp.where(alive, LOWEST_RANK + (HIGHEST_RANK - LOWEST_RANK) * ranks, ranks)
 
-    order, measured = jnp.argsort(levels), jnp.where(alive, known, levels > -np.inf)
-    rows, quartiles = (
-        order[jnp.sum(jnp.cumsum(mask[order]) <= share[:, None] * mask.sum(), axis=1) % len(order)]
-        for mask, share in ((known, ranks), (measured, np.array([0.25, 0.75])))
-    )
-    return Slopes(rows, np.arange(size) < count, jnp.diff(levels[quartiles])[0] / np.log(3))
+    ends, dead = jnp.where(alive, np.array([0.25, 0.75]), np.array([0.2, 0.999])), jnp.mean(levels <= target.threshold)
+    span = jnp.where(alive, np.log(3), jnp.log((1 - ends[0] * dead) / (1 - dead)))  # in log X
+
+    order, shares = jnp.argsort(levels), jnp.append(ranks, ends)
+    rows = order[jnp.sum(jnp.cumsum(known[order]) <= shares[:, None] * known.sum(), axis=1) % len(order)]
+    return Slopes(rows[:-2], np.arange(size) < count, jnp.diff(levels[rows[-2:]])[0] / span)
 
 
 def fit_factor(target: Target, shape: Shape, gradients: Array) -> Array | LowRank:

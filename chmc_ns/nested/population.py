@@ -18,23 +18,25 @@ from chmc_ns.nested.state import Config, Live, State
 FIRST_EVALUATIONS = 1.5e5  # so many are made with all the points, while most modes show themselves
 MOST_COMPLEXITY = 7  # of a region that counts as one ellipsoid
 # While log X falls by one, log L gains 1 +- sqrt(2 / dim) nats in the bulk of a posterior.
-NEAR_WIDTHS, NEAR_NOISE, NEAR_MOST = 3, 0.3, 3  # it is near within so many widths and that noise, up to the last
+NEAR_WIDTHS, NEAR_NOISE = 3, 0.3  # that is near within so many of those widths, and the noise of the estimate
 EFFECTIVE_SAMPLES = 1600  # that the points are sized for there
 MOST_GROWTH = 2  # times the new points of the last round, or each survivor would have many children
 
 
 def next_num_new(state: State, live: Live, move: Move) -> Array:
     """How many points the next round adds. Half of all die in each, so the count soon settles at twice this."""
-    config, levels = state.config, live.log_likelihood
+    config, dim = state.config, state.model.dim
     if config.block is None:
         return state.num_new
     fewest, most = config.block * config.num_groups, config.num_delete
-    # Heights above a threshold are nearly exponential, so their interquartile range is log 3 times their mean.
-    height = (levels[3 * config.num_live // 4] - levels[config.num_live // 4]) / math.log(3)
-    near = min(1 + NEAR_WIDTHS * math.sqrt(2 / state.model.dim) + NEAR_NOISE, NEAR_MOST)
-    needed = jnp.where(height > near, fewest, _for_samples(state.model.dim, fewest))
+    # Only the dead may decide. To dilute survivors that lie low by chance would bias log Z high.
+    dead = state.live.log_likelihood[:most]
+    height = (dead[-1] - dead[most // 5]) / math.log(0.9 / 0.5)
+    # By the next round it has fallen, as the square of the region's width.
+    near = (1 + NEAR_WIDTHS * math.sqrt(2 / dim) + NEAR_NOISE) * 4 ** (1 / dim)
+    needed = jnp.where(height > near, fewest, _for_samples(dim, fewest))
 
-    on_plateau = levels[most - 1] == levels[most]
+    on_plateau = live.log_likelihood[most - 1] == live.log_likelihood[most]
     begun = state.totals.num_evaluations + move.num_evaluations > FIRST_EVALUATIONS
     needed = jnp.where(begun & ~on_plateau & (move.complexity < MOST_COMPLEXITY), needed, most)
     return jnp.minimum(needed, jnp.minimum(MOST_GROWTH * state.num_new, most)).astype(state.num_new.dtype)

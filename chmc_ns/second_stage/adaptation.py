@@ -42,10 +42,10 @@ def adapted(
         affordable = (ADAPTING_SHARE * budget - spent) / (SNAPSHOTS * chains.cost(evaluator, num_chains(size), 1))
         affordable = xp.minimum(affordable, max(MOST_STEPS / chains.num_steps(evaluator.model), 1))
         transitions = xp.floor(xp.minimum(affordable, xp.clip(1 + 2 * unreached, *TRANSITIONS)))
-        wanted = (number == 2) & (transitions > 0)
-        pooled = xp.when(wanted, partial(_refilled, key, integral, density, pooled, transitions), pooled)
-        spent += xp.where(wanted, SNAPSHOTS * chains.cost(evaluator, num_chains(size), transitions), 0)
-        samples = xp.choose(wanted, pooled, samples)
+        refills = (number == 2) & (transitions > 0)
+        pooled = xp.when(refills, partial(_refilled, key, integral, density, pooled, transitions), pooled)
+        spent += xp.where(refills, SNAPSHOTS * chains.cost(evaluator, num_chains(size), transitions), 0)
+        samples = xp.choose(refills, pooled, samples)
 
     mixture = grow(done.mixture, pooled.fitted, pooled.fitted_size, samples.held_out, splits=number > 0)
     log_q = mixture.log_density(samples.held_out)
@@ -55,8 +55,9 @@ def adapted(
         and evaluator.model.target().has_gradient
     ):
         price = chains.cost(evaluator, count, 0)
-        wanted = (number == 0) & (done.mixture.size == 1) & (price + integral.cost <= budget)
-        rival = xp.when(wanted, partial(_matched, key, integral, density, points, count), done.mixture)
+        # Again after a refill, since the run's own samples may be fewer than the dimensions.
+        wanted = ((number == 0) | refills) & (done.mixture.size == 1) & (spent + price + integral.cost <= budget)
+        rival = xp.when(wanted, partial(_matched, key, integral, density, pooled.fitted, count), done.mixture)
         # A fit to gradients, now or earlier, can be better than any to these points.
         rival_log_q, spent = rival.log_density(samples.held_out), spent + wanted * price
         better = (wanted | (number > 0)) & (rival_log_q.mean() > log_q.mean())

@@ -19,8 +19,7 @@ from jax import Array, lax
 from chmc_ns.core import xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.density.fit import Density
-from chmc_ns.density.gaussian import Gaussian
-from chmc_ns.density.mixture import log_defended
+from chmc_ns.density.mixture import Mixture, log_defended
 from chmc_ns.model.evaluator import Evaluator, real
 from chmc_ns.model.model import Model
 
@@ -118,7 +117,7 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
         epsilon, steps = jnp.where(starting, 0, step_size * length), jnp.where(starting, 1, num_steps(model))
 
         def trajectory(start: Walkers, momentum: Array, epsilon: Array, own: Array) -> tuple[Walkers, Array]:
-            return _leapfrog(evaluate, gaussians, own, start, momentum, beta * follows, epsilon, steps)
+            return _leapfrog(evaluate, density.mixture, own, start, momentum, beta * follows, epsilon, steps)
 
         new, new_momentum = target.map(trajectory, old, momentum, epsilon, chosen)
         new_terms = log_terms(new.u)
@@ -155,7 +154,7 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
 
 def _leapfrog(
     evaluate: Any,
-    gaussians: Gaussian,
+    mixture: Mixture,
     own: Array,
     start: Walkers,
     momentum: Array,
@@ -164,15 +163,22 @@ def _leapfrog(
     steps: Array,
 ) -> tuple[Walkers, Array]:
     """With the force of component `own` in place of that of q. The Metropolis test makes up for the difference."""
-    copied = len(momentum) <= COPIES_UP_TO
+    copied, gaussians = len(momentum) <= COPIES_UP_TO, mixture.table.gaussian
     factor = xp.row(gaussians.factor, own) if copied else gaussians.factor
     inverse = xp.row(gaussians.inverse, own) if copied else gaussians.inverse
 
-    def times(matrix: Array, vector: Array) -> Array:
-        return jnp.sum(matrix * vector, 1) if copied else xp.row(matrix @ vector, own)
+    def times(matrix: Array, vector: Array, transposed: bool = False) -> Array:
+        if copied:
+            return jnp.sum((matrix.T if transposed else matrix) * vector, 1)
+
+        def one(index: Array, product: Array) -> Array:
+            each = xp.row(matrix, index)
+            return jnp.where(index == own, vector @ each if transposed else each @ vector, product)
+
+        return lax.fori_loop(0, mixture.size, one, vector)
 
     def force(walker: Walkers, white: Array) -> Array:
-        return beta * times(factor.swapaxes(-1, -2), walker.gradient) - (1 - beta) * white
+        return beta * times(factor, walker.gradient, transposed=True) - (1 - beta) * white
 
     def step(_: Array, last: tuple[Walkers, Array, Array, Array]) -> tuple[Walkers, Array, Array, Array]:
         walker, white, momentum, pull = last
