@@ -73,3 +73,15 @@ def test_an_angle_that_the_data_leave_free_counts_one_turn():
     target = Target.of_density(density, walls=None, normals=None, discrete=np.zeros(2, bool), periodic=periodic)
     log_mass = explore(KEY, target, jax.random.uniform(KEY, (200, 2), maxval=2 * np.pi))[1]
     assert log_mass.max() < np.log(200 / 1e-4) / REFERENCE_DRAWS and np.median(log_mass) > -1
+
+
+def test_a_spike_on_a_slab_is_found_in_fifty_dimensions():
+    """Skilling's problem. The run converges on the slab, which holds a hundredth of Z."""
+    widths, shares = np.array([[0.1], [0.01]]), np.array([0.01, 0.99])
+
+    def spike_and_slab(x):
+        return jax.nn.logsumexp(dist.Normal(0.0, widths).log_prob(x).sum(1), b=shares)
+
+    result = chmc_ns.run(KEY, spike_and_slab, dist.Uniform(np.full(50, -0.5), 0.5))
+    assert_right(result, 0.0, largest_error=0.02)
+    assert result.expectation(lambda x: x @ x < 0.1) == approx(0.99, abs=0.01)
