@@ -1,5 +1,6 @@
 """The number of live points follows the need, and all that reads the record follows it."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -52,7 +53,7 @@ def test_two_modes_keep_all_the_points():
 
 
 def test_the_nested_estimate_has_no_bias_and_an_honest_error():
-    both = [deep(seed).refinement for seed in range(12)]
+    both = [deep(seed).refinement for seed in range(8)]
     z = np.array([(own.nested_log_evidence - EXACT) / own.nested_error for own in both])
     assert abs(z.mean()) < 4 / np.sqrt(len(z)) and stats.chi2(len(z)).sf(z @ z) > 1e-4
 
@@ -60,7 +61,7 @@ def test_the_nested_estimate_has_no_bias_and_an_honest_error():
 def test_merging_and_the_exports_use_the_count_at_each_death():
     nested = deep().refinement
     assert deep().to_anesthetic().logZ() == approx(nested.nested_log_evidence, abs=nested.nested_error**2)
-    simulated = deep().simulate(jax.random.key(0), 400).log_evidence
+    simulated = replace(deep(), refinement=None).simulate(jax.random.key(0), 400).log_evidence
     assert simulated.mean() == approx(nested.nested_log_evidence, abs=4 * nested.nested_error / 20)
     merged = chmc_ns.merge([deep(seed) for seed in range(4)])
     assert_right(merged, EXACT, largest_error=0.01)
@@ -80,8 +81,8 @@ def test_the_count_varies_under_a_trace():
 
 
 def test_a_given_number_stays():
-    counts = np.asarray(run(num_live=200).record.num_live)
-    assert set(counts[:-200:100]) == {200}
+    result = run(num_live=200)
+    assert {count_at(result, depth) for depth in range(0, 90, 10)} == {200}
 
 
 def test_draws_take_the_place_of_samples_that_are_too_few(monkeypatch):

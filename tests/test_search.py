@@ -60,7 +60,6 @@ def test_the_bound_on_a_mass_holds_and_is_tight_for_a_gaussian(degrees):
     none = np.zeros(DIM, bool)
     target = Target.of_density(density, walls=None, normals=None, discrete=none, periodic=none)
     climbers, log_mass = explore(KEY, target, PRIOR.sample(jax.random.key(1), (200,)))
-    np.testing.assert_allclose(climbers.log_det, np.linalg.slogdet(climbers.factor)[1], atol=1e-6)
     assert log_mass.max() < np.log(200 / 1e-4) / REFERENCE_DRAWS  # by Markov's inequality
     assert np.median(log_mass) > (-0.01 if degrees > 100 else -2)
 

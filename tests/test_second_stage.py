@@ -25,12 +25,12 @@ KEY = jax.random.key(0)
 
 
 @cache
-def by_default(seed=0):
-    return chmc_ns.run(jax.random.key(seed), log_likelihood, PRIOR, args=ARGS)
+def in_two_stages(seed=0):
+    return chmc_ns.run(jax.random.key(seed), log_likelihood, PRIOR, args=ARGS, num_live=1000)
 
 
-def test_the_default_is_sharp_and_keeps_the_nested_run():
-    result = by_default()
+def test_the_second_stage_is_sharp_and_keeps_the_nested_run():
+    result = in_two_stages()
     assert_right(result, exact(), largest_error=0.01)
     assert result.refinement.used and result.refinement.nested_log_evidence == finished().log_evidence
     assert_same((result.record, result.rows, result.samples), (finished().record, finished().rows, finished().samples))
@@ -39,7 +39,7 @@ def test_the_default_is_sharp_and_keeps_the_nested_run():
 
 
 def test_merging_pools_both_estimates_and_refining_sharpens():
-    runs = by_default(0), by_default(1), finished(2)
+    runs = in_two_stages(0), by_default(1), finished(2)
     merged = chmc_ns.merge(runs)
     assert_right(merged, exact())
     assert merged.log_evidence_error**-2 == approx(sum(result.log_evidence_error**-2 for result in runs[:2]))
@@ -221,7 +221,7 @@ def test_a_prior_that_is_not_normalised_and_has_no_search():
 
 
 def test_new_data_do_not_compile_the_second_stage(caplog):
-    by_default()
+    in_two_stages()
     with jax.log_compiles():
         assert_right(run(args=(-Y, WIDTH), target_error=0.02), exact(-Y), largest_error=0.02)
     assert not [line for line in caplog.messages if "Compiling" in line]

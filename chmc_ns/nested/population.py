@@ -32,8 +32,8 @@ def next_num_new(state: State, live: Live, move: Move) -> Array:
     # Only the dead may decide. To dilute survivors that lie low by chance would bias log Z high.
     dead = state.live.log_likelihood[:most]
     height = (dead[-1] - dead[most // 5]) / math.log(0.9 / 0.5)
-    # By the next round it has fallen, as the square of the region's width.
-    near = (1 + NEAR_WIDTHS * math.sqrt(2 / dim) + NEAR_NOISE) * 4 ** (1 / dim)
+    # It falls as the square of the region's width, and the count needs two rounds to grow.
+    near = (1 + NEAR_WIDTHS * math.sqrt(2 / dim) + NEAR_NOISE) * 16 ** (1 / dim)
     needed = jnp.where(height > near, fewest, _for_samples(dim, fewest))
 
     on_plateau = live.log_likelihood[most - 1] == live.log_likelihood[most]

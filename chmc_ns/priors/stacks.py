@@ -64,4 +64,4 @@ def each(
 
 
 def _stack(*values: Any) -> Any:
-    return jnp.stack(values) if is_traced(*values) else np.stack(values)
+    return jnp.stack(values) if is_traced(*values) else jnp.asarray(np.stack(values))

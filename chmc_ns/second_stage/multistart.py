@@ -49,7 +49,6 @@ class Climber(NamedTuple):
     log_density: Array  # ()
     gradient: Array  # (dim,)
     factor: Array  # (dim, dim)
-    log_det: Array  # () of the factor
     reach: Array  # () the longest step uphill, in units of the factor
 
 
@@ -163,10 +162,11 @@ def explore(key: Array, target: Target, starts: Array) -> tuple[Climber, Array]:
     # Short first steps keep each climber in the basin that it starts in.
     scale, zero = FIRST_WIDTH * starts.std(0), jnp.zeros(size)
     factor = jnp.broadcast_to(jnp.diag(scale), (size, dim, dim))
-    first = Climber(
-        starts, zero - np.inf, jnp.zeros_like(starts), factor, zero + jnp.log(scale).sum(), zero + FIRST_REACH
-    )
-    return lax.fori_loop(0, steps, step, (first, zero))
+    first = Climber(starts, zero - np.inf, jnp.zeros_like(starts), factor, zero + FIRST_REACH)
+    climbers, log_weight = lax.fori_loop(0, steps, step, (first, zero))
+    # From the factor as it is: on a thin ridge, rounding can flatten it far more than its updates say.
+    pivots = jnp.diagonal(lax.linalg.lu(climbers.factor)[0], axis1=1, axis2=2)
+    return climbers, log_weight + jnp.log(jnp.abs(pivots)).sum(1)
 
 
 def _step(target: Target, climbing: Array, learning: Array, climber: Climber, noise: Array) -> tuple[Climber, Array]:
@@ -178,13 +178,12 @@ def _step(target: Target, climbing: Array, learning: Array, climber: Climber, no
     valid = jnp.isfinite(value + gradient.sum()) & target.within_walls(climber.position + offset)
     # The window keeps a climber to one turn of an angle that the data leave free.
     pull = jnp.where(target.periodic, offset, 0) / WINDOW**2
-    log_weight = value - pull @ offset / 2 + climber.log_det + (s @ s + len(s) * np.log(2 * np.pi)) / 2
+    log_weight = value - pull @ offset / 2 + (s @ s + len(s) * np.log(2 * np.pi)) / 2
 
     y = slope - (gradient - pull) @ climber.factor
     narrowing = jnp.sqrt(s @ y / (s @ s))
     curved = learning & valid & (narrowing > MOST_WIDENING) & (narrowing < np.inf) & (s @ s > TINY_STEP**2)
     factor = climber.factor + jnp.where(curved, jnp.outer(offset, narrowing * s - y) / (s @ y), 0)
-    log_det = climber.log_det - jnp.where(curved, jnp.log(narrowing), 0)
 
     higher = learning & valid & (value > climber.log_density)
     trial, before = (
@@ -194,4 +193,4 @@ def _step(target: Target, climbing: Array, learning: Array, climber: Climber, no
     position, value, gradient = xp.choose(higher, trial, before)
     reach = jnp.where(higher, FURTHER * climber.reach, jnp.linalg.norm(s) / SHORTER)
     reach = jnp.where(climbing, reach, np.sqrt(len(s)))
-    return Climber(position, value, gradient, factor, log_det, reach), jnp.where(valid, log_weight, -np.inf)
+    return Climber(position, value, gradient, factor, reach), jnp.where(valid, log_weight, -np.inf)
