@@ -39,7 +39,7 @@ def test_the_second_stage_is_sharp_and_keeps_the_nested_run():
 
 
 def test_merging_pools_both_estimates_and_refining_sharpens():
-    runs = in_two_stages(0), by_default(1), finished(2)
+    runs = in_two_stages(0), in_two_stages(1), finished(2)
     merged = chmc_ns.merge(runs)
     assert_right(merged, exact())
     assert merged.log_evidence_error**-2 == approx(sum(result.log_evidence_error**-2 for result in runs[:2]))

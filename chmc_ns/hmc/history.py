@@ -22,7 +22,7 @@ REFIT_SHARE = 0.2  # of those are new when the shape is fitted again
 
 class History(NamedTuple):
     points: Array  # (size, dim) a ring of the latest to die
-    count: Array  # () that have ever been written
+    written: Array  # () how many ever were
     threshold: Array  # () up to which they have
     shape: Shape
     due: Array  # () the count at which the shape is fitted again
@@ -48,17 +48,17 @@ def updated(history: History, target: Target, others: Points, usable: Array) -> 
     """With the points that die in this round, and with a new shape if that is due."""
     size, alive = len(history.points), others.level > target.threshold
     dying = usable & ~alive & (target.threshold != history.threshold)
-    turn, count = jnp.cumsum(dying), history.count + dying.sum()
+    turn, count = jnp.cumsum(dying), history.written + dying.sum()
 
     def fit() -> tuple[Shape, Array]:
-        age = (history.count - 1 - np.arange(size)) % size
-        recent = age < jnp.minimum(history.count, size - usable.sum())
+        age = (history.written - 1 - np.arange(size)) % size
+        recent = age < jnp.minimum(history.written, size - usable.sum())
         points, member = jnp.vstack([history.points, others.position]), jnp.append(recent, usable)
         # While the ring fills, each round adds much to what is known.
         wait = jnp.where(jnp.any(usable & alive), 0, (REFIT_SHARE * jnp.minimum(count, size)).astype(count.dtype))
         return fit_shape(target, points, member, dense=history.shape.factor.ndim == 2), count + wait
 
     shape, due = lax.cond(count >= history.due, fit, lambda: (history.shape, history.due))
-    rows = jnp.where(dying & (turn <= size), (history.count + turn - 1) % size, size)
+    rows = jnp.where(dying & (turn <= size), (history.written + turn - 1) % size, size)
     points = history.points.at[rows].set(others.position, mode="drop")
     return History(points, count, jnp.asarray(target.threshold, float), shape, due)

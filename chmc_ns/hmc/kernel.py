@@ -61,7 +61,7 @@ class ConstrainedHMC:
     def init(self, dim: int) -> KernelState:
         numbers: Any = adaptation.step_in_ball(dim) / 2, 2 * adaptation.FEWEST_SWEEPS
         arrays = *numbers, np.zeros(dim + 2), np.zeros(MOST_LABELLINGS), 0
-        return jax.device_put(KernelState(*(np.asarray(x, float) for x in arrays), History.empty(dim)))  # type: ignore[arg-type]
+        return jax.device_put(KernelState._make([*(np.asarray(x, float) for x in arrays), History.empty(dim)]))
 
     def move(
         self, key: Array, state: KernelState, target: Target, seeds: Points, others: Points, usable: Array

@@ -45,15 +45,15 @@ def find_slopes(target: Target, levels: Array, usable: Array, num_chains: int) -
     count = jnp.minimum(count, known.sum())
     # If none of those is alive, they all lie near the contour, and tell of h by how far they lie below it.
     alive = jnp.any(known & (levels > target.threshold))
-    ranks = np.arange(size) / count
-    ranks = jnp.where(alive, LOWEST_RANK + (HIGHEST_RANK - LOWEST_RANK) * ranks, ranks)
+    even = np.arange(size) / count
+    ranks = jnp.where(alive, LOWEST_RANK + (HIGHEST_RANK - LOWEST_RANK) * even, even)
 
     ends, dead = jnp.where(alive, np.array([0.25, 0.75]), np.array([0.2, 0.999])), jnp.mean(levels <= target.threshold)
     span = jnp.where(alive, np.log(3), jnp.log((1 - ends[0] * dead) / (1 - dead)))  # in log X
 
     order, shares = jnp.argsort(levels), jnp.append(ranks, ends)
     rows = order[jnp.sum(jnp.cumsum(known[order]) <= shares[:, None] * known.sum(), axis=1) % len(order)]
-    return Slopes(rows[:-2], np.arange(size) < count, jnp.diff(levels[rows[-2:]])[0] / span)
+    return Slopes(rows[:-2], count > np.arange(size), jnp.diff(levels[rows[-2:]])[0] / span)
 
 
 def fit_factor(target: Target, shape: Shape, gradients: Array) -> Array | LowRank:

@@ -29,7 +29,7 @@ def insert(state: State, removal: Removal, seeds: Seeds, new: Points, uniform: A
         position=new.position,
         log_likelihood=new.level,
         birth=jnp.full(k, removal.threshold),
-        draws=(np.arange(k) < state.num_new).astype(float),
+        draws=(state.num_new > np.arange(k)).astype(float),
         family=live.family[seeds.rows],
         parent=seeds.rows.astype(jnp.int32),
     )
