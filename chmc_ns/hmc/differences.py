@@ -17,6 +17,8 @@ WHOLE, SHORTEST = 0.5, 0.02  # gamma is 1 for this share of the moves, and else 
 SOME, SUBSET = 0.5, 0.4  # this share of the moves change only a random subset of the coordinates, of this size
 ONE_COMPONENT = 0.7  # share that change one component alone, if components are exchangeable
 FEWEST_PARTNERS = 8  # a half of the run that has fewer borrows those of the other
+# A partner that is related to the chain pulls it inwards. That biases log Z high, by more in more dimensions.
+PARTNERS_PER_DIM = 1.5  # with fewer, only discrete coordinates make these moves
 
 
 class Partners(NamedTuple):
@@ -25,6 +27,7 @@ class Partners(NamedTuple):
     points: Array  # (others, dim)
     first: Array  # (chains,)
     size: Array  # (chains,)
+    plenty: Array  # () whether all coordinates may move
 
 
 class Components(NamedTuple):
@@ -39,7 +42,8 @@ def find_partners(target: Target, points: Array, usable: Array, num_chains: int)
     in_first, total = jnp.sum(usable & ~others), usable.sum()
     first, count = jnp.where(own, in_first, 0), jnp.where(own, total - in_first, in_first)
     order, enough = jnp.argsort(jnp.where(usable, others, 2)), count >= FEWEST_PARTNERS
-    return Partners(points[order], jnp.where(enough, first, 0), jnp.where(enough, count, total))
+    plenty = total >= PARTNERS_PER_DIM * points.shape[1]
+    return Partners(points[order], jnp.where(enough, first, 0), jnp.where(enough, count, total), plenty)
 
 
 def differences(target: Target, partners: Partners, uniforms: Array) -> Array:

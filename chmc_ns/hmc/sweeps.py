@@ -60,7 +60,7 @@ def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[C
 
     def one_block(index: Array, done: tuple[Chain, Notes, Array]) -> tuple[Chain, Notes, Array]:
         some, first, size, components = jax.tree.map(lambda x: xp.row(x.reshape(-1, block, *x.shape[1:]), index), own)
-        part = plan._replace(partners=Partners(plan.partners.points, first, size), components=components)
+        part = plan._replace(partners=plan.partners._replace(first=first, size=size), components=components)
         moved = _sweeps(substream(key, index), part, some, count)
         return jax.tree.map(lambda rows, x: xp.with_row(rows, index, x), done, moved)
 
@@ -95,7 +95,8 @@ def _sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[
 
     def difference_move(noise: _Noise, last: tuple[Chain, Notes], row: tuple[Array, Array]) -> tuple[tuple, None]:
         discrete, uniforms = row
-        chosen = jnp.where(discrete.any(), discrete, moving(plan.components, noise.subset, uniforms[:3]))
+        chosen = plan.partners.plenty & moving(plan.components, noise.subset, uniforms[:3])
+        chosen = jnp.where(discrete.any(), discrete, chosen)
         offsets = jnp.where(chosen, differences(target, plan.partners, uniforms[3:6]), 0)
         chains, notes = target.map(partial(shift, target), last[0], offsets, uniforms[6])
         return (chains, last[1].joined(notes)), None
