@@ -11,6 +11,7 @@ import chmc_ns
 from chmc_ns.core import xp
 from chmc_ns.density.score_matching import match_scores
 from chmc_ns.entry.options import configure, default_num_live
+from chmc_ns.hmc.history import History, older_points
 from chmc_ns.model.tracing import build_model
 
 DIM, KEY = 66, jax.random.key(0)
@@ -60,3 +61,15 @@ def test_a_kernel_of_the_users_own_gets_as_many_live_points_as_ever_and_no_other
     model = build_model(*MODEL)
     assert default_num_live(model, None, second_stage=True) < default_num_live(model, Own(), second_stage=True) == 1000
     assert [configure(model, 200, None, kernel, None, None).num_groups for kernel in (None, Own())] == [1, 2]
+
+
+def test_the_metric_takes_no_gradient_at_a_point_that_died_lately():
+    """Such a point may be a seed's parent, and then log Z comes out high."""
+    history = History.empty(DIM)
+    size, recent = len(history.points), jnp.full((50, DIM), -1.0)
+    written = size + 30  # so the ring has wrapped round
+    order = written - 1 - (written - 1 - np.arange(size)) % size
+    full = history._replace(points=jnp.broadcast_to(order[:, None], (size, DIM)), written=written)
+    ages = written - older_points(full, recent)[:, 0]
+    assert len(set(ages.tolist())) == 50 and ages.min() >= 200 and ages.max() <= 400
+    np.testing.assert_array_equal(older_points(full._replace(written=100), recent), recent)

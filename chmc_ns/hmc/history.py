@@ -44,6 +44,16 @@ def helps(history: History | None, target: Target, num_others: int) -> bool:
     return dim <= DENSE_UP_TO or num_others <= dim + 2
 
 
+def older_points(history: History, recent: Array) -> Array:
+    """As many as the `recent` positions, but too long dead to be near relatives of any seed, once there are such.
+
+    A gradient at a seed's parent would narrow the metric along that seed's own normal, which biases log Z high.
+    """
+    ages = np.linspace(DIAGONAL_POINTS // 2, DIAGONAL_POINTS, len(recent)).astype(int)
+    older = history.points[(history.written - ages) % len(history.points)]
+    return jnp.where(history.written >= DIAGONAL_POINTS, older, recent)
+
+
 def updated(history: History, target: Target, others: Points, usable: Array) -> History:
     """With the points that die in this round, and with a new shape if that is due."""
     size, alive = len(history.points), others.level > target.threshold

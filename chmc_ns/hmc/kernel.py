@@ -76,9 +76,10 @@ class ConstrainedHMC:
             past = history.updated(state.history, target, others, usable)
             state, shape = state._replace(history=past), past.shape
         else:
-            shape = fit_shape(target, others.position, usable)
+            past, shape = None, fit_shape(target, others.position, usable)
         stride = stride_of(self, state, seeds.position.shape[1])
-        start = prepare(substream(key, PREPARE_STREAM), target, shape, seeds, others, usable, stride, state.relabelled)
+        stream = substream(key, PREPARE_STREAM)
+        start = prepare(stream, target, shape, seeds, others, usable, stride, state.relabelled, past)
         plan, chains, notes, spent = start.plan, start.chains, Notes.none(start.seeds), start.num_evaluations
         each = lanes * sweep_cost(target, stride.num_steps)
 

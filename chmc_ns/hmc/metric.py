@@ -24,7 +24,6 @@ from chmc_ns.hmc.integrator import LowRank
 # All are measured.
 LOWEST_RANK, HIGHEST_RANK = 0.25, 0.87  # of the points that give gradients: the others lie far from the contour
 STEEPEST = 3  # times their geometric mean: longer gradients are cut to this, or one cusp would set the metric
-RELATED = 4  # times the mean size of a cosine: gradients that are so nearly parallel come from one chain
 GRADIENTS_PER_DIM, LOW_RANK_FROM, RANK = 2, 65, 50  # at least so many; but from so many dimensions, at most the last
 
 
@@ -97,11 +96,7 @@ def complexity(prior: Target, shape: Shape, points: Array, gradients: Array, see
     shortening, count = _shortening(white)
     scores, white = (jnp.where(shortening > 0, x * shortening, 0) for x in (scores, white))
     along, products = scores @ (seeds - seeds.mean(0)).T, white @ white.T
-    # In many dimensions, a chain that hardly moved would look like a cluster with its seed.
-    lengths, apart = jnp.sqrt(jnp.diag(products)), ~np.eye(len(points), dtype=bool)
-    cosines = jnp.where(apart & (products != 0), products / jnp.outer(lengths, lengths), 0)
-    unrelated = cosines * count * (count - 1) < RELATED * jnp.abs(cosines).sum()
-    pairs = jnp.sum(products * (along @ along.T), where=apart & unrelated)
+    pairs = jnp.sum(products * (along @ along.T), where=~np.eye(len(points), dtype=bool))
     return pairs / (len(seeds) * (count - 1) * jnp.trace(products))
 
 

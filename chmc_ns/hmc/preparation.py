@@ -11,7 +11,8 @@ from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Points, Target
 from chmc_ns.hmc.differences import find_partners
 from chmc_ns.hmc.geometry import Geometry, Shape, geometry_of, in_coordinates
-from chmc_ns.hmc.metric import complexity, find_slopes, fit_factor
+from chmc_ns.hmc.history import History, older_points
+from chmc_ns.hmc.metric import LOW_RANK_FROM, complexity, find_slopes, fit_factor
 from chmc_ns.hmc.moves import Chain
 from chmc_ns.hmc.relabelling import judge, propose
 from chmc_ns.hmc.sweeps import Plan, Stride
@@ -38,14 +39,18 @@ def prepare(
     usable: Array,
     stride: Stride,
     relabelled: Array,
+    past: History | None = None,
 ) -> Prepared:
     size = len(seeds.level)
     slopes, permuted, proposed = find_slopes(target, others.level, usable, size), seeds.position[:0], None
     if target.labellings and target.has_gradient:  # without one, calls are too dear to spend on a guess
         proposed = propose(substream(key, 0), target, relabelled, seeds.position)
         permuted = proposed.positions
+    sloped = others.position[slopes.rows]
+    if past is not None and sloped.shape[1] >= LOW_RANK_FROM:
+        sloped = older_points(past, sloped)
     wanted = jnp.append(np.arange(len(permuted)) < target.num_moving(size), slopes.wanted)
-    levels, gradients, spent = _evaluate(target, jnp.vstack([permuted, others.position[slopes.rows]]), wanted, size)
+    levels, gradients, spent = _evaluate(target, jnp.vstack([permuted, sloped]), wanted, size)
 
     log_densities = jax.vmap(target.log_density)(jnp.vstack([seeds.position, permuted]))
     chains = Chain(seeds.position, seeds.level, log_densities[:size])
@@ -54,11 +59,12 @@ def prepare(
         chains, relabelled = judge(target, proposed._replace(tried=tried), chains, new, relabelled)
 
     geometry = geometry_of(target, shape)
-    u, log_det = geometry.coordinates(jnp.vstack([chains.position, others.position]))
-    points, gradients = u[size:], jnp.where(slopes.wanted[:, None], gradients[len(permuted) :], 0)
+    u, log_det = geometry.coordinates(jnp.vstack([chains.position, others.position, sloped]))
+    points, sloped = jnp.split(u[size:], [len(usable)])
+    gradients = jnp.where(slopes.wanted[:, None], gradients[len(permuted) :], 0)
     if target.hierarchy is not None:
         usable &= jnp.isfinite(points).all(1)
-    sloped, changed = points[slopes.rows], in_coordinates(target, geometry, slopes.height)
+    changed = in_coordinates(target, geometry, slopes.height)
     gradients = jax.vjp(lambda u: geometry.transform.forward(u)[0], sloped)[1](gradients / slopes.height)[0]
     plan = Plan(
         target=changed,
