@@ -88,7 +88,7 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
         done = nothing._replace(peaks=found.peaks, spent=fitted.spent + found.spent)
 
         if goal.target_error is not None:
-            wanted = (result.log_evidence_error > goal.target_error) | (found.mixture.size > known.size) | unmixed | few
+            wanted = (result.log_evidence_error > goal.target_error) | (found.mixture.size > known.size) | unmixed
             density, allowed = density._replace(mixture=found.mixture), xp.where(wanted, budget - done.spent, 0)
             measured, temperatures = _measure(key, integral, density, fitted.samples, goal.target_error, allowed)
             poor = unmixed | few & (measured.estimate.effective_draws > DRAWS_PER_SAMPLE * FEWEST_SAMPLES)
