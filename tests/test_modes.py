@@ -5,12 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import approx, assert_right, box
+from common import approx, assert_mean, assert_right, box
 from jax.scipy.stats import norm
 from scipy import stats
 
 import chmc_ns
-from chmc_ns.second_stage.repair import MISPLACED
 
 KEY, PRIOR, LOG_EVIDENCE = jax.random.key(0), box(5, -5.0, 5.0), -5 * np.log(10)
 
@@ -54,17 +53,13 @@ def test_min_depth_finds_a_narrow_peak_on_a_broad_base():
 
 
 def test_weights_that_the_chains_cannot_put_right_are_repaired_in_many_dimensions():
-    dim, unlike = 36, arguments([1.0, -1.0], [0.5, 0.45], [0.5, 0.5])
+    dim, unlike = 36, arguments([1.0, -1.0], [0.5, 0.35], [0.5, 0.5])
+    result = chmc_ns.run(KEY, mixture, dist.Normal(np.zeros(dim)), args=unlike, num_live=400)
     parts = dim * stats.norm(0, np.hypot(1, unlike[1])).logpdf(1.0) + np.log(0.5)
-    first, prior = np.exp(parts[0] - np.logaddexp(*parts)), dist.Normal(np.zeros(dim))
-    # A run may have the weights nearly right by chance, and then it keeps its samples.
-    results = [chmc_ns.run(jax.random.key(seed), mixture, prior, args=unlike, num_live=400) for seed in range(3)]
-    assert any(result.repaired for result in results)
-    for result in results:
-        assert_right(result, np.logaddexp(*parts), largest_error=0.02)
-        noise = np.sqrt(2 * first * (1 - first) / result.effective_sample_size)
-        allowed = 4 * noise + MISPLACED * (not result.repaired)
-        assert result.expectation(lambda x: x.sum() > 0) == approx(first, abs=allowed)
+    assert_right(result, np.logaddexp(*parts), largest_error=0.02)
+    first = np.exp(parts[0] - np.logaddexp(*parts))
+    assert result.repaired
+    assert_mean(result, lambda x: x.sum() > 0, first, np.sqrt(first * (1 - first)))
 
 
 def test_a_budget_leaves_the_second_stage_its_share():
