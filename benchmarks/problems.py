@@ -250,7 +250,7 @@ def period(dim):
 
 
 def regression(dim):
-    """A linear model with unknown noise, correlated predictors and vague priors. Its posterior lies 8 dim nats down."""
+    """A linear model with unknown noise, correlated predictors and vague priors."""
     rng, rows, slopes, spread = np.random.default_rng(4), 300, dim - 1, 100.0
     design = rng.normal(size=(rows, slopes)) + 3 * rng.normal(size=(rows, 1))
     data = design @ (10 * rng.normal(size=slopes)) + 0.3 * rng.normal(size=rows)

@@ -7,7 +7,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from chmc_ns.model.graph import Function, Slot, slots_among
 
-BATCH_BYTES = 2**28  # measured: larger batches are no faster on a CPU
+BATCH_BYTES = 2**28  # chosen: a small part of any machine's memory
 NO_LIMIT = 2**14  # derived: no stage of a default run has so many points in a batch
 
 

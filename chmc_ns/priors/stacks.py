@@ -12,7 +12,7 @@ from jax import Array
 from chmc_ns.priors.prior import Periodic
 from chmc_ns.priors.supports import is_traced
 
-FEWEST = 6  # measured: so many like leaves compile faster together than apart
+FEWEST = 6  # chosen: fewer like leaves compile quickly enough apart
 
 
 def like_groups(distributions: Sequence[dist.Distribution]) -> list[list[int]]:
