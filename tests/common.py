@@ -63,12 +63,15 @@ def assert_same(first, second):
         np.testing.assert_array_equal(a, b, strict=True)
 
 
-def moved(kernel, target, seeds, others):
-    """One move of a kernel from its first state, with all the other points usable."""
+def moved(kernel, target, seeds, others, warm=False):
+    """One move of a kernel, with all the other points usable. If `warm`, it has the gradients of a move of those."""
 
     def move(*positions):
         seeds, others = (chmc_ns.Points(x, jax.vmap(target.level)(x)) for x in positions)
         state, usable = kernel.init(seeds.position.shape[1]), jnp.ones(len(others.level), bool)
+        if warm:
+            gradients = jax.vmap(jax.grad(target.level))(others.position) / jnp.mean(others.level - target.threshold)
+            state = state._replace(history=state.history.extended(others, gradients, 1.0, len(usable)))
         return kernel.move(jax.random.key(1), state, target, seeds, others, usable)[1]
 
     return jax.jit(move)(seeds, others)

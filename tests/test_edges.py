@@ -16,8 +16,8 @@ from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.tracing import build_model
 from chmc_ns.priors import sites
 from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.precision import MAX_SATURATION
 from chmc_ns.results.saturation import saturation
-from chmc_ns.results.verdict import MAX_SATURATION
 
 KEY, DRAWS, CHANCE = jax.random.key(0), 2000, 1e-4
 SPARSE = {

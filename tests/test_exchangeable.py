@@ -11,8 +11,9 @@ from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.core import xp
-from chmc_ns.density.symmetry import fit_fold
+from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.tracing import build_model
+from chmc_ns.second_stage.invariance import check_invariance
 
 KEY, ONE = jax.random.key(0), dist.Normal(0.0, 1.0)
 
@@ -52,21 +53,23 @@ def test_a_labelling_that_is_no_symmetry_leaves_the_target_invariant():
 
 
 def test_a_density_is_folded_only_by_a_true_symmetry_and_where_that_pays():
-    rng, tables = np.random.default_rng(0), (np.arange(6).reshape(2, 3).T,)
+    rng, prior = np.random.default_rng(0), {"height": ONE.expand((3,)), "place": ONE.expand((3,))}
     apart = rng.permuted(np.tile([-3.0, 0, 3], (400, 1)), axis=1) + 0.1 * rng.normal(size=(400, 3))
     points = np.hstack([rng.normal(size=(400, 3)), apart])
 
-    def fold_of(points, log_density):
-        return fit_fold(points, tables, np.zeros(6, bool), log_density, True)[0]
+    def fold_of(points, log_likelihood):
+        evaluator = Evaluator(build_model(log_likelihood, prior))
+        with xp.host():
+            return check_invariance(evaluator, points, np.zeros(len(points)), np.inf).fold
 
+    assert fold_of(points, lambda p: p["height"] @ p["place"] + p["height"][0] + p["place"][0]).log_copies == 0
+    assert fold_of(rng.normal(size=(400, 6)), lambda p: p["height"] @ p["place"]).log_copies == 0
+    fold = fold_of(points, lambda p: p["height"] @ p["place"])
     with xp.host():
-        fold = fold_of(points, lambda x: np.sum(x[:, :3] * x[:, 3:], axis=1))
         u, log_det = fold.inverse(points)
         np.testing.assert_array_equal(u[:, 3:], np.sort(apart))
         np.testing.assert_allclose(log_det, np.log(6))
         np.testing.assert_array_equal(fold.forward(points)[1] > -np.inf, np.all(u == points, axis=1))
-        assert fold_of(points, lambda x: x[:, 0]).log_copies == 0
-        assert fold_of(rng.normal(size=(400, 6)), lambda x: np.sum(x**2, axis=1)).log_copies == 0
 
 
 PLACES, WIDTH = np.array([-1.5, -0.5, 0.4, 1.0]), 0.004

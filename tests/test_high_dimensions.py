@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from common import approx, assert_right
 from scipy import stats
 
@@ -11,7 +12,7 @@ import chmc_ns
 from chmc_ns.core import xp
 from chmc_ns.density.score_matching import match_scores
 from chmc_ns.entry.options import configure, default_num_live
-from chmc_ns.hmc.history import History, older_points
+from chmc_ns.hmc.history import History, known_gradients
 from chmc_ns.model.tracing import build_model
 
 DIM, KEY = 66, jax.random.key(0)
@@ -63,13 +64,14 @@ def test_a_kernel_of_the_users_own_gets_as_many_live_points_as_ever_and_no_other
     assert [configure(model, 200, None, kernel, None, None).num_groups for kernel in (None, Own())] == [1, 2]
 
 
-def test_the_metric_takes_no_gradient_at_a_point_that_died_lately():
-    """Such a point may be a seed's parent, and then log Z comes out high."""
-    history = History.empty(DIM)
-    size, recent = len(history.points), jnp.full((50, DIM), -1.0)
-    written = size + 30  # so the ring has wrapped round
-    order = written - 1 - (written - 1 - np.arange(size)) % size
-    full = history._replace(points=jnp.broadcast_to(order[:, None], (size, DIM)), written=written)
-    ages = written - older_points(full, recent)[:, 0]
-    assert len(set(ages.tolist())) == 50 and ages.min() >= 200 and ages.max() <= 400
-    np.testing.assert_array_equal(older_points(full._replace(written=100), recent), recent)
+@pytest.mark.parametrize(("dim", "youngest"), [(3, 20), (DIM, 200)])
+def test_the_metric_takes_no_gradient_at_a_seed_nor_in_many_dimensions_at_its_parent(dim, youngest):
+    """Either would make log Z high."""
+    ages = np.arange(500.0, 0, -1)
+    ends = chmc_ns.Points(np.outer(ages, np.ones(dim)), -ages)
+    history = History.empty(dim).extended(ends, ends.position, 1.0, len(ages))
+    seeds = jax.tree.map(lambda x: x[ages < 20], ends)
+    positions, gradients = known_gradients(history, build_model(*MODEL).target(), seeds)
+    used = gradients[:, 0] > 0
+    np.testing.assert_array_equal(positions[used], gradients[used])
+    assert used.sum() > 10 and gradients[used].min() == youngest

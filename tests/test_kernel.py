@@ -79,7 +79,7 @@ def on_islands(small, seed=0):
 
 def test_difference_moves_restore_the_weights_of_islands_and_gradients_give_their_size():
     start, others = on_islands(np.arange(SIZE) % 2 == 0), on_islands(np.arange(400) % 5 == 0, 1)
-    move = moved(ConstrainedHMC(0.3, 4, 300), flat(two_islands, -1.0, 2), start, others)
+    move = moved(ConstrainedHMC(0.3, 4, 300), flat(two_islands, -1.0, 2), start, others, warm=True)
     assert abs(np.mean(move.points.position[:, 0] > 0) - 0.2) < 4 * np.sqrt(0.16 / SIZE)
     assert stats.kstest(-move.points.level, "uniform").pvalue > 1e-4
     # The positions' own covariance would make each step hundreds of radii long, and none would be accepted.

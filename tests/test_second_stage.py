@@ -85,8 +85,8 @@ def test_a_mixture_draws_from_its_own_density_and_grows_to_fit():
 
     with xp.host():
         points, held_out = ring(4000, 0), ring(4000, 1)
-        single = fit_density(resample(points, np.zeros(4000), 4000), np.zeros(2, bool), room=16).mixture
-        mixture = grow(grow(single, points, 4000.0, held_out, True), points, 4000.0, held_out, True)
+        single = fit_density(resample(points, np.zeros(4000), 4000), np.zeros(2, bool), room=16).density.mixture
+        mixture = grow(grow(single, points, 4000.0, held_out, True)[0], points, 4000.0, held_out, True)[0]
         assert mixture.size > 4 and np.mean(mixture.log_density(held_out) - single.log_density(held_out)) > 0.7
         draws = mixture.sample(KEY, 0, 100_000)
         weights = np.exp(stats.norm(0, 0.5).logpdf(draws).sum(1) - mixture.log_density(draws))
@@ -103,10 +103,11 @@ def test_a_fitted_density_draws_from_its_own_law_through_a_seam_a_curve_and_a_sk
     along, across = rng.normal(size=(2, 4000))
     points = np.column_stack([along, along**2 + 0.2 * across, rng.gumbel(size=4000), rng.vonmises(0, 2.0, 4000)])
     with xp.host():
-        density = fit_density(resample(points, np.zeros(4000), 4000), np.arange(4) == 3, np.ones(4, bool))
+        density = fit_density(resample(points, np.zeros(4000), 4000), np.arange(4) == 3, np.ones(4, bool)).density
         _, draws, log_q = density.sample(KEY, 0, 50_000)
         counts, weights = log_q < np.inf, np.exp(log_density(draws) - log_q)
-        np.testing.assert_allclose(density.log_density(draws)[counts], log_q[counts], atol=1e-5)
+        u, log_det = density.transform.inverse(draws)
+        np.testing.assert_allclose((density.mixture.log_density(u) - log_det)[counts], log_q[counts], atol=1e-5)
     assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(weights)) and weights.std() < 1
 
 
@@ -114,12 +115,11 @@ def test_marginals_make_a_skewed_product_gaussian_and_leave_the_rest():
     rng = np.random.default_rng(0)
     points = np.column_stack([np.log(rng.exponential(size=4000)), rng.uniform(size=4000), rng.normal(size=4000)])
     with xp.host():
-        marginals = fit_marginals(points, np.ones(4000, bool), np.ones(3, bool))
-        u, log_jacobian = marginals.inverse(points)
+        marginals, (u, log_jacobian) = fit_marginals(points, np.arange(4000), np.ones(4000, bool), np.ones(3, bool))
         back, forwards = marginals.forward(u)
         slopes = (marginals.forward(u + 1e-9)[0] - back) / 1e-9
         spike = rng.normal(size=(4000, 10)) * np.where(rng.uniform(size=(4000, 1)) < 0.2, 10, 1)
-        assert not fit_marginals(spike, np.ones(4000, bool), np.ones(10, bool)).mapped.any()
+        assert not fit_marginals(spike, np.arange(4000), np.ones(4000, bool), np.ones(10, bool))[0].mapped.any()
     assert marginals.mapped.tolist() == [True, True, False] and np.all(np.abs(stats.skew(u)) < 0.2)
     np.testing.assert_allclose(back, points, atol=1e-12)
     np.testing.assert_allclose(np.median(np.abs(np.log(slopes).sum(1) - forwards)), 0, atol=1e-5)

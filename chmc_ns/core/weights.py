@@ -1,5 +1,6 @@
 """Working with weighted samples."""
 
+import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
@@ -21,3 +22,8 @@ def systematic(weights: Array, size: int, offset: Array | float = 0.5) -> Array:
     cumulative = xp.running_max(xp.where(weights > 0, xp.cumsum(weights), 0))
     quantiles = xp.minimum((xp.arange(size) + offset) / size * cumulative[-1], xp.nextafter(cumulative[-1], 0))
     return xp.minimum(xp.searchsorted(cumulative, quantiles, side="right"), len(weights) - 1)
+
+
+def evenly(count: int, size: int) -> np.ndarray:
+    """So many of the rows 0 to size - 1, evenly spaced from the first to the last."""
+    return np.linspace(0, size - 1, count).astype(np.int32)

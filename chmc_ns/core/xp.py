@@ -65,10 +65,20 @@ def fetch(tree: Any) -> Any:
 
 
 def choose(flag: Any, first: Carry, second: Carry) -> Carry:
-    """`where` for pytrees, with one flag for all."""
+    """`where` for pytrees, with one flag for all. As a branch it leaves nothing to compile; vmap makes it a `where`."""
     if on_host() or isinstance(flag, bool):
         return first if flag else second
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+    kinds = jax.tree.map(jnp.result_type, first, second)
+    first, second = (jax.tree.map(lambda x, kind: jnp.asarray(x, kind), tree, kinds) for tree in (first, second))
+    return lax.cond(flag, lambda: first, lambda: second)
+
+
+def choose_rows(flags: Any, first: Carry, second: Carry) -> Carry:
+    """`where` for pytrees, with flags for the leading axes of each leaf."""
+    library = np if on_host() else jnp
+    return jax.tree.map(
+        lambda a, b: library.where(library.expand_dims(flags, tuple(range(flags.ndim, a.ndim))), a, b), first, second
+    )
 
 
 def when(flag: Any, work: Callable[[], Carry], otherwise: Carry) -> Carry:
@@ -76,6 +86,13 @@ def when(flag: Any, work: Callable[[], Carry], otherwise: Carry) -> Carry:
     if on_host() or isinstance(flag, bool):
         return work() if flag else otherwise
     return lax.cond(any_lane(flag), lambda: choose(flag, work(), otherwise), lambda: otherwise)
+
+
+def each(function: Callable[[Any], Any], rows: Any) -> Any:
+    """The function of each row, stacked. It is compiled once."""
+    if on_host():
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(function, rows))
+    return jax.vmap(function)(rows)
 
 
 def while_loop(going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
@@ -110,6 +127,14 @@ def row(table: Any, index: Any, axis: int = 0) -> Any:
     return lax.dynamic_index_in_dim(table, index, axis, keepdims=False, allow_negative_indices=False)
 
 
+def take(table: Any, rows: Any) -> Any:
+    """`table[rows]`, for rows that are not negative. Fractions are dropped, and a row past the end gives the last."""
+    if on_host():
+        return np.take(table, np.asarray(rows).astype(np.intp), axis=0, mode="clip")
+    rows = rows if jnp.issubdtype(rows.dtype, np.integer) else rows.astype(np.int32)
+    return jnp.asarray(table).at[rows].get(mode="clip", wrap_negative_indices=False)
+
+
 def with_row(table: Any, index: Any, values: Any) -> Any:
     """`put`, for one such index."""
     if on_host():
@@ -142,10 +167,12 @@ def logsumexp(values: Any, axis: int | None = None) -> Any:
 
 
 def add_logs(first: Any, second: Any) -> Any:
-    """`logaddexp`, of which NumPy's own is several times slower."""
-    if not on_host():
-        return jnp.logaddexp(first, second)
-    return np.maximum(first, second) + np.log1p(np.exp(-np.fmin(np.abs(first - second), NEGLIGIBLE)))
+    """`logaddexp`, of which NumPy's own is several times slower, and JAX's longer."""
+    library = np if on_host() else jnp
+    gap = abs(first - second)
+    return library.maximum(first, second) + library.log1p(
+        library.exp(-library.where(gap < NEGLIGIBLE, gap, NEGLIGIBLE))
+    )
 
 
 def special(name: str) -> Callable[..., Any]:

@@ -40,12 +40,14 @@ class Density(NamedTuple):
         positions, log_det = self.transform.forward(u)
         return u, positions, self.mixture.log_density(u) - log_det
 
-    def log_density(self, positions: Array) -> Array:
-        u, log_det = self.transform.inverse(positions)
-        return self.mixture.log_density(u) - log_det
-
     def mode_at(self, positions: Array) -> Array:
         return self.mixture.gaussians(self.transform.inverse(positions)[0])[1]
+
+
+class Fit(NamedTuple):
+    density: Density
+    u: Array  # (draws + others, dim) the samples and then the other points, in the mixture's coordinates
+    log_det: Array  # (draws + others,) of the way back
 
 
 def fit_density(
@@ -56,7 +58,8 @@ def fit_density(
     apart: Array | None = None,
     room: int | None = None,
     fold: Fold | None = None,
-) -> Density:
+    others: Array | None = None,
+) -> Fit:
     """One Gaussian for each mode, in coordinates that make the samples look simple.
 
     Args:
@@ -66,15 +69,20 @@ def fit_density(
         apart: Shape (draws,), those that share no mode with the rest, as no valley parts a spike from its base.
         room: How many components the mixture can ever have.
         fold: A symmetry of the samples. The density then covers one copy of each mode.
+        others: Shape (others, dim), more points to bring into the mixture's coordinates.
     """
     size, dim = samples.positions.shape
     room = room or max(min(COMPONENTS_TIMES_DIM // dim, size // POINTS_PER_COMPONENT, MOST_COMPONENTS), 2)
     index, usable = samples.thinned(max(FEWEST_POINTS, POINTS_PER_DIM * dim))
-    points, parts = samples.positions[index], list[Transform]()
+    u = samples.positions if others is None else xp.vstack([samples.positions, others])
+    points, log_det, parts = xp.take(u, index), xp.zeros(len(u)), list[Transform]()
 
-    def through(part: Transform) -> Array:
+    def through(part: Transform, inverse: tuple[Array, Array] | None = None) -> Array:
+        nonlocal u, log_det
+        u, more = part.inverse(u) if inverse is None else inverse
+        log_det += more
         parts.append(part)
-        return part.inverse(points)[0]
+        return xp.take(u, index)
 
     if fold is not None:
         points = through(fold)
@@ -83,24 +91,24 @@ def fit_density(
     if hierarchy is not None:
         points = through(non_centring(hierarchy, fit_observations(hierarchy, points, usable)))
 
-    second = False if apart is None else apart[index] & xp.any(usable & ~apart[index])
+    second = False if apart is None else xp.take(apart, index) & xp.any(usable & ~xp.take(apart, index))
     modes = find_modes(points, xp.where(usable, second, -1).astype(int), room)
     members = modes.labels == np.arange(room)[:, None]
     if curved is not None:
         between = _between_modes(points, members)
         if can_fit(len(points), curved & ~periodic):
-            largest = members[xp.argmax(members.sum(1))]
+            largest = xp.row(members, xp.argmax(members.sum(1)))
             alone = largest.sum() > ONE_MODE * usable.sum()
             own, free = xp.where(alone, largest, usable), curved & ~periodic & (alone | (between < SHARED_CURVE))
             points = through(fit_triangular(points, own, free))
-        points = through(fit_marginals(points, usable, curved & (between < SHARED_MARGINAL)))
-    return Density(Composed(tuple(parts)), _mixture_of(points, modes, room))
+        points = through(*fit_marginals(u, index, usable, curved & (between < SHARED_MARGINAL)))
+    return Fit(Density(Composed(tuple(parts)), _mixture_of(points, modes, room)), u, log_det)
 
 
 def _between_modes(points: Array, members: Array) -> Array:
     """Shape (dim,): the share of each variance that lies between the modes. `members` is (modes, points)."""
     counts, usable = members.sum(1), members.any(0)
-    points = xp.where(usable[:, None], points - points[xp.argmax(usable)], 0)
+    points = xp.where(usable[:, None], points - xp.row(points, xp.argmax(usable)), 0)
     sums, from_mean = members.astype(float) @ points, points.sum(0) ** 2 / counts.sum()
     between = (1 / xp.maximum(counts, 1)) @ sums**2 - from_mean
     return between / (xp.sum(points**2, axis=0) - from_mean)

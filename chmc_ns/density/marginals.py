@@ -25,8 +25,7 @@ class Marginals(NamedTuple):
 
     mapped: Array  # (dim,) the other coordinates are left exactly as they are
     quantiles: Array  # (knots, dim)
-    slopes: Array  # (knots, dim)
-    curvatures: Array  # (knots + 1, dim) before each knot, and after the last
+    pieces: Array  # (knots + 1, dim, 4) a knot at one end of each, and the spline's value, slope and curvature there
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         knot, quantile, first, curvature = self._piece(u[..., None, :] > KNOTS[:, None])
@@ -38,22 +37,23 @@ class Marginals(NamedTuple):
         slope = first * xp.sqrt(1 + 2 * curvature / first * (x - quantile) / first)
         return xp.where(self.mapped, knot + 2 * (x - quantile) / (first + slope), x), self._log_det(slope)
 
-    def _piece(self, beyond: Array) -> tuple[Array, Array, Array, Array]:
-        """A knot at one end of each point's piece, and the spline there. Unsigned indices compile to less."""
-        piece, columns = beyond.sum(-2, dtype=np.uint32), np.arange(len(self.mapped), dtype=np.uint32)
-        end = xp.maximum(piece, 1) - 1
-        knot = KNOTS[0] + SPACING * end.astype(float)
-        return knot, self.quantiles[end, columns], self.slopes[end, columns], self.curvatures[piece, columns]
+    def _piece(self, beyond: Array) -> tuple[Array, ...]:
+        piece, dim = beyond.sum(-2, dtype=np.uint32), np.uint32(len(self.mapped))
+        found = xp.take(self.pieces.reshape(-1, 4), piece * dim + np.arange(dim, dtype=np.uint32))
+        return tuple(xp.unstack(found, axis=-1))
 
     def _log_det(self, slope: Array) -> Array:
         return xp.log(xp.where(self.mapped, slope, 1)).sum(-1)
 
 
-def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Marginals:
-    """Map those of the `free` coordinates for which it pays."""
-    cloud, shares = fit_cloud(points, usable), special.ndtr(KNOTS)
+def fit_marginals(
+    positions: Array, rows: np.ndarray, usable: Array, free: Array | np.ndarray
+) -> tuple[Marginals, tuple[Array, Array]]:
+    """Map the `free` coordinates for which it pays at the usable of these rows. Also give the inverse of all rows."""
+    points, shares = xp.take(positions, rows), special.ndtr(KNOTS)
+    cloud = fit_cloud(points, usable)
     ordered = xp.sort(xp.where(usable[:, None], points, np.inf), axis=0)
-    quantiles = ordered[(shares * cloud.num_points).astype(int)]
+    quantiles = xp.take(ordered, shares * cloud.num_points)
     inner = xp.diff(quantiles, axis=0) / SPACING
 
     # By how much less entropy the coordinate has than a Gaussian of its width.
@@ -68,11 +68,15 @@ def fit_marginals(points: Array, usable: Array, free: Array | np.ndarray) -> Mar
     # The spline passes through the median, and near the other quantiles.
     rise, middle = (np.tri(len(KNOTS), len(inner), -1) - (np.arange(len(inner)) < len(inner) // 2)), len(inner) // 2
     quantiles = xp.where(mapped, quantiles[middle], 0) + rise @ (slopes[:-1] + slopes[1:]) * SPACING / 2
-    marginals = Marginals(
-        mapped, quantiles, slopes, xp.diff(xp.vstack([slopes[:1], slopes, slopes[-1:]]), axis=0) / SPACING
-    )
+    curvatures = xp.diff(xp.vstack([slopes[:1], slopes, slopes[-1:]]), axis=0) / SPACING
+    at_knots = xp.stack([xp.broadcast_to(KNOTS[:, None], slopes.shape), quantiles, slopes], axis=-1)
+    pieces = xp.concatenate([xp.concatenate([at_knots[:1], at_knots]), curvatures[..., None]], axis=-1)
+    marginals = Marginals(mapped, quantiles, pieces)
 
     # A spike on a broad base has heavy marginals too, but it is no product, and the map would only distort it.
-    squared = xp.sum(xp.where(mapped & usable[:, None], marginals.inverse(points)[0], 0) ** 2, axis=1)
+    inverse = marginals.inverse(positions)
+    squared = xp.sum(xp.where(mapped & usable[:, None], xp.take(inverse[0], rows), 0) ** 2, axis=1)
     variance = xp.sum(xp.where(usable, squared - squared.sum() / cloud.num_points, 0) ** 2) / cloud.num_points
-    return marginals._replace(mapped=mapped & (variance < DEPENDENT * 2 * mapped.sum()))
+    product = variance < DEPENDENT * 2 * mapped.sum()
+    unchanged = positions, xp.zeros(len(positions))
+    return marginals._replace(mapped=mapped & product), xp.choose(product, inverse, unchanged)

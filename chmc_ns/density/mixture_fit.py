@@ -16,12 +16,13 @@ DOUBLINGS = 2  # at most, in one call
 MIN_GAIN = 0.02  # nats on held-out points that a doubling must gain
 POINTS_PER_DIM = 10  # effective points that each half of a split must have
 SEPARATION = 0.6  # standard deviations from the old centre to each new one
+BASE_GAIN = 0.02  # mean log excess of a component's points, from which it is given a wider base
 OUTLIER = 10  # standard deviations of the squared distance: a point further out counts as if it were there
 
 
 class _Growth(NamedTuple):
     mixture: Mixture
-    score: Array  # () mean log density of the held-out points
+    log_density: Array  # (points,) of the held-out points
     attempts: Array  # ()
     improved: Array  # ()
 
@@ -35,43 +36,64 @@ class _Members(NamedTuple):
     excess: Array  # (points,) at least 1: how many times too far out each lies, in squared distance
 
 
-def grow(mixture: Mixture, points: Array, effective_size: Array, held_out: Array, splits: Array | bool) -> Mixture:
-    """Refit to points of equal weight. With `splits`, then double the components while held-out points gain by it."""
+def grow(
+    mixture: Mixture, points: Array, effective_size: Array, held_out: Array, splits: Array | bool
+) -> tuple[Mixture, Array]:
+    """Refit to points of equal weight. With `splits`, then double the components while held-out points gain by it.
+
+    Also gives the log density of those.
+    """
 
     def attempt(last: _Growth) -> _Growth:
-        candidate = xp.when(last.attempts > 0, lambda: _split(last.mixture, points, effective_size), last.mixture)
-        steps = xp.where(splits & (candidate.size > 1), STEPS, 1)
-        candidate = xp.fori_loop(0, steps, lambda _, mixture: _refit(mixture, points, effective_size), candidate)
-        score = candidate.log_density(held_out).mean()
-        improved = score > last.score + MIN_GAIN
-        kept = xp.choose(improved, (candidate, score), (last.mixture, last.score))
+        def step(index: Array, mixture: Mixture) -> Mixture:
+            return _refit(mixture, points, effective_size, split=index < 0)
+
+        steps = xp.where(splits & ((last.mixture.size > 1) | (last.attempts > 0)), STEPS, 1)
+        candidate = xp.fori_loop(-xp.minimum(last.attempts, 1), steps, step, last.mixture)
+        log_density = candidate.log_density(held_out)
+        improved = (last.attempts == 0) | (xp.mean(log_density - last.log_density) > MIN_GAIN)
+        kept = xp.choose(improved, (candidate, log_density), last[:2])
         return _Growth(*kept, last.attempts + 1, improved & splits)
 
-    first = _Growth(mixture, xp.full((), -np.inf, float), xp.asarray(0), xp.asarray(True))
-    return xp.while_loop(lambda last: last.improved & (last.attempts <= DOUBLINGS), attempt, first).mixture
+    first = _Growth(mixture, xp.zeros(len(held_out)), xp.asarray(0, int), xp.asarray(True))
+    return xp.while_loop(lambda last: last.improved & (last.attempts <= DOUBLINGS), attempt, first)[:2]
 
 
-def _refit(mixture: Mixture, points: Array, effective_size: Array) -> Mixture:
-    """One step of expectation and maximisation."""
-    dim, log_total = points.shape[1], mixture.gaussians(points)[0]
-    identity = xp.eye(dim)
+def _refit(mixture: Mixture, points: Array, effective_size: Array, split: Array) -> Mixture:
+    """One step of expectation, and then each component is fitted to its members or else is `split`."""
+    log_total, enough = mixture.gaussians(points)[0], POINTS_PER_DIM * (points.shape[1] + 2) / effective_size
 
-    def maximise(index: Array, fitted: Mixture) -> Mixture:
-        old = mixture.component(index)
-        members = _members(old, points, log_total)
-        white, weight = members.white, members.weight / members.excess
-        # The old shape counts for a few points, so that a component that has lost its own keeps it.
-        own, prior = weight.sum() * effective_size, dim + 2
-        weight = weight * effective_size / (own + prior)
-        mean = weight @ white
-        covariance = (white.T * weight) @ white - xp.outer(mean, mean) + prior / (own + prior) * identity
-        scale = xp.sqrt(xp.diag(covariance))
-        roots = cholesky_solve(covariance / xp.outer(scale, scale), identity)
-        gaussian = old.gaussian.reshaped(from_correlations(mean, scale, *roots, correlations_pay(*roots, own)))
-        gaussian = xp.choose(xp.isfinite(gaussian.log_det), gaussian, old.gaussian)
-        return fitted.with_component(index, Component(gaussian, members.weight.sum() + 1 / effective_size, old.mode))
+    def update(index: Array, grown: Mixture) -> Mixture:
+        own = mixture.component(index)
+        members = _members(own, points, log_total)
+        share = members.weight.sum()
+        own = xp.when(xp.logical_not(split), lambda: _maximised(own, members, effective_size), own)
 
-    return xp.fori_loop(0, mixture.size, maximise, mixture)
+        def parted() -> tuple[Component, Component]:
+            outlying = members.weight @ xp.log(members.excess) > BASE_GAIN * share
+            return xp.choose(outlying, _core_and_base(own, members), _side_by_side(own, members))
+
+        parts = split & (share > 2 * enough) & (grown.size < grown.room)
+        first, second = xp.when(parts, parted, (own, own))
+        parts &= xp.isfinite(second.gaussian.centre).all()
+        grown = grown.with_component(index, xp.choose(parts, first, own))
+        return grown.with_component(xp.where(parts, grown.size, index), xp.choose(parts, second, own))
+
+    return xp.fori_loop(0, mixture.size, update, mixture)
+
+
+def _maximised(old: Component, members: _Members, effective_size: Array) -> Component:
+    white, weight, identity = members.white, members.weight / members.excess, xp.eye(len(old.gaussian.centre))
+    # The old shape counts for a few points, so that a component that has lost its own keeps it.
+    own, prior = weight.sum() * effective_size, len(identity) + 2
+    weight = weight * effective_size / (own + prior)
+    mean = weight @ white
+    covariance = (white.T * weight) @ white - xp.outer(mean, mean) + prior / (own + prior) * identity
+    scale = xp.sqrt(xp.diagonal(covariance))
+    roots = cholesky_solve(covariance / xp.outer(scale, scale), identity)
+    gaussian = old.gaussian.reshaped(from_correlations(mean, scale, *roots, correlations_pay(*roots, own)))
+    gaussian = xp.choose(xp.isfinite(gaussian.log_det), gaussian, old.gaussian)
+    return Component(gaussian, members.weight.sum() + 1 / effective_size, old.mode)
 
 
 def _members(own: Component, points: Array, log_total: Array) -> _Members:
@@ -81,22 +103,6 @@ def _members(own: Component, points: Array, log_total: Array) -> _Members:
     squared = xp.where(counts, squared, 0)
     excess = xp.maximum(squared / (dim + OUTLIER * np.sqrt(2 * dim)), 1)
     return _Members(xp.where(counts[:, None], white, 0), squared, xp.where(counts, weight, 0), excess)
-
-
-def _split(mixture: Mixture, points: Array, effective_size: Array) -> Mixture:
-    """Part each component that has enough points in two."""
-    enough, log_total = POINTS_PER_DIM * (points.shape[1] + 2) / effective_size, mixture.gaussians(points)[0]
-
-    def part(index: Array, grown: Mixture) -> Mixture:
-        own = mixture.component(index)
-        members = _members(own, points, log_total)
-        many_outliers = members.weight @ (members.excess > 1) > enough / 2
-        first, second = xp.choose(many_outliers, _core_and_base(own, members), _side_by_side(own, members))
-        both = grown.with_component(index, first).with_component(xp.minimum(grown.size, grown.room - 1), second)
-        sound = xp.isfinite(second.gaussian.centre).all()
-        return xp.choose((members.weight.sum() > 2 * enough) & (grown.size < grown.room) & sound, both, grown)
-
-    return xp.fori_loop(0, mixture.size, part, mixture)
 
 
 def _side_by_side(own: Component, members: _Members) -> tuple[Component, Component]:

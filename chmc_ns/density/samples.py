@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.core.weights import effective_size, systematic
+from chmc_ns.core.weights import effective_size, evenly, systematic
 
 
 class Resampled(NamedTuple):
@@ -14,18 +14,16 @@ class Resampled(NamedTuple):
     rows: Array  # (size,) the sample that each is, in order
     effective_size: Array  # () how many independent draws they are worth
 
-    def thinned(self, most: int) -> tuple[Array, Array]:
+    def thinned(self, most: int) -> tuple[np.ndarray, Array]:
         """The places of at most so many evenly spaced draws, and a mask of about the effective size of them.
 
         The mask leaves out repeats, which would look like a peak.
         """
-        index = np.linspace(0, len(self.rows) - 1, min(most, len(self.rows))).astype(int)
+        index = evenly(min(most, len(self.rows)), len(self.rows))
         passed = xp.floor(np.arange(len(index) + 1) * self.effective_size / len(index))
-        return xp.asarray(index), (passed[1:] > passed[:-1]) & xp.append(True, xp.diff(self.rows[index]) != 0)
+        return index, (passed[1:] > passed[:-1]) & xp.append(True, xp.diff(xp.take(self.rows, index)) != 0)
 
 
 def resample(positions: Array, log_weights: Array, size: int) -> Resampled:
     rows = systematic(xp.exp(log_weights - log_weights.max()), size)
-    return Resampled(
-        xp.asarray(positions[rows.astype(np.uint32)], float), rows, xp.minimum(effective_size(log_weights), size)
-    )
+    return Resampled(xp.asarray(xp.take(positions, rows), float), rows, xp.minimum(effective_size(log_weights), size))

@@ -4,17 +4,13 @@ With k of them every mode has k! copies. In order there is one, with k! times th
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
 
-PROBES = 32  # points at which a symmetry is checked
-ROUNDING = 3e-3  # derived: a density that changes by fewer nats moves log Z by less than a third of its usual error
 MIN_GAIN, MOST_POINTS = 0.5, 500  # measured: nats of volume that folding must save, at so many points
 
 
@@ -51,27 +47,21 @@ class Fold(NamedTuple):
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         last = np.arange(1, len(self.keys)) > self.labelling.labels.max()
-        return u, xp.where(xp.all(last | (xp.diff(u[..., self.keys]) >= 0), axis=-1), self.log_copies, -np.inf)
+        return u, xp.where(xp.all(last | (xp.diff(self._scores(u)) >= 0), axis=-1), self.log_copies, -np.inf)
 
     def inverse(self, x: Array) -> tuple[Array, Array]:
-        return self.labelling.arranged(x, x[..., self.keys]), xp.zeros_like(x[..., 0]) + self.log_copies
+        return self.labelling.arranged(x, self._scores(x)), xp.full(x.shape[:-1], self.log_copies)
+
+    def _scores(self, x: Array) -> Array:
+        return xp.take(x.T, self.keys).T
 
 
-def fit_fold(
-    points: Array,
-    tables: tuple[np.ndarray, ...],
-    periodic: np.ndarray,
-    log_density: Callable[[Array], Array],
-    may: Array,
-) -> tuple[Fold, Array]:
-    """The fold that shrinks the points most, of those that leave `log_density` as it is, or else the identity.
-
-    Also says whether it evaluated that, which it does only if it `may`, and at `num_probes` points.
-    """
+def candidate_folds(points: Array, tables: tuple[np.ndarray, ...], periodic: np.ndarray) -> tuple[Fold, Array]:
+    """A table with the fold of each labelling and then the identity; and the nats that each saves beyond what pays."""
     labellings, gains, keys = labellings_of(tables, len(periodic)), [], []
     most, log_copies = labellings.sources.shape[1], [math.lgamma(len(table) + 1) for table in tables]
     for table, log_count in zip(tables, log_copies, strict=True):
-        parts = points[:: -(-len(points) // MOST_POINTS), table]
+        parts = xp.take(points[:: -(-len(points) // MOST_POINTS)].T, table).transpose(2, 0, 1)
         # Axes: the parameter that is ordered by, the points, the components, and their parameters.
         ordered = xp.take_along_axis(parts[None], xp.argsort(parts, axis=1).transpose(2, 0, 1)[..., None], 2)
         gain = xp.log(parts.std(0) / ordered.std(1)).sum((1, 2)) - log_count
@@ -79,18 +69,4 @@ def fit_fold(
         gains.append(gain.max())
         keys.append(xp.row(xp.asarray(np.resize(table, (most, table.shape[1])).T, np.uint32), xp.argmax(gain)))
     folds = Fold(labellings, xp.stack([*keys, keys[0]]), xp.asarray([*log_copies, 0.0]))
-
-    def symmetric() -> Array:
-        probes = points[np.linspace(0, len(points) - 1, PROBES).astype(int)]
-        folded = [jax.tree.map(lambda x, i=i: x[i], folds).inverse(probes)[0] for i in range(len(tables))]
-        values = log_density(xp.vstack([probes, *folded])).reshape(-1, PROBES)
-        return xp.all(xp.abs(values[1:] - values[0]) < ROUNDING, axis=1)
-
-    wanted = may & (xp.stack(gains).max() > MIN_GAIN)
-    gain = xp.where(xp.when(wanted, symmetric, xp.zeros(len(tables), bool)), xp.stack(gains), -np.inf)
-    best = xp.argmax(xp.append(gain, MIN_GAIN))
-    return jax.tree.map(lambda x: xp.row(x, best), folds), wanted
-
-
-def num_probes(tables: tuple[np.ndarray, ...]) -> int:
-    return PROBES * (len(tables) + 1)
+    return folds, xp.stack([*gains, MIN_GAIN]) - MIN_GAIN

@@ -150,10 +150,9 @@ def plan(
     slots = rounds(KEPT_DEPTH + KEPT_WIDTHS * math.sqrt(dim)) * math.ceil(capacity / usual)
     if growing:
         slots = max(slots, min(rounds(KEPT_DEPTH + KEPT_WIDTHS * dim), FREE_NUMBERS // (config.num_delete * dim)))
-    # The check of the data's rounding comes after the run, and takes at most this.
-    evaluations = (
-        np.inf if max_evaluations is None else float(max_evaluations - 2 * min(config.num_live, LIKELIHOODS_PER_CALL))
-    )
+    # The checks of rounding and symmetry come after the run, and take at most this.
+    reserve = 2 * min(config.num_live, LIKELIHOODS_PER_CALL)
+    evaluations = np.inf if max_evaluations is None else float(max_evaluations - reserve)
     limits = Limits(tolerance, min_depth, np.asarray(max_iterations, np.int32), np.asarray(evaluations))  # type: ignore[arg-type]
     room = Room(capacity, min(slots, capacity))
     check_numbers(

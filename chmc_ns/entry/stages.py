@@ -60,16 +60,18 @@ def run_on_host(
 
 
 def whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Result:
-    state, _ = advance(first_state(key, model, limits, config, room))
-    return finish(state, goal)
+    state, status = advance(first_state(key, model, limits, config, room))
+    return finish(state, goal, status=status)
 
 
 def first_state(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
     return config.replicate(start(blank_state(standard_key(key), model, limits, config, *room)))
 
 
-def finish(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Result:
-    result = finishing.finalise(state)
+def finish(
+    state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None, status: Array | None = None
+) -> Result:
+    result = finishing.finalise(state, state.status if status is None else status)
     result = second_stage(result, state, goal, supervisor)
     if state.config.num_live < ENOUGH_LIVE:
         unsearched = ~result.diagnostics.scouted & (result.status == Status.CONVERGED)  # type: ignore[operator]

@@ -12,19 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# All are measured, on the problems of benchmarks/problems.py.
+# Measured, on the problems of benchmarks/problems.py.
 ACCEPTANCE, STEP_GAIN = 0.7, 2.5
 RANK_MEMORY, POSITION_MEMORY, SWEEP_GAIN = 0.13, 0.2, 0.5
 NO_MEMORY = 0.02  # less is within the noise
-SWEEPS_PER_DIM, MOST_FOR_POSITION, SWEEPS_TIMES_DIM = 0.7, 16, 600
+SWEEPS_PER_DIM, MOST_FOR_POSITION = 0.7, 16
 SWEEPS_FOR_ISLANDS = 24  # of unlike heights, whose memory of the level falls only as chains hop between them
 FEWEST_SWEEPS, MOST_SWEEPS = 3, 100  # the second is what makes a hopeless run end, flagged
 FULL_WEIGHT = 100  # chains: a move with fewer counts for that much less
-YARDSTICKS = 128  # other points that ranks are measured against. About half are inside.
+YARDSTICKS = 24  # other points that each chain's ranks are measured against: they add a fifth to the variance
 LOW_REACH, HIGH_REACH = 1.15, 1.7  # the best step, in mean depths below the boundary, up to 10 and in many dimensions
 DURATION = 1.1  # of a trajectory, in standard deviations travelled per coordinate
 FEWEST_STEPS = 4  # with at least so many, the last is a spare
 SHORTEST_STEP, LONGEST_STEP = 1e-12, 1.5  # standard deviations
+SWEEPS_TIMES_DIM = 600  # chosen, and tried on a few seeds of the largest problems
 
 
 class Memory(NamedTuple):
@@ -52,16 +53,16 @@ def weight_of(num_chains: Array | int) -> Array:
     return jnp.minimum(num_chains / FULL_WEIGHT, 1)
 
 
-def rank_correlations(start: Array, end: Array, others: Array, inside: Array) -> Array:
-    """Shape (features,): Spearman's 1 - 6 E[(change of quantile)^2], with the quantiles taken among other points.
+def rank_correlations(start: Array, end: Array, yardsticks: Array, weights: Array) -> Array:
+    """Shape (features,): Spearman's 1 - 6 E[(change of quantile)^2], as a mean with these `weights` of chains.
 
-    `start` and `end` have shape (chains, features), `others` has (points, features), and `inside` marks those to use.
+    `start` and `end` have shape (chains, features). The quantiles are taken among the `yardsticks`, which have shape
+    (YARDSTICKS, chains, features) and are drawn at random from the target.
     """
-    others, count = jnp.where(inside[:, None], others, np.nan), jnp.maximum(inside.sum(), 2)
-    passed = jnp.sum((others < start[:, None]) != (others < end[:, None]), axis=1, dtype=start.dtype)
+    passed = jnp.sum((yardsticks < start) != (yardsticks < end), axis=0, dtype=np.int32)
     # Ties are in random order, so a feature that is constant has no memory.
-    tied = jnp.sum(others == end[:, None], axis=1, dtype=start.dtype)
-    return 1 - jnp.mean(6 * passed * (passed - 1) + tied * (tied - 1), axis=0) / (count * (count - 1))
+    tied = jnp.sum(yardsticks == end, axis=0, dtype=np.int32)
+    return 1 - weights @ (6 * passed * (passed - 1) + tied * (tied - 1)) / (YARDSTICKS * (YARDSTICKS - 1))
 
 
 def memory_of(correlations: Array, num_chains: Array | int) -> Memory:

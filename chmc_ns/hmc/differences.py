@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from chmc_ns.core import xp
 from chmc_ns.core.target import Target
 from chmc_ns.density.circles import unroll
 
@@ -17,17 +18,20 @@ WHOLE, SHORTEST = 0.5, 0.02  # gamma is 1 for this share of the moves, and else 
 SOME, SUBSET = 0.5, 0.4  # this share of the moves change only a random subset of the coordinates, of this size
 ONE_COMPONENT = 0.7  # share that change one component alone, if components are exchangeable
 FEWEST_PARTNERS = 8  # a half of the run that has fewer borrows those of the other
-# A partner that is related to the chain pulls it inwards. That biases log Z high, by more in more dimensions.
-PARTNERS_PER_DIM = 1.5  # with fewer, only discrete coordinates make these moves
+# A partner that is related to the chain may pull it inwards, which would bias log Z high in many dimensions.
+PARTNERS_PER_DIM = 1.5  # chosen as a precaution: with fewer, only discrete coordinates make these moves
 
 
 class Partners(NamedTuple):
-    """Each chain takes a and b from one stretch of the points: that of its own half of the run."""
+    points: Array  # (others, dim) the usable ones of one half of the run, then those of the other, then the rest
+    plenty: Array  # () whether all coordinates may move
 
-    points: Array  # (others, dim)
+
+class Stretch(NamedTuple):
+    """Each chain takes a and b from one stretch of the partners: that of its own half of the run."""
+
     first: Array  # (chains,)
     size: Array  # (chains,)
-    plenty: Array  # () whether all coordinates may move
 
 
 class Components(NamedTuple):
@@ -37,19 +41,20 @@ class Components(NamedTuple):
     trust: Array  # (chains,) how often a relabelling is accepted
 
 
-def find_partners(target: Target, points: Array, usable: Array, num_chains: int) -> Partners:
+def find_partners(target: Target, points: Array, usable: Array, num_chains: int) -> tuple[Partners, Stretch]:
     own, others = target.halves or (jnp.zeros(num_chains, bool), jnp.zeros(len(points), bool))
-    in_first, total = jnp.sum(usable & ~others), usable.sum()
+    in_first, total = jnp.stack([usable & ~others, usable]).sum(1)
     first, count = jnp.where(own, in_first, 0), jnp.where(own, total - in_first, in_first)
-    order, enough = jnp.argsort(jnp.where(usable, others, 2)), count >= FEWEST_PARTNERS
-    plenty = total >= PARTNERS_PER_DIM * points.shape[1]
-    return Partners(points[order], jnp.where(enough, first, 0), jnp.where(enough, count, total), plenty)
+    # One array sorts several times faster than keys with their rows.
+    size, group = np.uint32(len(points)), jnp.where(usable, others, 2).astype(np.uint32)
+    order, enough = lax.rem(jnp.sort(group * size + jnp.arange(size, dtype=np.uint32)), size), count >= FEWEST_PARTNERS
+    partners = Partners(points[order], total >= PARTNERS_PER_DIM * points.shape[1])
+    return partners, Stretch(jnp.where(enough, first, 0), jnp.where(enough, count, total))
 
 
-def differences(target: Target, partners: Partners, uniforms: Array) -> Array:
+def differences(target: Target, partners: Partners, stretch: Stretch, uniforms: Array) -> Array:
     """Shape (chains, dim): gamma (a - b), from uniform numbers of shape (3, chains). Angles take the short way."""
-    rows = partners.first + jnp.minimum(uniforms[:2] * partners.size, partners.size - 1).astype(int)
-    a, b = partners.points.at[rows].get(mode="clip", wrap_negative_indices=False)
+    a, b = xp.take(partners.points, stretch.first + jnp.minimum(uniforms[:2] * stretch.size, stretch.size - 1))
     gamma = SHORTEST ** jnp.maximum((uniforms[2] - WHOLE) / (1 - WHOLE), 0)
     return gamma[:, None] * (unroll(a - b, -np.pi, target.periodic) if target.periodic.any() else a - b)
 

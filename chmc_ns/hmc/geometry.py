@@ -102,7 +102,7 @@ def in_coordinates(target: Target, geometry: Geometry, height: Array) -> Target:
     shape, precision = geometry.shape, 1 / geometry.shape.scale**2
     if not target.has_gradient and shape.inverse.ndim == 2:  # or the guess is too rare to be worth a product
         precision = shape.inverse.T @ shape.inverse
-    precision *= jnp.where((height > 0) & (height < np.inf), height, 1)
+    precision *= height
     changed = replace(
         target,
         log_density=log_density,

@@ -71,7 +71,7 @@ def suits(target: Target) -> bool:
 
 def move(key: Array, start: Prepared, inside: Array, most_batches: Array) -> Drawn:
     """Draw until every chain has a place to go to, unless that would take more than so many batches."""
-    target, geometry, chains = start.plan.target, start.geometry, start.chains
+    target, geometry, chains = start.plan.target, start.geometry, start.starts.chains
     (size, dim), proposal = chains.position.shape, _fit(start, start.usable & inside)
     test = jax.random.uniform(substream(key, 0), (size + 1,))
     # Seeds come in order of rank. If too few draws are kept, each must be as likely as any to get one.
@@ -94,7 +94,7 @@ def move(key: Array, start: Prepared, inside: Array, most_batches: Array) -> Dra
     found = lax.while_loop(going, batch, Drawn(chains, Notes.none(chains.position), zero, zero, jnp.asarray(False)))
     stayed = ~(test[:size] < jnp.exp(-jax.vmap(proposal.log_weight)(chains)))
     enough = (found.num_kept >= size) & (stayed.mean() <= ABOVE_CAP + 1 / math.sqrt(size))
-    return found._replace(chains=jax.vmap(xp.choose)(stayed, chains, found.chains), enough=enough)
+    return found._replace(chains=xp.choose_rows(stayed, chains, found.chains), enough=enough)
 
 
 def _fit(start: Prepared, inside: Array) -> Proposal:

@@ -4,6 +4,7 @@ The Hamiltonian is H = -log_density(x) + |p|^2 / 2, and the velocity is A p. So 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -36,6 +37,12 @@ class Particle(NamedTuple):
     level: Array  # ()
     inside: Array  # () above the threshold, and within the walls
     log_jacobian: Array  # () of the map from the start. It is zero with plain mirrors.
+
+
+class Flight(NamedTuple):
+    particle: Particle
+    gradient: Array  # (dim,) of the level at the particle, after any step
+    first_inside: Array  # () whether the first step landed inside
 
 
 class Steps(NamedTuple):
@@ -75,29 +82,45 @@ def leapfrog(
         keep_kick: False gives Betancourt's rule, in which a bounce takes the place of the kick.
         spare: Take the last step only to rescue an end that is outside.
     """
+    step, start = stepper(target, position, momentum, step_size, num_steps, factor, exchange_above, keep_kick, spare)
+    end, steps = lax.scan(step, start, jnp.arange(num_steps))
+    return end.particle, steps
+
+
+def stepper(
+    target: Target,
+    position: Array,
+    momentum: Array,
+    step_size: Array | float,
+    num_steps: int,
+    factor: Array | LowRank | float,
+    exchange_above: Array | float,
+    keep_kick: bool,
+    spare: bool,
+) -> tuple[Callable[[Flight, Array], tuple[Flight, Steps]], Flight]:
+    """The step of `leapfrog` as a function of its index, and the start. A step of negative index has length zero."""
 
     def density_and_force(position: Array) -> tuple[Array, Array]:
         log_density, gradient = jax.value_and_grad(target.log_density)(position)
         return log_density, times(matrix.T, jnp.where(jnp.isfinite(gradient), gradient, 0))
 
-    def step(carry: tuple[Particle, Array], index: Array) -> tuple[tuple[Particle, Array], Steps]:
-        old, first_inside = carry
+    def step(last: Flight, index: Array) -> tuple[Flight, Steps]:
+        old, _, first_inside = last
         # On the way back the spare step is taken only if the first step was outside, so the same must hold here.
         skipped = spare & (index == num_steps - 1) & (old.inside | first_inside)
-        epsilon = jnp.where(skipped, 0, step_size)
+        epsilon = jnp.where(skipped | (index < 0), 0, step_size)
 
         momentum = old.momentum + epsilon / 2 * old.force
         position = old.position + epsilon * times(matrix, momentum)
         log_density, force = density_and_force(position)
-        level, normal = target.level_and_gradient(position)
+        level, gradient = target.level_and_gradient(position)
         within_walls = target.within_walls(position)
         inside = within_walls & (level > target.threshold)
         # Beyond a wall the density has no gradient, so there the bounce always takes the kick's place.
         force = jnp.where(within_walls if keep_kick else inside, force, 0)
         momentum += epsilon / 2 * force
 
-        if target.walls is not None:
-            normal = jnp.where(within_walls, normal, _wall_normal(target, position))
+        normal = gradient if target.walls is None else jnp.where(within_walls, gradient, _wall_normal(target, position))
         normal = times(matrix.T, normal)
         steepness = jnp.sqrt(normal @ normal)
         speed_to_return = jnp.where(within_walls, target.threshold - level, np.inf) / (steepness * step_size)
@@ -106,19 +129,19 @@ def leapfrog(
 
         new = Particle(position, momentum, force, log_density, level, inside, old.log_jacobian + log_jacobian)
         landed = Steps(position, inside, within_walls & jnp.isnan(level), steepness)
-        return (new, jnp.where(index == 0, inside, first_inside)), landed
+        return Flight(new, gradient, jnp.where(index == 0, inside, first_inside)), landed
 
     matrix = factor if isinstance(factor, LowRank) else jnp.asarray(factor)
     zero, true = jnp.zeros_like(position[0]), jnp.asarray(True)
     start = Particle(position, momentum, density_and_force(position)[1], zero, zero, true, zero)
-    (end, _), steps = lax.scan(step, (start, true), jnp.arange(num_steps))
-    return end, steps
+    return step, Flight(start, jnp.zeros_like(position), true)
 
 
 def times(matrix: Array | LowRank, vector: Array) -> Array:
     if isinstance(matrix, LowRank):
-        return matrix.diagonal * vector + matrix.left @ (matrix.right @ vector)
-    return matrix @ vector if matrix.ndim == 2 else matrix * vector
+        return matrix.diagonal * vector + vector @ matrix.right.T @ matrix.left.T
+    # With the vector first, a batch of them needs no transposing.
+    return vector @ matrix.T if matrix.ndim == 2 else matrix * vector
 
 
 def bounce(momentum: Array, normal: Array, slowest: Array | float) -> tuple[Array, Array]:

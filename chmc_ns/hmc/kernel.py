@@ -12,16 +12,15 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import MOST_LABELLINGS, Move, Points, Target, Tuning
-from chmc_ns.hmc import adaptation, history, independence
-from chmc_ns.hmc.geometry import fit_shape
-from chmc_ns.hmc.history import History
-from chmc_ns.hmc.moves import Chain, Notes
+from chmc_ns.hmc import adaptation, independence, relabelling
+from chmc_ns.hmc.history import History, with_shape
+from chmc_ns.hmc.metric import mean_height
 from chmc_ns.hmc.preparation import Prepared, prepare
-from chmc_ns.hmc.sweeps import Stride, sweep_cost, sweeps
+from chmc_ns.hmc.sweeps import Ends, Stride, sweep_cost, sweeps
 
 ROUNDS_AHEAD = 30  # measured: a tuned move takes at most one part in so many of what a budget has left
 MOST_COMPLEX = 1e3  # measured: more counts as this, so that one odd move is soon forgotten
-PREPARE_STREAM, INDEPENDENCE_STREAM, SWEEP_STREAM = range(3)  # of a move's key
+RELABEL_STREAM, INDEPENDENCE_STREAM, SWEEP_STREAM, MEMORY_STREAM = range(4)  # of a move's key
 
 
 class KernelState(NamedTuple):
@@ -30,7 +29,7 @@ class KernelState(NamedTuple):
     correlations: Array  # (dim + 2,) a running mean of those that `memory_of` takes
     relabelled: Array  # (MOST_LABELLINGS,) a running mean of the acceptance of each labelling
     log_complexity: Array  # () a running mean
-    history: History | None  # in many dimensions
+    history: History
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class ConstrainedHMC:
     Attributes:
         step_size: In standard deviations of the region. Each trajectory takes 0.6 to 1.7 times this.
         num_steps: Leapfrog steps per trajectory. Of four or more, the last only rescues an end outside.
-        num_trajectories: Trajectories per new point. Each has a fresh momentum, and a difference move follows it.
+        num_trajectories: Trajectories per new point. Each has a fresh momentum, and follows a difference move.
         keep_kick: Keep the prior's kick at a bounce, and exchange the speed. False gives Betancourt's
             rule, in which a mirror replaces the kick and the energy error is of first order.
     """
@@ -72,40 +71,47 @@ class ConstrainedHMC:
         if draws_first:
             # A chain that stays leaves a copy of its seed. A fit to that would draw it away from just where it is rare.
             usable &= ~(others.position[:, None] == seeds.position).all(2).any(1)
-        if state.history is not None and history.helps(state.history, target, len(usable)):
-            past = history.updated(state.history, target, others, usable)
-            state, shape = state._replace(history=past), past.shape
-        else:
-            past, shape = None, fit_shape(target, others.position, usable)
-        stride = stride_of(self, state, seeds.position.shape[1])
-        stream = substream(key, PREPARE_STREAM)
-        start = prepare(stream, target, shape, seeds, others, usable, stride, state.relabelled, past)
-        plan, chains, notes, spent = start.plan, start.chains, Notes.none(start.seeds), start.num_evaluations
-        each = lanes * sweep_cost(target, stride.num_steps)
+        history, shape = with_shape(state.history, target, others, usable)
+        stride, proposed = stride_of(self, state, seeds.position.shape[1]), None
+        if target.labellings and target.has_gradient:  # without one, calls are too dear to spend on a guess
+            proposed = relabelling.propose(substream(key, RELABEL_STREAM), target, state.relabelled, seeds.position)
+        start = prepare(target, shape, seeds, others, usable, stride, history, proposed)
+        starts, each = start.starts, lanes * sweep_cost(target, stride.num_steps)
+        spent: Array | int = 0
 
         count = num_sweeps_of(self, state, target.allowance / each)
         if draws_first:
-            patience = jnp.minimum(independence.PATIENCE * count * each, target.allowance - spent)
+            patience = jnp.minimum(independence.PATIENCE * count * each, target.allowance)
             stream = substream(key, INDEPENDENCE_STREAM)
             drawn = independence.move(stream, start, others.level > target.threshold, patience // lanes)
-            chains, notes, spent = drawn.chains, drawn.notes, spent + drawn.batches * lanes
+            starts, spent = starts._replace(chains=drawn.chains), drawn.batches * lanes
             count = jnp.where(drawn.enough, 0, count)
         count = jnp.clip(jnp.floor((target.allowance - spent) / each), 0, count).astype(int)
-        chains, more, halfway = sweeps(substream(key, SWEEP_STREAM), plan, chains, count)
-        notes = notes.joined(more)
+        ends = sweeps(substream(key, SWEEP_STREAM), start.plan, starts, count)
+        if draws_first:
+            ends = ends._replace(notes=ends.notes.joined(drawn.notes))
 
-        acceptance = notes.accepted.mean() / count
-        state, memory = _adapt(state, start, others, halfway, chains, acceptance, count > 0)
+        accepted, outside, num_nan = ends.notes.counts.sum(0)
+        moving, move = target.num_moving(len(seeds.level)), _report(start, seeds, ends)
+        acceptance = accepted / (count * moving)
+        state, memory = _adapt(substream(key, MEMORY_STREAM), state, start, others, ends, acceptance, count > 0)
         tuning = Tuning(
-            acceptance=jnp.where(count > 0, acceptance, _moved(start, chains).mean()),
-            bounce_rate=notes.outside.mean() / (count * stride.num_steps),
+            acceptance=jnp.where(
+                count > 0, acceptance, jnp.mean(ends.chains.level != seeds.level) if draws_first else 0
+            ),
+            bounce_rate=outside / (count * moving * stride.num_steps),
             step_size=stride.step_size,
             num_steps=stride.num_steps,
             num_trajectories=count,
             position_memory=memory.position,
             resolution=shape.resolution,
         )
-        return state, _report(start, chains, notes, spent + count * each, tuning, jnp.exp(state.log_complexity))
+        return state._replace(history=_remembered(history, start, ends, move.points)), move._replace(
+            num_evaluations=jnp.asarray(spent + count * each, int),
+            num_nan=num_nan.astype(int),
+            tuning=Tuning(*(jnp.asarray(x, float) for x in tuning)),
+            complexity=jnp.exp(state.log_complexity),
+        )
 
 
 def stride_of(kernel: ConstrainedHMC, state: KernelState, dim: int) -> Stride:
@@ -120,53 +126,69 @@ def num_sweeps_of(kernel: ConstrainedHMC, state: KernelState, affordable: Array 
 
 
 def _adapt(
-    state: KernelState, start: Prepared, others: Points, halfway: Array, end: Chain, acceptance: Array, swept: Array
+    key: Array, state: KernelState, start: Prepared, others: Points, ends: Ends, acceptance: Array, swept: Array
 ) -> tuple[KernelState, adaptation.Memory]:
-    target, geometry = start.plan.target, start.geometry
-    size = target.num_moving(len(end.level))
-    rows = np.unique(np.linspace(0, len(others.level) - 1, adaptation.YARDSTICKS).astype(int))
-    position = end.position if geometry.seam is None else geometry.seam.inverse(end.position)[0]
+    target, seam, (first, _, proposed), end = start.plan.target, start.geometry.seam, start.starts, ends.chains
+    size, began, relabelled = target.num_moving(len(end.level)), first.position, state.relabelled
+    moving = jnp.asarray(np.arange(len(end.level)) < size)
+    if proposed is not None:
+        relabelled = relabelling.next_acceptance(
+            relabelled, proposed.tried & (moving & swept)[:, None], ends.first_jumped
+        )
+        # A chain that only changed its labels has forgotten nothing.
+        began = jnp.where((proposed.tried.any(1) & ends.first_jumped)[:, None], proposed.position, began)
+
+    # The others come in order of level, so those inside are the last.
+    uniform = jax.random.uniform(key, (adaptation.YARDSTICKS, len(end.level)), jnp.float32)
+    rows = len(others.level) - uniform * jnp.sum(others.level > target.threshold)
     fresh = adaptation.rank_correlations(
-        jnp.column_stack([start.chains.position, start.chains.level, start.chains.level]),
-        jnp.column_stack([position, halfway, end.level]),
-        jnp.column_stack([start.others[rows], others.level[rows], others.level[rows]]),
-        others.level[rows] > target.threshold,
+        jnp.column_stack([began, first.level, first.level]),
+        jnp.column_stack([end.position if seam is None else seam.inverse(end.position)[0], ends.halfway, end.level]),
+        xp.take(jnp.column_stack([start.others, others.level, others.level]), rows),
+        moving / size,
     )
     weight = adaptation.weight_of(size)
     correlations = state.correlations + weight * (fresh - state.correlations)
     memory = adaptation.memory_of(correlations, size)
     step_size = adaptation.next_step_size(state.step_size, acceptance, weight)
     # The number of chains varies only if a second stage follows. With no level, position is all that they can forget.
-    most = adaptation.sweeps_for_position(position.shape[1], refilled=target.block is not None)
+    most = adaptation.sweeps_for_position(began.shape[1], refilled=target.block is not None)
     most = most if target.has_level else adaptation.MOST_SWEEPS
     num_sweeps = adaptation.next_num_sweeps(state.num_sweeps, memory, weight, most)
     log_complexity = state.log_complexity
     if start.complexity is not None:
         seen = jnp.log(jnp.maximum(jnp.fmin(start.complexity, MOST_COMPLEX), 1))
         log_complexity += weight * (seen - log_complexity)
-    tuned = xp.choose(swept, (step_size, num_sweeps), state[:2])
-    return KernelState(*tuned, correlations, start.relabelled, log_complexity, state.history), memory
+    step_size, num_sweeps = jnp.where(swept, step_size, state.step_size), jnp.where(swept, num_sweeps, state.num_sweeps)
+    return KernelState(step_size, num_sweeps, correlations, relabelled, log_complexity, state.history), memory
 
 
-def _moved(start: Prepared, end: Chain) -> Array:
-    return jnp.any(end.position != start.chains.position, axis=1)
+def _remembered(history: History, start: Prepared, ends: Ends, points: Points) -> History:
+    target = start.plan.target
+    if not target.has_level:
+        return history
+    size, moving = len(points.level), target.num_moving(len(points.level))
+    height = mean_height(
+        points.level if target.block is None else xp.take(points.level, np.arange(size) * moving / size)
+    )
+    height = jnp.where((height > 0) & (height < np.inf), height, history.height)
+    gradients = jax.vjp(lambda x: start.geometry.transform.inverse(x)[0], points.position)[1](ends.gradient / height)[0]
+    return history.extended(points, gradients, height, moving)
 
 
-def _report(
-    start: Prepared, end: Chain, notes: Notes, num_evaluations: Array, tuning: Tuning, complexity: Array
-) -> Move:
-    """In the target's own coordinates."""
-    size, nan_position = len(end.level), xp.row(notes.nan_position, jnp.argmax(notes.num_nan))
-    steep_position = xp.row(notes.steep_position, jnp.argmax(notes.steepness))
-    positions = start.geometry.transform.forward(jnp.vstack([end.position, nan_position, steep_position]))[0]
+def _report(start: Prepared, seeds: Points, ends: Ends) -> Move:
+    """The places of a move, in the target's own coordinates."""
+    end, (_, steepness, places) = ends.chains, ends.notes
+    finite = jnp.where(steepness < np.inf, steepness, 0)
+    noted = xp.take(places, jnp.argmax(jnp.stack([steepness, finite]), axis=1))
+    positions = start.geometry.transform.forward(jnp.vstack([end.position, noted]))[0]
     # A chain that never moved gives back its very seed, not what rounding makes of it on the way there and back.
+    moved = jnp.any(end.position != start.starts.chains.position, axis=1, keepdims=True)
+    usual = finite.sum() / start.plan.target.num_moving(len(finite))
     return Move(
-        points=Points(jnp.where(_moved(start, end)[:, None], positions[:-2], start.seeds), end.level),
-        num_evaluations=jnp.asarray(num_evaluations, int),
-        num_nan=jnp.sum(notes.num_nan, where=np.arange(size) < start.plan.target.num_moving(size)).astype(int),
+        points=Points(jnp.where(moved, positions[:-2], seeds.position), end.level),
+        num_evaluations=0,
         nan_position=positions[-2],
-        tuning=Tuning(*(jnp.asarray(x, float) for x in tuning)),
-        surprise=jnp.nan_to_num(notes.steepness.max() / notes.steepness.mean()),
+        surprise=jnp.where(usual > 0, finite.max() / usual, 0),
         surprise_position=positions[-1],
-        complexity=complexity,
     )

@@ -21,54 +21,42 @@ from chmc_ns.density.cloud import cholesky_solve
 from chmc_ns.hmc.geometry import Shape
 from chmc_ns.hmc.integrator import LowRank
 
-# All are measured.
-LOWEST_RANK, HIGHEST_RANK = 0.25, 0.87  # of the points that give gradients: the others lie far from the contour
+# Both are measured.
 STEEPEST = 3  # times their geometric mean: longer gradients are cut to this, or one cusp would set the metric
-GRADIENTS_PER_DIM, LOW_RANK_FROM, RANK = 2, 65, 50  # at least so many; but from so many dimensions, at most the last
+LOW_RANK_FROM = 65  # dimensions: from here on the gradients are fewer than that, and make a correction of low rank
 
 
-class Slopes(NamedTuple):
-    """What the other points tell of the level."""
-
-    rows: Array  # (points,) those whose gradients may be wanted
-    wanted: Array  # (points,) true for the first so many
-    height: Array  # () h
+class Whitened(NamedTuple):
+    gradients: Array  # (points, dim) none too long, and zero where there is no direction
+    shortening: Array  # (points, 1) the factor that made them so
+    num_known: Array  # () how many are not zero
 
 
-def find_slopes(target: Target, levels: Array, usable: Array, num_chains: int) -> Slopes:
-    """Heights above a threshold are nearly exponential, so their interquartile range is h log 3."""
-    dim, known = len(target.periodic), usable & (levels > -np.inf)
-    size = max(num_chains // 2, GRADIENTS_PER_DIM * dim) if dim < LOW_RANK_FROM else RANK
-    size *= target.has_level and target.has_gradient
-    count = jnp.minimum(jnp.maximum(target.num_moving(num_chains) // 2, GRADIENTS_PER_DIM * dim), size)
-    count = jnp.minimum(count, known.sum())
-    # If none of those is alive, they all lie near the contour, and tell of h by how far they lie below it.
-    alive = jnp.any(known & (levels > target.threshold))
-    even = np.arange(size) / count
-    ranks = jnp.where(alive, LOWEST_RANK + (HIGHEST_RANK - LOWEST_RANK) * even, even)
-
-    ends, dead = jnp.where(alive, np.array([0.25, 0.75]), np.array([0.2, 0.999])), jnp.mean(levels <= target.threshold)
-    span = jnp.where(alive, np.log(3), jnp.log((1 - ends[0] * dead) / (1 - dead)))  # in log X
-
-    order, shares = jnp.argsort(levels), jnp.append(ranks, ends)
-    rows = order[jnp.sum(jnp.cumsum(known[order]) <= shares[:, None] * known.sum(), axis=1) % len(order)]
-    return Slopes(rows[:-2], count > np.arange(size), jnp.diff(levels[rows[-2:]])[0] / span)
+def mean_height(levels: Array) -> Array:
+    """h. Heights above a threshold are nearly exponential, so their interquartile range is h log 3."""
+    ordered = jnp.sort(levels)
+    return (ordered[3 * len(levels) // 4] - ordered[len(levels) // 4]) / np.log(3)
 
 
-def fit_factor(target: Target, shape: Shape, gradients: Array) -> Array | LowRank:
-    """A, where A A^T is the inverse mass matrix. `gradients` are those of log L over h, or zero."""
-    factor, (size, dim) = shape.factor, gradients.shape
+def whitened(gradients: Array, shape: Shape) -> Whitened:
+    white = gradients @ shape.factor if shape.factor.ndim == 2 else gradients * shape.factor
+    log_length = jnp.log(jnp.sum(white**2, axis=1, keepdims=True)) / 2
+    sound = jnp.isfinite(log_length)
+    count, total = jnp.hstack([sound, jnp.where(sound, log_length, 0)]).sum(0)
+    shortening = jnp.where(sound, jnp.exp(jnp.minimum(np.log(STEEPEST) + total / count - log_length, 0)), 0)
+    return Whitened(jnp.where(sound, white * shortening, 0), shortening, count)
+
+
+def fit_factor(target: Target, shape: Shape, slopes: Whitened) -> Array | LowRank:
+    """A, where A A^T is the inverse mass matrix. `slopes` are the gradients of log L over h."""
+    factor, (size, dim), count = shape.factor, slopes.gradients.shape, slopes.num_known
     # Trajectories hold discrete coordinates still.
     moving = ~target.discrete[:, None] if factor.ndim == 2 else ~target.discrete
     if not size:
         return factor * moving
 
-    white = _whitened(gradients, factor)
-    shortening, count = _shortening(white)
-    white = jnp.where(shortening > 0, white * shortening, 0)
-
     # The mass matrix is (I + W^T W) (count + dim) / (2 count + dim), for W = white / sqrt(count + dim).
-    white /= jnp.sqrt(count + dim)
+    white = slopes.gradients / jnp.sqrt(count + dim)
     widened = factor * moving * jnp.sqrt((2 * count + dim) / (count + dim))
     if dim < LOW_RANK_FROM and factor.ndim == 2:
         shrunk = widened @ cholesky_solve(jnp.eye(dim) + white.T @ white, jnp.eye(dim))[1].T
@@ -89,25 +77,10 @@ def complexity(prior: Target, shape: Shape, points: Array, gradients: Array, see
     This is tr(F C F) / tr F in whitened coordinates, so 1 for one Gaussian, and far more for separate modes. F is
     that of the prior times L^(1/h), whose bulk lies at this contour. `gradients` are those of log L over h, or zero.
     """
-    scores = jnp.where(
-        jnp.any(gradients != 0, 1, keepdims=True), gradients + jax.vmap(jax.grad(prior.log_density))(points), 0
-    )
-    white = _whitened(scores, shape.factor)
-    shortening, count = _shortening(white)
-    scores, white = (jnp.where(shortening > 0, x * shortening, 0) for x in (scores, white))
-    along, products = scores @ (seeds - seeds.mean(0)).T, white @ white.T
-    pairs = jnp.sum(products * (along @ along.T), where=~np.eye(len(points), dtype=bool))
-    return pairs / (len(seeds) * (count - 1) * jnp.trace(products))
-
-
-def _whitened(gradients: Array, factor: Array) -> Array:
-    return gradients @ factor if factor.ndim == 2 else gradients * factor
-
-
-def _shortening(white: Array) -> tuple[Array, Array]:
-    """Shape (points, 1): what leaves no row too long, or zero if it is no direction; and the number of the rest."""
-    log_length = jnp.log(jnp.sum(white**2, axis=1, keepdims=True)) / 2
-    sound = jnp.isfinite(log_length)
-    count = jnp.sum(sound, dtype=float)
-    longest = np.log(STEEPEST) + jnp.sum(log_length, where=sound) / count
-    return jnp.where(sound, jnp.exp(jnp.minimum(longest - log_length, 0)), 0), count
+    known = jnp.any(gradients != 0, 1, keepdims=True)
+    scores = jnp.where(known, gradients + jax.vmap(jax.grad(prior.log_density))(points), 0)
+    white, shortening, count = whitened(scores, shape)
+    scores, centred = jnp.where(shortening > 0, scores * shortening, 0), seeds - seeds.mean(0)
+    along, products = jnp.linalg.multi_dot([scores, centred.T, centred, scores.T]), white @ white.T
+    pairs = jnp.sum(products * along, where=~jnp.eye(len(points), dtype=bool))
+    return pairs / (len(seeds) * (count - 1) * jnp.sum(white**2))

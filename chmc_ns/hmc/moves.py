@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from chmc_ns.core import xp
 from chmc_ns.core.target import Target
-from chmc_ns.hmc.integrator import leapfrog
+from chmc_ns.hmc.integrator import Flight, Steps, stepper
 
 
 class Chain(NamedTuple):
@@ -17,66 +17,81 @@ class Chain(NamedTuple):
     log_density: Array  # ()
 
 
+class Jump(NamedTuple):
+    """A proposal that is as likely as its reverse."""
+
+    position: Array  # (dim,)
+    log_test: Array  # () the log density must gain more than this: the log of a uniform number, less any log Jacobian
+
+
 class Notes(NamedTuple):
     """What a chain met on the way."""
 
-    accepted: Array  # () trajectories
-    outside: Array  # () steps that landed outside
-    num_nan: Array  # () levels that were NaN
-    nan_position: Array  # (dim,) where one was
-    steepness: Array  # () the largest whitened gradient of the level, inside: a narrow peak shows by it
-    steep_position: Array  # (dim,)
+    counts: Array  # (3,) trajectories that were accepted, steps that landed outside, and levels that were NaN
+    steepness: Array  # () the largest whitened gradient of the level, inside: a narrow peak shows by it. NaN gives inf.
+    place: Array  # (dim,) where that was
 
     @staticmethod
     def none(position: Array) -> "Notes":
-        zero = jnp.zeros_like(position[..., 0])
-        return Notes(zero, zero, zero, position, zero, position)
+        return Notes(jnp.zeros((*position.shape[:-1], 3)), jnp.zeros(position.shape[:-1]), position)
 
     def joined(self, more: "Notes") -> "Notes":
-        return Notes(
-            self.accepted + more.accepted,
-            self.outside + more.outside,
-            self.num_nan + more.num_nan,
-            jnp.where(more.num_nan[..., None] > 0, more.nan_position, self.nan_position),
-            jnp.maximum(self.steepness, more.steepness),
-            jnp.where((more.steepness > self.steepness)[..., None], more.steep_position, self.steep_position),
-        )
+        place = jnp.where((more.steepness > self.steepness)[..., None], more.place, self.place)
+        return Notes(self.counts + more.counts, jnp.maximum(self.steepness, more.steepness), place)
 
 
-def metropolis(old: Chain, new: Chain, allowed: Array, log_factor: Array | float, test: Array) -> tuple[Chain, Array]:
-    """Accept with probability min(1, factor * density ratio). `test` is uniform on (0, 1)."""
-    log_ratio = new.log_density - old.log_density + log_factor
-    accept = allowed & jnp.isfinite(new.log_density) & (test < jnp.exp(log_ratio))
-    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), accept
+class Swept(NamedTuple):
+    chain: Chain
+    notes: Notes
+    jumped: Array  # () whether the jump was accepted
+    gradient: Array  # (dim,) of the level at the chain, or zero if the trajectory was rejected
 
 
-def trajectory(target: Target, chain: Chain, momentum: Array, test: Array, **settings: Any) -> tuple[Chain, Notes]:
-    """One transition of constrained HMC, from a fresh momentum. The settings are those of `leapfrog`."""
-    end, steps = leapfrog(target, chain.position, momentum, **settings)
-    cooling = (momentum @ momentum - end.momentum @ end.momentum) / 2
-    new = Chain(end.position, end.level, end.log_density)
-    moved, accepted = metropolis(chain, new, end.inside, cooling + end.log_jacobian, test)
+def sweep(target: Target, chain: Chain, jump: Jump, momentum: Array, log_test: Array, **settings: Any) -> Swept:
+    """The jump, and then one transition of constrained HMC. The settings are those of `leapfrog`.
 
-    steepness = jnp.where(steps.inside & jnp.isfinite(steps.steepness), steps.steepness, 0)
-    return moved, Notes(
-        accepted=accepted.astype(float),
-        outside=jnp.sum(~steps.inside, dtype=float),
-        num_nan=jnp.sum(steps.is_nan, dtype=float),
-        nan_position=xp.row(steps.position, jnp.argmax(steps.is_nan)),
-        steepness=steepness.max(),
-        steep_position=xp.row(steps.position, jnp.argmax(steepness)),
+    The jump is tried as a step of length zero, so that one compiled likelihood serves both.
+    """
+    step, start = stepper(target, chain.position, momentum, **settings)
+
+    def jump_or_step(old: Flight, index: Array) -> tuple[Flight, tuple[Steps, Array, Array, Array]]:
+        here, jumping = old.particle, index < 0
+        position = jnp.where(jumping, jump.position, here.position)
+        new, landed = step(old._replace(particle=here._replace(position=position)), index)
+        kept = ~jumping | _passes(new.particle.log_density, chain, new.particle.inside, jump.log_test)
+        particle = xp.choose_rows(kept, new.particle, here)
+        return new._replace(particle=particle), (landed, kept, new.particle.level, new.particle.log_density)
+
+    indices = jnp.asarray(np.arange(-1, settings["num_steps"], dtype=np.int32))
+    (end, gradient, _), (steps, kept, levels, log_densities) = lax.scan(jump_or_step, start, indices)
+    before = xp.choose_rows(kept[0], Chain(jump.position, levels[0], log_densities[0]), chain)
+    cooling = (momentum - end.momentum) @ (momentum + end.momentum) / 2
+    accepted = _passes(end.log_density, before, end.inside, log_test - cooling - end.log_jacobian)
+
+    steepness = jnp.where(
+        steps.is_nan, np.inf, jnp.where(steps.inside & (steps.steepness < np.inf), steps.steepness, 0)
     )
+    counts = jnp.stack([accepted, jnp.sum(~steps.inside[1:]), jnp.sum(steps.is_nan)], dtype=float)
+    notes = Notes(counts, steepness.max(), xp.row(steps.position, jnp.argmax(steepness)))
+    after = xp.choose_rows(accepted, Chain(end.position, end.level, end.log_density), before)
+    return Swept(after, notes, kept[0], jnp.where(accepted, gradient, 0))
 
 
-def shift(target: Target, chain: Chain, offset: Array, test: Array) -> tuple[Chain, Notes]:
-    """Propose position + offset, where the opposite offset is as likely."""
-    new, inside, notes = visit(target, chain.position + offset)
-    return metropolis(chain, new, inside, 0.0, test)[0], notes
+def shift(target: Target, chain: Chain, jump: Jump) -> tuple[Chain, Notes]:
+    """A jump alone, which needs no gradient."""
+    new, inside, notes = visit(target, jump.position)
+    return xp.choose_rows(_passes(new.log_density, chain, inside, jump.log_test), new, chain), notes
 
 
 def visit(target: Target, position: Array) -> tuple[Chain, Array, Notes]:
     """A chain there, and whether it is inside."""
     new = Chain(position, target.level(position), target.log_density(position))
     supported = target.within_walls(position) & jnp.isfinite(new.log_density)
-    notes = Notes.none(position)._replace(num_nan=(supported & jnp.isnan(new.level)).astype(float))
+    is_nan = supported & jnp.isnan(new.level)
+    notes = Notes(jnp.array([0, 0, is_nan], float), jnp.where(is_nan, np.inf, jnp.zeros(())), position)
     return new, supported & (new.level > target.threshold), notes
+
+
+def _passes(log_density: Array, old: Chain, allowed: Array, log_test: Array) -> Array:
+    """The Metropolis test."""
+    return allowed & jnp.isfinite(log_density) & (log_test < log_density - old.log_density)

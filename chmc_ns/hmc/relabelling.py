@@ -11,38 +11,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmc_ns.core import xp
 from chmc_ns.core.target import MOST_LABELLINGS, Target
-from chmc_ns.density.symmetry import Labelling, labellings_of
+from chmc_ns.density.symmetry import labellings_of
 from chmc_ns.hmc.differences import Components
-from chmc_ns.hmc.moves import Chain, metropolis
 
 CURIOSITY = 0.02  # measured: the weight of a labelling that is never accepted, where a symmetry has 1
+ALL_TRY = 0.2  # chosen: with less weight in all, only that share of this many chains give up a difference move for it
+PERMUTATIONS = 32  # chosen: the chains share so many, since a sort for each would cost more than their trajectories
 INERTIA = 3  # measured: chains that the acceptance so far counts for
 
 
-class Proposed(NamedTuple):
-    positions: Array  # (chains, dim)
-    tried: Array  # (chains, MOST_LABELLINGS) marks the labelling of each chain whose permutation changed anything
-    test: Array  # (chains,) uniform
+class Relabelling(NamedTuple):
+    """What is proposed. Each field has a leading axis of chains."""
+
+    position: Array  # (dim,)
+    log_jacobian: Array  # () of the permutation, in the coordinates of that position
+    tried: Array  # (MOST_LABELLINGS,) marks the chain's labelling, if it has one and the permutation changes anything
     components: Components
 
 
-def propose(key: Array, target: Target, acceptance: Array, positions: Array) -> Proposed:
-    """Give each chain a labelling by its `acceptance` so far, and permute the components at random."""
+def propose(key: Array, target: Target, acceptance: Array, positions: Array) -> Relabelling:
+    """Give chains a labelling by its `acceptance` so far, and permute the components at random."""
     (size, dim), count = positions.shape, len(target.labellings)
     labellings = labellings_of(target.labellings, dim)
-    uniforms = jax.random.uniform(key, (size, 2 + labellings.sources.shape[1]), jnp.float32)
-    cumulative = jnp.cumsum(acceptance[:count] ** 2 + CURIOSITY)
-    chosen = jnp.sum(uniforms[:, :1] * cumulative[-1] > cumulative[:-1], axis=1, dtype=np.uint32)
-    own = jax.tree.map(lambda x: x[chosen], labellings)
-    permuted = jax.vmap(Labelling.arranged)(own, positions, uniforms[:, 2:])
+    uniforms = jax.random.uniform(key, (size + PERMUTATIONS * labellings.sources.shape[1],), jnp.float32)
+    scores, coordinates = uniforms[size:].reshape(PERMUTATIONS, -1), jnp.tile(np.arange(dim), (PERMUTATIONS, 1))
+    sources = jax.vmap(lambda labelling: labelling.arranged(coordinates, scores))(labellings).reshape(-1, dim)
+    cumulative = np.tri(count) @ (acceptance[:count] ** 2 + CURIOSITY)
+    # The labelling after the last has no components.
+    chosen = jnp.sum(uniforms[:size, None] * jnp.maximum(cumulative[-1], ALL_TRY) > cumulative, axis=1)
+    sources = xp.take(sources, chosen * PERMUTATIONS + np.arange(size) % PERMUTATIONS)
+    permuted = jax.vmap(xp.take)(positions, sources)
     tried = (chosen[:, None] == np.arange(MOST_LABELLINGS)) & jnp.any(permuted != positions, 1, keepdims=True)
-    return Proposed(permuted, tried, uniforms[:, 1], Components(own.labels, acceptance[chosen]))
+    components = Components(xp.take(labellings.labels, chosen), xp.take(jnp.append(acceptance[:count], 0), chosen))
+    return Relabelling(permuted, jnp.zeros(size), tried, components)
 
 
-def judge(target: Target, proposed: Proposed, old: Chain, new: Chain, acceptance: Array) -> tuple[Chain, Array]:
-    """The chains after the Metropolis test, and the running mean of the acceptance."""
-    allowed = jax.vmap(target.within_walls)(new.position) & (new.level > target.threshold)
-    chains, accepted = jax.vmap(metropolis, (0, 0, 0, None, 0))(old, new, allowed, 0.0, proposed.test)
-    change = jnp.sum(proposed.tried * (accepted[:, None] - acceptance), axis=0)
-    return chains, acceptance + change / (proposed.tried.sum(0) + INERTIA)
+def next_acceptance(acceptance: Array, tried: Array, accepted: Array) -> Array:
+    """A running mean for each labelling. `tried` has shape (chains, MOST_LABELLINGS), and `accepted` (chains,)."""
+    passed, count = jnp.stack([accepted, jnp.ones_like(accepted)], dtype=float) @ tried.astype(float)
+    return (passed + INERTIA * acceptance) / (count + INERTIA)

@@ -57,11 +57,13 @@ def sample(
     stride, count = stride_of(kernel, state, dim), num_sweeps_of(kernel, state)
     usable = jnp.ones(len(others.level), bool)
     shape = fit_shape(target, others.position, usable)
-    ready = prepare(key, target, shape, seeds, others, usable, stride, state.relabelled)
+    ready = prepare(target, shape, seeds, others, usable, stride, state.history)
 
     def draw(chains: Chain, key: Array) -> tuple[Chain, tuple[Array, Array, Array]]:
-        chains, notes, _ = sweeps(key, ready.plan, chains, count)
-        return chains, (chains.position, notes.accepted / count, notes.outside / (count * stride.num_steps))
+        chains, notes, *_ = sweeps(key, ready.plan, ready.starts._replace(chains=chains), count)
+        accepted, outside, _ = notes.counts.T
+        return chains, (chains.position, accepted / count, outside / (count * stride.num_steps))
 
-    positions, accepted, outside = lax.scan(draw, ready.chains, jax.random.split(fast_key(key), num_samples))[1]
+    keys = jax.random.split(fast_key(key), num_samples)
+    positions, accepted, outside = lax.scan(draw, ready.starts.chains, keys)[1]
     return positions.swapaxes(0, 1), accepted.mean(0), outside.mean(0)

@@ -1,4 +1,4 @@
-"""Move a batch of chains. A sweep is one trajectory, one difference move, and one more for each discrete coordinate."""
+"""Move a batch of chains. A sweep is a difference move, a trajectory, and a move for each discrete coordinate."""
 
 import math
 from functools import partial
@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.core import xp
 from chmc_ns.core.devices import lay_out
 from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Target
 from chmc_ns.hmc.adaptation import FEWEST_STEPS, reach
-from chmc_ns.hmc.differences import Components, Partners, differences, moving
+from chmc_ns.hmc.differences import Partners, Stretch, differences, moving
 from chmc_ns.hmc.integrator import LowRank
-from chmc_ns.hmc.moves import Chain, Notes, shift, trajectory
+from chmc_ns.hmc.moves import Chain, Jump, Notes, Swept, shift, sweep
+from chmc_ns.hmc.relabelling import Relabelling
 
 JITTER = math.log(3)  # measured: the log step size is uniform over this range, which breaks resonances (Neal 2011)
 
@@ -33,8 +33,25 @@ class Plan(NamedTuple):
     target: Target
     factor: Array | LowRank  # (dim, dim), or (dim,) for a diagonal
     partners: Partners
-    components: Components | None
     stride: Stride
+
+
+class Starts(NamedTuple):
+    """Each field has a leading axis of chains."""
+
+    chains: Chain
+    stretch: Stretch
+    relabelling: Relabelling | None  # takes the place of the first difference move
+
+
+class Ends(NamedTuple):
+    """Each field has a leading axis of chains."""
+
+    chains: Chain
+    notes: Notes
+    gradient: Array  # (dim,) of the level, or zero
+    first_jumped: Array  # () whether the first jump was accepted
+    halfway: Array  # () the level after half of the sweeps
 
 
 class _Noise(NamedTuple):
@@ -42,8 +59,8 @@ class _Noise(NamedTuple):
 
     momentum: Array  # (chains, dim)
     subset: Array  # (dim,)
-    trajectory: Array  # (2, chains)
-    differences: Array  # (moves, 7, chains)
+    choices: Array  # (5, chains): the step size, the trajectory's test, and the coordinates that move
+    differences: Array  # (moves, 4, chains)
 
 
 def sweep_cost(target: Target, num_steps: int) -> int:
@@ -51,39 +68,41 @@ def sweep_cost(target: Target, num_steps: int) -> int:
     return num_steps + 1 + int(target.discrete.sum())
 
 
-def sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[Chain, Notes, Array]:
-    """Also gives the levels after half of the sweeps. Blocks that need not move repeat the ends of those that do."""
-    target = plan.target
-    if target.block is None:
-        return _sweeps(key, plan, chains, count)
-    block, own = target.block, (chains, plan.partners.first, plan.partners.size, plan.components)
+def sweeps(key: Array, plan: Plan, starts: Starts, count: Array | int) -> Ends:
+    """Blocks that need not move keep their starts."""
+    target, block = plan.target, plan.target.block
+    if block is None:
+        return _sweeps(key, plan, starts, count)
 
-    def one_block(index: Array, done: tuple[Chain, Notes, Array]) -> tuple[Chain, Notes, Array]:
-        some, first, size, components = jax.tree.map(lambda x: xp.row(x.reshape(-1, block, *x.shape[1:]), index), own)
-        part = plan._replace(partners=plan.partners._replace(first=first, size=size), components=components)
-        moved = _sweeps(substream(key, index), part, some, count)
-        return jax.tree.map(lambda rows, x: xp.with_row(rows, index, x), done, moved)
+    def one_block(index: Array, done: Ends) -> Ends:
+        def taken(rows: Array) -> Array:
+            return lax.dynamic_slice_in_dim(rows, index * block, block, allow_negative_indices=False)
 
-    blank = chains, Notes.none(chains.position), chains.level
-    done = lax.fori_loop(
-        0, target.num_blocks, one_block, jax.tree.map(lambda x: x.reshape(-1, block, *x.shape[1:]), blank)
-    )
-    repeats = np.arange(len(chains.level) // block, dtype=np.uint32) % jnp.asarray(target.num_blocks, np.uint32)
-    return jax.tree.map(lambda x: x[repeats].reshape(-1, *x.shape[2:]), done)
+        def written(rows: Array, new: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(rows, new, index * block, 0, allow_negative_indices=False)
+
+        return jax.tree.map(written, done, _sweeps(substream(key, index), plan, jax.tree.map(taken, starts), count))
+
+    return lax.fori_loop(0, target.num_blocks, one_block, _unmoved(starts.chains))
 
 
-def _sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[Chain, Notes, Array]:
-    target, stride, dim = plan.target, plan.stride, chains.position.shape[1]
-    # Row 0 stands for the ordinary difference move, and each other row marks one discrete coordinate.
-    only = np.arange(dim) == np.append(-1, np.flatnonzero(target.discrete))[:, None]
+def _unmoved(chains: Chain) -> Ends:
+    position, level, _ = chains
+    return Ends(chains, Notes.none(position), jnp.zeros_like(position), jnp.zeros(len(level), bool), level)
 
-    def one_trajectory(chain: Chain, momentum: Array, for_step: Array, test: Array) -> tuple[Chain, Notes]:
+
+def _sweeps(key: Array, plan: Plan, starts: Starts, count: Array | int) -> Ends:
+    target, stride, (size, dim) = plan.target, plan.stride, starts.chains.position.shape
+    relabelling, discrete = starts.relabelling, np.arange(dim) == np.flatnonzero(target.discrete)[:, None]
+
+    def one_sweep(chain: Chain, jump: Jump, momentum: Array, for_step: Array, test: Array) -> Swept:
         jitter = jnp.exp(JITTER * (for_step - 0.5))
-        return trajectory(
+        return sweep(
             target,
             chain,
+            jump,
             momentum,
-            test,
+            jnp.log(test),
             step_size=jitter * stride.step_size,
             num_steps=stride.num_steps,
             factor=plan.factor,
@@ -93,28 +112,36 @@ def _sweeps(key: Array, plan: Plan, chains: Chain, count: Array | int) -> tuple[
             spare=target.bounded and stride.num_steps >= FEWEST_STEPS,
         )
 
-    def difference_move(noise: _Noise, last: tuple[Chain, Notes], row: tuple[Array, Array]) -> tuple[tuple, None]:
-        discrete, uniforms = row
-        chosen = plan.partners.plenty & moving(plan.components, noise.subset, uniforms[:3])
-        chosen = jnp.where(discrete.any(), discrete, chosen)
-        offsets = jnp.where(chosen, differences(target, plan.partners, uniforms[3:6]), 0)
-        chains, notes = target.map(partial(shift, target), last[0], offsets, uniforms[6])
+    def difference(chains: Chain, chosen: Array, uniforms: Array) -> Jump:
+        offsets = differences(target, plan.partners, starts.stretch, uniforms[:3])
+        return Jump(chains.position + jnp.where(chosen, offsets, 0), jnp.log(uniforms[3]))
+
+    def discrete_move(last: tuple[Chain, Notes], row: tuple[Array, Array]) -> tuple[tuple[Chain, Notes], None]:
+        chains, notes = target.map(partial(shift, target), last[0], difference(last[0], *row))
         return (chains, last[1].joined(notes)), None
 
-    def sweep(index: Array, last: tuple[Chain, Notes, Array]) -> tuple[Chain, Notes, Array]:
-        noise = _draw_noise(key, index, target, len(chains.level), len(only))
-        moved, notes = target.map(one_trajectory, last[0], noise.momentum, *noise.trajectory)
-        so_far = moved, last[1].joined(notes)
-        moved, notes = lax.scan(partial(difference_move, noise), so_far, (only, noise.differences))[0]
-        return moved, notes, jnp.where(index < count // 2, moved.level, last[2])
+    def body(index: Array, last: Ends) -> Ends:
+        noise = _draw_noise(key, index, target, size, 1 + len(discrete))
+        chosen = plan.partners.plenty & moving(relabelling and relabelling.components, noise.subset, noise.choices[2:])
+        jump = difference(last.chains, chosen, noise.differences[0])
+        if relabelling is not None:
+            relabels = relabelling.tried.any(1) & (index == 0)
+            position = jnp.where(relabels[:, None], relabelling.position, jump.position)
+            jump = Jump(position, jump.log_test - jnp.where(relabels, relabelling.log_jacobian, 0))
+        chains, notes, jumped, gradient = target.map(one_sweep, last.chains, jump, noise.momentum, *noise.choices[:2])
+        notes = last.notes.joined(notes)
+        if len(discrete):
+            chains, notes = lax.scan(discrete_move, (chains, notes), (discrete, noise.differences[1:]))[0]
+        halfway = jnp.where(index < count // 2, chains.level, last.halfway)
+        return Ends(chains, notes, gradient, jnp.where(index == 0, jumped, last.first_jumped), halfway)
 
-    return lax.fori_loop(0, count, sweep, (chains, Notes.none(chains.position), chains.level))
+    return lax.fori_loop(0, count, body, _unmoved(starts.chains))
 
 
 def _draw_noise(key: Array, index: Array, target: Target, size: int, num_differences: int) -> _Noise:
     """In float32 and from one draw, because random numbers can cost more than the likelihood."""
     dim = len(target.discrete)
-    shapes = (size, dim), (dim,), (2, size), (num_differences, 7, size)
+    shapes = (size, dim), (dim,), (5, size), (num_differences, 4, size)
     ends = np.cumsum([math.prod(shape) for shape in shapes])
 
     def draw() -> tuple[Array, Array]:

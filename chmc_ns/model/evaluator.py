@@ -47,6 +47,11 @@ class Evaluator:
         return -(-self.usual_size // calls)
 
     @property
+    def decoded_per_call(self) -> int:
+        """A derived parameter can need as much memory as the likelihood."""
+        return min(self.batch_size or POSITIONS_PER_CALL, POSITIONS_PER_CALL)
+
+    @property
     def hierarchy(self) -> Hierarchy | None:
         """The model's, with anchors that take any batch of positions, on the host too, and can be passed to jit."""
         hierarchy = self.model.hierarchy
@@ -62,7 +67,7 @@ class Evaluator:
         return self.in_calls(_values, positions, self.per_call, batch_size=self.batch_size, mesh=self.mesh)
 
     def decode(self, positions: Array) -> Decoded:
-        return self.in_calls(_decode, positions, POSITIONS_PER_CALL)
+        return self.in_calls(_decode, positions, self.decoded_per_call, batch_size=self.batch_size)
 
     def parameters(self, position: Array) -> PyTree:
         """At one position."""
@@ -74,7 +79,8 @@ class Evaluator:
 
     def prepare(self) -> None:
         """Start to compile what `decode` needs."""
-        self.model.compiled(_decode).prepare(self.model, np.zeros((POSITIONS_PER_CALL, self.model.dim), real()))
+        positions = np.zeros((self.decoded_per_call, self.model.dim), real())
+        self.model.compiled(_decode, batch_size=self.batch_size).prepare(self.model, positions)
 
     def call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         """`function(model, *args, **static)`, which is written for JAX."""
@@ -117,8 +123,8 @@ def _values(model: Model, positions: Array, batch_size: int | None, mesh: Mesh |
     return lay_out(values, mesh, sharded=False)
 
 
-def _decode(model: Model, positions: Array) -> Decoded:
-    return jax.vmap(lambda z: Decoded(model.parameters(z), model.log_prior(z)))(positions)
+def _decode(model: Model, positions: Array, batch_size: int | None) -> Decoded:
+    return _target(model, batch_size, None).map(lambda z: Decoded(model.parameters(z), model.log_prior(z)), positions)
 
 
 def _batched_anchors(model: Model, positions: Array) -> Anchors:

@@ -10,8 +10,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.weights import normalise
 from chmc_ns.model.ranges import find_ranges
 from chmc_ns.nested.quadrature import Record, integrate
-from chmc_ns.nested.state import State, add_counts
-from chmc_ns.results.precision import check_precision
+from chmc_ns.nested.state import State
 from chmc_ns.results.result import Result
 from chmc_ns.results.verdict import diagnose
 
@@ -24,22 +23,21 @@ class _Kept(NamedTuple):
     family: Array
 
 
-def finalise(state: State) -> Result:
-    """The result of the rounds so far."""
-    live, evaluator, status = state.live, state.evaluator, state.status
+def finalise(state: State, status: Array) -> Result:
+    """The result of the rounds so far, before the checks that need its samples."""
+    live, evaluator = state.live, state.evaluator
     last = Record(live.log_likelihood, live.birth, state.live_counts(), live.draws)
     record = jax.tree.map(lambda dead, alive: xp.concatenate([dead.ravel(), alive]), state.store.record, last)
     evidence = integrate(record)
 
     kept = _kept(state, record)
-    log_weights = normalise(xp.where(kept.rows >= 0, evidence.log_weights[kept.rows], -np.inf))
-    log_likelihood = record.log_likelihood[kept.rows]
+    rows = xp.where(kept.rows >= 0, kept.rows, len(record.draws) - 1)
+    log_weights = normalise(xp.where(kept.rows >= 0, xp.take(evidence.log_weights, rows), -np.inf))
+    log_likelihood, birth, _, draws = (xp.take(column, rows) for column in record)
     # A point that stands for many draws shares its weight among as many families.
-    shares = xp.exp(log_weights) / xp.sqrt(xp.maximum(record.draws[kept.rows], 1))
+    shares = xp.exp(log_weights) / xp.sqrt(xp.maximum(draws, 1))
     family_shares = xp.sum_by(kept.family, shares, state.config.num_live)
-    spare = state.limits.max_evaluations - state.totals.num_evaluations
-    precision = check_precision(evaluator, evidence, kept.positions, log_weights, log_likelihood, spare)
-    diagnostics = diagnose(state, status, evidence, family_shares, precision)
+    diagnostics = diagnose(state, status, evidence, family_shares)
     samples, log_prior = evaluator.decode(kept.positions)
     return Result(
         log_evidence=evidence.log_evidence,
@@ -48,8 +46,8 @@ def finalise(state: State) -> Result:
         samples=samples,
         log_weights=log_weights,
         log_likelihood=log_likelihood,
-        log_likelihood_birth=record.log_likelihood_birth[kept.rows],
-        num_evaluations=add_counts(state.totals.num_evaluations, precision.num_evaluations),
+        log_likelihood_birth=birth,
+        num_evaluations=state.totals.num_evaluations,
         status=status,
         reliable=diagnostics.faults == 0,
         diagnostics=diagnostics,
@@ -67,12 +65,12 @@ def finalise(state: State) -> Result:
 def _kept(state: State, record: Record) -> _Kept:
     live, blocks, k = state.live, state.store.blocks, state.config.num_delete
     slots = xp.argsort(blocks.iteration)  # the empty ones come first
-    rounds = blocks.iteration[slots, None]
+    rounds = xp.take(blocks.iteration, slots)[:, None]
     dead_rows = xp.where(rounds >= 0, rounds * k + np.arange(k), -1).ravel()
     live_rows = state.store.capacity * k + np.arange(state.config.num_live)
     # Empty slots repeat the latest, so that any function of their positions is valid.
     places = (xp.where(rounds >= 0, slots[:, None], slots[-1:]) * k + np.arange(k)).ravel()
-    family = blocks.family[slots].ravel()
+    family = xp.take(blocks.family, slots).ravel()
     if xp.on_host():  # where shapes are free, and most rows of a deep run may be padding
         real = (dead_rows >= 0) & (record.draws[dead_rows] > 0)
         dead_rows, places, family = dead_rows[real], places[real], family[real]

@@ -39,7 +39,7 @@ def list_modes(result: Result) -> list[Mode]:
     rows, samples = np.flatnonzero(result.log_weights > -np.inf), resample(result.positions, result.log_weights, DRAWS)
     room = int(np.clip(MATRIX_ENTRIES // result.positions.shape[1] ** 2, 2, MOST_MODES))
     added = None if result.added is None else result.added[samples.rows]
-    density = fit_density(samples, np.asarray(result.periodic), apart=added, room=room)
+    density = fit_density(samples, np.asarray(result.periodic), apart=added, room=room).density
     if density.mixture.size == room:
         warnings.warn(f"modes() stops at {room} in this dimension, so some that it lists may be several.", stacklevel=5)
     labels = density.mode_at(result.positions[rows])

@@ -8,15 +8,11 @@ from chmc_ns.nested.quadrature import Evidence
 from chmc_ns.nested.state import State, Status
 from chmc_ns.nested.store import Round
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, MIN_P_VALUE, Diagnostics, Fault, flags
-from chmc_ns.results.precision import Precision
 
 MAX_RANK_MEMORY = 0.27  # about twice what the kernel aims for
 # Rank memory r multiplies the variance of log Z by about 1 + MEMORY_COST * r. See benchmarks/calibration.py.
 MEMORY_COST = 2.3
 ISLAND_COST = 1.0  # measured, on period searches: variance of log Z for a unit excess of memory, while X halves
-MAX_ROUNDING = 0.05  # nats
-MAX_SATURATION = 0.01  # share of Z: about the smallest error that a run reports at default settings
-HUGE_ROUNDING = 1e9  # nats: keeps the variance finite
 MIN_RESOLUTION = 3  # spacings of floats across the region
 MIN_SURVIVORS = 8  # to start chains from: fewer say too little of the volume above a plateau
 MUCH_OF_Z, SOME_OF_Z = 0.3, 0.1  # shares that must lie inside a round's contour for it to count as cramped, or scarce
@@ -26,9 +22,7 @@ FEWEST_FAMILIES = 5  # effective, measured: fewer cannot show how far a run with
 MAX_CONCENTRATION = 0.99  # keeps the variance finite when one family is left
 
 
-def diagnose(
-    state: State, status: Array, evidence: Evidence, family_shares: Array, precision: Precision
-) -> Diagnostics:
+def diagnose(state: State, status: Array, evidence: Evidence, family_shares: Array) -> Diagnostics:
     n, k, totals = state.config.num_live, state.config.num_delete, state.totals
     rounds = state.store.all_rounds()
     # A round matters as much as the share of Z that lies inside its contour.
@@ -50,15 +44,12 @@ def diagnose(
 
     scarce = rounds.num_survivors < min(MIN_SURVIVORS, (n - k + 1) // 2)
     cramped = xp.any((rounds.tuning.resolution < MIN_RESOLUTION) & (inside > MUCH_OF_Z))
-    imprecise = (
-        (precision.rounding > MAX_ROUNDING) | (precision.saturation > MAX_SATURATION) | precision.coarse | cramped
-    )
     faults = {
         Fault.NOT_CONVERGED: status != Status.CONVERGED,
         Fault.SHORT_CHAINS: rank_memory > MAX_RANK_MEMORY + 2 * memory_noise,
         Fault.UNMIXED: unmixed & (xp.sum(family_shares**2) > 1 / FEWEST_FAMILIES),
         Fault.INSERTION_RANKS: p_value < MIN_P_VALUE,
-        Fault.PRECISION: imprecise & (status != Status.NO_SUPPORT),
+        Fault.PRECISION: cramped & (status != Status.NO_SUPPORT),
         Fault.FEW_SURVIVORS: xp.any(scarce & (inside > SOME_OF_Z)),
     }
     best = state.live.position[-1]
@@ -69,7 +60,7 @@ def diagnose(
         insertion_p_value=p_value,
         rank_memory=rank_memory,
         position_memory=position_memory,
-        extra_variance=from_memory + from_drift + xp.minimum(precision.rounding, HUGE_ROUNDING) ** 2,
+        extra_variance=from_memory + from_drift,
         num_nan=totals.num_nan,
         nan_parameters=nan_parameters,
         missed_log_evidence=xp.full((), -np.inf, float),  # until the search has been made

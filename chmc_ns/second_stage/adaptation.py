@@ -10,7 +10,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
-from chmc_ns.core.weights import systematic
+from chmc_ns.core.weights import evenly
 from chmc_ns.density import score_matching
 from chmc_ns.density.fit import Density
 from chmc_ns.density.mixture import Mixture
@@ -35,7 +35,10 @@ def adapted(
     (size, dim), evaluator = done.samples.fitted.shape, integral.evaluator
     samples, spent, density = done.samples, done.spent, density._replace(mixture=done.mixture)
     sizes = xp.stack([samples.fitted_size, xp.minimum(done.estimate.effective_draws, size)])
-    points = xp.vstack([samples.fitted, done.draws.u])[systematic(xp.repeat(sizes, size), size)]
+    # Evenly from each of the two, in proportion to what they are worth.
+    place = (np.arange(size) + 0.5) * sizes.sum()
+    rows = xp.where(place < size * sizes[0], place / sizes[0], size + (place - size * sizes[0]) / sizes[1])
+    points = xp.take(xp.vstack([samples.fitted, done.draws.u]), rows)
     pooled = samples._replace(fitted=points, fitted_size=xp.minimum(sizes.sum(), size))
 
     if evaluator is not None:
@@ -47,8 +50,7 @@ def adapted(
         spent += xp.where(refills, SNAPSHOTS * chains.cost(evaluator, num_chains(size), transitions), 0)
         samples = xp.choose(refills, pooled, samples)
 
-    mixture = grow(done.mixture, pooled.fitted, pooled.fitted_size, samples.held_out, splits=number > 0)
-    log_q = mixture.log_density(samples.held_out)
+    mixture, log_q = grow(done.mixture, pooled.fitted, pooled.fitted_size, samples.held_out, splits=number > 0)
     if (
         evaluator is not None
         and (count := score_matching.num_points(dim, size))
@@ -74,7 +76,7 @@ def num_chains(batch: int) -> int:
 def _matched(key: Array, integral: Integral, density: Density, points: Array, count: int) -> Mixture:
     """The first component, fitted to the gradients at so many of the points."""
     assert integral.evaluator is not None
-    points, standing = points[np.linspace(0, len(points) - 1, count).astype(int)], chains.Schedule(1, 1, 0, 0)
+    points, standing = xp.take(points, evenly(count, len(points))), chains.Schedule(1, 1, 0, 0)
     gradients = chains.walk(integral.evaluator, key, density, points, integral.offset, standing).walkers.gradient
     gaussian = score_matching.match_scores(points, xp.asarray(gradients, float))
     return density.mixture.with_component(0, density.mixture.component(0)._replace(gaussian=gaussian))

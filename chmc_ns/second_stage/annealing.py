@@ -11,6 +11,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
+from chmc_ns.core.weights import evenly
 from chmc_ns.density.fit import Density
 from chmc_ns.second_stage import chains
 from chmc_ns.second_stage.adaptation import num_chains
@@ -37,7 +38,7 @@ def anneal(
     assert evaluator is not None
     # As many as refilled the samples, so that one program serves both.
     size = num_chains(len(samples.held_out))
-    held_out = samples.held_out[np.linspace(0, len(samples.held_out) - 1, size).astype(int)]
+    held_out = xp.take(samples.held_out, evenly(size, len(samples.held_out)))
     affordable = (budget - plain.spent) / (FEWEST_BATCHES * chains.cost(evaluator, size, 1))
     count = xp.floor(xp.minimum(temperatures_for(plain.own_log_weights), affordable))
     price = chains.cost(evaluator, size, count)

@@ -136,7 +136,7 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
         )
         cooling = jnp.sum(momentum**2 - new_momentum**2, axis=1) / 2
         accepted = starting | (test < jnp.exp(beta * gain + own_change + cooling))
-        walkers, terms, log_q = jax.vmap(xp.choose)(accepted, (new, new_terms, new_log_q), (old, old_terms, old_log_q))
+        walkers, terms, log_q = xp.choose_rows(accepted, (new, new_terms, new_log_q), (old, old_terms, old_log_q))
 
         # The last transition adds nothing to the weight, so a path backwards is exactly one forwards, reversed.
         counted = (change != 0) & (index < plan.transitions)

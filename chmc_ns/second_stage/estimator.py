@@ -39,8 +39,8 @@ class Sums(NamedTuple):
         return Sums(
             self.draws + len(log_weights),
             largest,
-            xp.logaddexp(self.log_rest, xp.logsumexp(rest)),
-            xp.logaddexp(self.log_rest_square, xp.logsumexp(2 * rest)),
+            xp.add_logs(self.log_rest, xp.logsumexp(rest)),
+            xp.add_logs(self.log_rest_square, xp.logsumexp(2 * rest)),
         )
 
 
@@ -60,23 +60,30 @@ class Estimate(NamedTuple):
         return Estimate(zero, zero + np.inf, zero, zero, zero, zero, zero + np.inf, xp.asarray(False))
 
 
+class _Capped(NamedTuple):
+    log_cap: Array  # ()
+    log_integral: Array  # ()
+    log_total: Array  # () of the capped weights
+    reached: Array  # (samples,) min(1, c / w)
+    log_most: Array  # () that the next cap may be. The first is the largest weight.
+
+
 def estimate(sums: Sums, own_log_weights: Array, worth: Array) -> Estimate:
     """`own_log_weights` are those of posterior samples that the proposal was not fitted to, and are worth so many."""
     own = xp.where(xp.isnan(own_log_weights), np.inf, own_log_weights)
     # This cap balances the noise of the draws against that of the samples, as in bridge sampling.
     log_multiple = xp.log(sums.draws / xp.minimum(worth, MOST_WORTH))
 
-    def capped_at(log_cap: Array) -> tuple[Array, Array, Array]:
-        log_total = xp.logaddexp(sums.log_rest, xp.logsumexp(xp.minimum(sums.largest, log_cap)))
+    def improve(_: Array, last: _Capped) -> _Capped:
+        log_cap = xp.minimum(xp.fmax(last.log_integral + log_multiple, sums.largest[0]), last.log_most)
+        log_total = xp.add_logs(sums.log_rest, xp.logsumexp(xp.minimum(sums.largest, log_cap)))
         reached = xp.exp(xp.minimum(log_cap - own, 0))
-        return log_total - xp.log(sums.draws * reached.mean()), log_total, reached
+        return _Capped(log_cap, log_total - xp.log(sums.draws * reached.mean()), log_total, reached, zero + np.inf)
 
-    def improve(_: Array, log_cap: Array) -> Array:
-        return xp.fmax(capped_at(log_cap)[0] + log_multiple, sums.largest[0])
-
-    log_cap = xp.fori_loop(0, CAP_STEPS, improve, sums.largest[-1])
-    log_integral, log_total, reached = capped_at(log_cap)
-    log_square = xp.logaddexp(sums.log_rest_square, xp.logsumexp(2 * xp.minimum(sums.largest, log_cap)))
+    zero = xp.zeros(())
+    first = _Capped(zero, zero + np.inf, zero, own, sums.largest[-1])
+    log_cap, log_integral, log_total, reached, _ = xp.fori_loop(0, 1 + CAP_STEPS, improve, first)
+    log_square = xp.add_logs(sums.log_rest_square, xp.logsumexp(2 * xp.minimum(sums.largest, log_cap)))
     effective, unreached = xp.exp(2 * log_total - log_square), 1 - reached.mean()
 
     from_draws = xp.maximum(1 / effective - 1 / sums.draws, 0)

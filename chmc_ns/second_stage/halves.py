@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.density.samples import Resampled, resample
 from chmc_ns.results.result import Result
 
 # All are measured.
@@ -17,15 +16,14 @@ SMALLEST_MODE = 0.03  # of the posterior: a lighter mode can be missing from one
 MOST_SEEN_ONCE = 0.15  # of the posterior: with more, the search is thorough, and the run may be flagged
 
 
-def split(result: Result, size: int) -> tuple[Resampled, Resampled]:
-    """One half to fit to, and one to check with. If the run's own are unknown or lopsided, the samples alternate."""
+def apart(result: Result) -> Array:
+    """Shape (2, samples): the log weights of each half. If the run's own are unknown or lopsided, samples alternate."""
     log_weights = xp.asarray(result.log_weights, float)
     half = _alternating(result.log_likelihood, log_weights)
     if result.half is not None:
         share = xp.exp(log_weights) @ result.half
         half = xp.where(xp.abs(share - 0.5) < 0.5 - SMALLEST_HALF, result.half, half)
-    fitted, held_out = (resample(result.positions, xp.where(own, log_weights, -np.inf), size) for own in (~half, half))
-    return fitted, held_out
+    return xp.where(half == np.array([[False], [True]]), log_weights, -np.inf)
 
 
 def _alternating(values: Array, log_weights: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from chmc_ns.core import xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import Target
-from chmc_ns.core.weights import systematic
+from chmc_ns.core.weights import evenly
 from chmc_ns.density.circles import unroll
 from chmc_ns.model.evaluator import Evaluator, real
 from chmc_ns.model.model import Model
@@ -36,10 +36,12 @@ FIRST_WIDTH, FIRST_REACH = 0.1, 0.02  # of the spread of the starts, and of that
 FURTHER, SHORTER = 2, 3  # times, for the reach after a step up and after one that failed
 MOST_WIDENING = 0.1  # a step that shows less narrowing than this is on flat ground, and says nothing of a peak
 TINY_STEP = 0.01  # widths: over less, the change of the gradient may be only rounding
+SMALLEST_PROBE = 0.02  # widths. A climber at the top probes at scales down to this, where a spike on it would show.
 REFERENCE_DRAWS = 16  # that vouch for a peak: they overstate its mass r times with probability below r^-16
 WINDOW = 2.0  # radians: a Gaussian this wide, with its copies a turn apart, adds up to at most 1.02
 LIGHTEST, HEAVY = 0.001, 0.1  # shares of Z: in a mode that is worth adding, and in one whose loss is a fault
 SHORTFALL = 5.0
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Climber(NamedTuple):
@@ -69,8 +71,7 @@ class Peaks(NamedTuple):
 
     def heavier(self, other: "Peaks") -> "Peaks":
         """For each climber, the heavier of its two peaks."""
-        better = other.log_mass > self.log_mass
-        rows = jax.tree.map(lambda a, b: xp.where(better.reshape(-1, *[1] * (a.ndim - 1)), b, a), self[1:], other[1:])
+        rows = xp.choose_rows(other.log_mass > self.log_mass, other[1:], self[1:])
         return Peaks(self.sought | other.sought, *rows)
 
 
@@ -103,23 +104,23 @@ def climb(state: State, key: Array, starts: Array, offset: Array | float) -> Pea
     return Peaks(xp.asarray(True), climbers.position, climbers.log_density, climbers.factor, log_mass)
 
 
-def share_of_samples(result: Result, peaks: Peaks) -> Array:
-    """Shape (climbers,): how much of the run's posterior lies near each peak, in every coordinate."""
-    samples = result.positions[systematic(xp.exp(result.log_weights), SAMPLES)]
-    apart = unroll(samples - peaks.position[:, None], -np.pi, result.periodic)
+def share_of_samples(samples: Array, peaks: Peaks, periodic: np.ndarray) -> Array:
+    """Shape (climbers,): how many of these samples of equal weight lie near each peak, in every coordinate."""
+    apart = xp.take(samples, evenly(SAMPLES, len(samples))) - peaks.position[:, None]
+    apart = unroll(apart, -np.pi, periodic) if periodic.any() else apart
     return xp.all(xp.abs(apart) < NEAR * xp.sqrt(xp.sum(peaks.factor**2, axis=2))[:, None], axis=2).mean(1)
 
 
-def flag_missed(result: Result, peaks: Peaks, offset: Array | float, evaluator: Evaluator) -> Result:
-    """A fault if a peak that matters has far too few of the samples."""
+def flag_missed(result: Result, samples: Array, peaks: Peaks, offset: Array | float, evaluator: Evaluator) -> Result:
+    """A fault if a peak that matters has far too few of the samples, which have equal weights."""
     if not can_climb(evaluator.model):
         return result
-    share_near = share_of_samples(result, peaks)
+    share_near = share_of_samples(samples, peaks, evaluator.model.target().periodic)
     log_share = peaks.log_mass + (offset - result.log_evidence) - 2 * result.log_evidence_error
     missed = (log_share > np.log(HEAVY)) & is_missed(xp.exp(log_share), share_near)
     bounds = xp.where(missed, offset + peaks.log_mass, -np.inf)
 
-    top = evaluator.parameters(xp.where(missed.any(), peaks.position[xp.argmax(bounds)], result.positions[-1]))
+    top = evaluator.parameters(xp.where(missed.any(), xp.row(peaks.position, xp.argmax(bounds)), result.positions[-1]))
     found = dict(missed_log_evidence=bounds.max(), missed_parameters=top, scouted=peaks.sought)
     return extended(
         replace(result, diagnostics=replace(result.diagnostics, **found)), 0, {Fault.MISSED_MODE: missed.any()}
@@ -156,6 +157,8 @@ def explore(key: Array, target: Target, starts: Array) -> tuple[Climber, Array]:
         axis = np.arange(dim) == index - first_axis
         noise, climbing = jnp.where(axis.any(), axis, noise), (index < uphill) & ~axis.any()
         learning = index < steps - REFERENCE_DRAWS
+        # Multiples of the golden ratio spread the scales of the probes evenly.
+        noise *= jnp.where(climbing, SMALLEST_PROBE ** (index * GOLDEN_RATIO % 1), 1)
         climbers, log_weight = target.map(partial(_step, target, climbing, learning), carry[0], noise)
         return climbers, carry[1] + jnp.where(learning, 0, log_weight / REFERENCE_DRAWS)
 
@@ -172,7 +175,9 @@ def explore(key: Array, target: Target, starts: Array) -> tuple[Climber, Array]:
 def _step(target: Target, climbing: Array, learning: Array, climber: Climber, noise: Array) -> tuple[Climber, Array]:
     """Try one point, move there if it is higher, and learn the curvature on the way (BFGS, in product form)."""
     slope = climber.gradient @ climber.factor
-    s = jnp.where(climbing, slope * jnp.minimum(1, climber.reach / jnp.linalg.norm(slope)), noise)
+    steepness = jnp.sqrt(slope @ slope)
+    climbing &= (steepness > TINY_STEP) | (climber.log_density == -np.inf)
+    s = jnp.where(climbing, slope * jnp.minimum(1, climber.reach / steepness), noise)
     offset = climber.factor @ s
     value, gradient = jax.value_and_grad(target.log_density)(climber.position + offset)
     valid = jnp.isfinite(value + gradient.sum()) & target.within_walls(climber.position + offset)
@@ -190,7 +195,7 @@ def _step(target: Target, climbing: Array, learning: Array, climber: Climber, no
         (climber.position + offset, value, gradient),
         (climber.position, climber.log_density, climber.gradient),
     )
-    position, value, gradient = xp.choose(higher, trial, before)
-    reach = jnp.where(higher, FURTHER * climber.reach, jnp.linalg.norm(s) / SHORTER)
+    position, value, gradient = xp.choose_rows(higher, trial, before)
+    reach = jnp.where(higher, FURTHER * climber.reach, jnp.sqrt(s @ s) / SHORTER)
     reach = jnp.where(climbing, reach, np.sqrt(len(s)))
     return Climber(position, value, gradient, factor, reach), jnp.where(valid, log_weight, -np.inf)

@@ -3,17 +3,20 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.core.weights import evenly
 from chmc_ns.density.fit import Density, fit_density
 from chmc_ns.density.samples import Resampled, resample
-from chmc_ns.density.symmetry import Fold, fit_fold, num_probes
+from chmc_ns.density.symmetry import Fold
 from chmc_ns.model.evaluator import Evaluator, Values, real
 from chmc_ns.results.result import Result
 from chmc_ns.second_stage import halves
 from chmc_ns.second_stage.integral import Integral, Samples
+from chmc_ns.second_stage.search import Candidates
 
 MOST_MEMORY = 0.9  # measured: more does not count against the samples, since rare hops between islands mix them
 
@@ -28,13 +31,28 @@ class Supervisor(Protocol):
         """Asked before each piece of work."""
 
 
+class Sets(NamedTuple):
+    """Draws of equal weight from a result's samples."""
+
+    pooled: Resampled
+    fitted: Resampled  # from one half
+    held_out: Resampled  # from the other
+    dead: Resampled  # from all, whatever their weights
+
+
 class Fitted(NamedTuple):
     density: Density
-    fold: Fold | None  # the first transform of the density, if the model may have a symmetry
-    pooled: Resampled  # from both halves
     pooled_u: Array  # (size, dim) in the mixture's coordinates
-    samples: Samples
-    spent: Array  # () evaluations
+    samples: Samples | None  # for importance sampling
+    dead: Candidates  # for the search
+
+
+def sets_of(result: Result, size: int) -> Sets:
+    real = result.log_likelihood > -np.inf
+    real = real if result.rows is None else real & (result.rows >= 0)
+    log_weights = xp.vstack([result.log_weights, halves.apart(result), xp.where(real, 0, -np.inf)]).astype(float)
+    drawn = xp.each(lambda own: resample(result.positions, own, size), log_weights)
+    return Sets(*(Resampled(*own) for own in zip(*jax.tree.map(xp.unstack, drawn), strict=True)))
 
 
 def integral_of(result: Result, evaluator: Evaluator, size: int, supervisor: Supervisor | None = None) -> Integral:
@@ -51,27 +69,35 @@ def integral_of(result: Result, evaluator: Evaluator, size: int, supervisor: Sup
     return Integral(log_density, evaluator.cost(size), harmless, evaluator, offset, may_go_on)
 
 
-def fit_posterior(result: Result, integral: Integral, size: int, budget: Array | None, curves: bool = True) -> Fitted:
-    """With a `budget` to look for a symmetry, the density may be folded."""
-    evaluator = integral.evaluator
+def fit_posterior(
+    result: Result,
+    sets: Sets,
+    integral: Integral,
+    fold: Fold | None = None,
+    num_dead: int = 0,
+    measures: bool = True,
+    curves: bool = True,
+) -> Fitted:
+    """The halves are prepared only if the caller `measures` the integral."""
+    evaluator, (pooled, fitted, held_out, dead), size = integral.evaluator, sets, len(sets.pooled.rows)
     assert evaluator is not None
-    target, pooled = evaluator.model.target(), resample(result.positions, xp.asarray(result.log_weights, float), size)
-    fold, spent = None, xp.zeros(())
-    if target.labellings and budget is not None:
-        price, tables = evaluator.cost(num_probes(target.labellings)), target.labellings
-        fold, probed = fit_fold(pooled.positions, tables, target.periodic, lambda x: integral.at(x)[0], price <= budget)
-        spent += probed * price
-    apart = None if result.added is None else result.added[pooled.rows]
+    target, chosen = evaluator.model.target(), evenly(num_dead, size)
+    others = [xp.take(dead.positions, chosen), *[held_out.positions, fitted.positions] * measures]
+    apart = None if result.added is None else xp.take(result.added, pooled.rows)
     curved = ~target.discrete if curves else None
-    density = fit_density(pooled, target.periodic, curved, evaluator.hierarchy, apart, fold=fold)
+    density, u, log_det = fit_density(
+        pooled, target.periodic, curved, evaluator.hierarchy, apart, fold=fold, others=xp.vstack(others)
+    )
+    pooled_u, dead_u, held_out_u, fitted_u = xp.split(u, np.cumsum([size, num_dead, size * measures]))
 
-    fitted, held_out = halves.split(result, size)
-    u, log_det = density.transform.inverse(xp.vstack([pooled.positions, fitted.positions, held_out.positions]))
     log_prior = result.positions_log_prior
     log_prior = evaluator.decode(result.positions).log_prior if log_prior is None else log_prior
-    own = (xp.asarray(result.log_likelihood, float) - integral.offset + log_prior)[held_out.rows] + log_det[-size:]
+    rows = xp.concatenate([xp.take(dead.rows, chosen), *[held_out.rows] * measures])
+    log_density = xp.take(xp.asarray(result.log_likelihood, float) - integral.offset + log_prior, rows)
+    of_dead, of_held_out = xp.split(log_density + log_det[size : size + len(rows)], [num_dead])
+
     # Samples that remember their seeds are worth less, as those of any autoregressive chain are.
     memory = xp.clip(result.diagnostics.position_memory, 0, MOST_MEMORY)
     independent = held_out.effective_size * (1 - memory) / (1 + memory)
-    samples = Samples(u[size:-size], fitted.effective_size, u[-size:], independent, own, xp.zeros(()))
-    return Fitted(density, fold, pooled, u[:size], samples, spent)
+    samples = Samples(fitted_u, fitted.effective_size, held_out_u, independent, of_held_out, xp.zeros(()))
+    return Fitted(density, pooled_u, samples if measures else None, Candidates(others[0], dead_u, of_dead))

@@ -4,18 +4,18 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
+from chmc_ns.core.weights import evenly
 from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended
 from chmc_ns.second_stage import chains
-from chmc_ns.second_stage.posterior import fit_posterior, integral_of
+from chmc_ns.second_stage.posterior import fit_posterior, integral_of, sets_of
 from chmc_ns.second_stage.refinement import LARGEST_BATCH
 
 # All are measured.
@@ -34,9 +34,10 @@ def draw(key: Array, result: Result, evaluator: Evaluator, effective_size: int) 
     """Each round is a few transitions of HMC, and then an independence move, which puts the weights of modes right."""
     size = evaluator.per_call * math.ceil(effective_size * (1 + SPARE) / evaluator.per_call)
     integral = integral_of(result, evaluator, size)
-    density, _, pooled, pooled_u, *_ = fit_posterior(result, integral, LARGEST_BATCH, None)
+    sets = sets_of(result, LARGEST_BATCH)
+    pooled, (density, pooled_u, *_) = sets.pooled, fit_posterior(result, sets, integral, measures=False)
     order = xp.argsort(xp.normal(key, -1, (size,)))
-    rows = xp.asarray(np.linspace(0, LARGEST_BATCH - 1, size).astype(int))[order]
+    rows = xp.take(evenly(size, LARGEST_BATCH), order)
     seeds, offset, mixture = pooled_u[rows], integral.offset, density.mixture
     # m draws per seed, each with correlation r to it, are worth a share 1 / (1 + m r^2) of their number.
     aim = xp.sqrt(SPARE * xp.minimum(pooled.effective_size / size, 1))
@@ -51,7 +52,7 @@ def draw(key: Array, result: Result, evaluator: Evaluator, effective_size: int) 
         new = chains.Walkers(u, log_density + log_det, old.gradient, log_likelihood)
         gain = new.log_posterior - mixture.log_density(u) - old.log_posterior + mixture.log_density(old.u)
         accepted = xp.special("ndtr")(xp.normal(stream, -2, (size,))) < xp.exp(gain)
-        walkers = jax.tree.map(lambda a, b: xp.where(accepted, a.T, b.T).T, new, old)
+        walkers = xp.choose_rows(accepted, new, old)
         return _Round(walkers, step_size, _memory(seeds, walkers.u), last.number + 1)
 
     zeros, step_size = xp.zeros(size), xp.asarray(chains.first_step_size(seeds.shape[1]), float)

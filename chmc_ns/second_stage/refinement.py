@@ -9,13 +9,13 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
-from chmc_ns.core.weights import effective_size
 from chmc_ns.density.fit import Density, fit_density
 from chmc_ns.density.samples import Resampled
 from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, real
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import State
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
+from chmc_ns.results.precision import with_precision
 from chmc_ns.results.result import Refinement, Result
 from chmc_ns.results.updates import extended, with_estimates
 from chmc_ns.second_stage import halves, multistart
@@ -23,23 +23,26 @@ from chmc_ns.second_stage.annealing import FROM_DIM, anneal
 from chmc_ns.second_stage.estimator import Estimate
 from chmc_ns.second_stage.importance import measure
 from chmc_ns.second_stage.integral import Integral, Measured, Samples
+from chmc_ns.second_stage.invariance import Invariance, check_invariance
 from chmc_ns.second_stage.multistart import Peaks
-from chmc_ns.second_stage.posterior import Supervisor, fit_posterior, integral_of
+from chmc_ns.second_stage.posterior import Sets, Supervisor, fit_posterior, integral_of, sets_of
 from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
-from chmc_ns.second_stage.search import Search, search, wave_size
+from chmc_ns.second_stage.search import Search, num_candidates, search, wave_size
 
 HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)
 # Of the run's key, far from those of its prior and its rounds.
 SEARCH_STREAM, DRAW_STREAM, ANNEAL_STREAM, CONSTANT_STREAM, REPAIR_STREAM = (-(2**27) * i for i in range(1, 6))
 
-# All are measured.
+# These are measured.
 BUDGET, MIN_BUDGET = 2, 100_000  # what the stage may spend: times the evaluations of the run, and at least
 # A batch is about the effective size of a run's samples, and enough for a covariance.
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH, LARGEST_BATCH = 8, 80, 1000, 8000
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # of the target goes to that constant, and the rest of its square to the evidence
-FEWEST_SAMPLES, DRAWS_PER_SAMPLE = 1000, 1.2  # effective: enough to plot; and what resampling takes to give one
 THOROUGH_SEARCH = 600  # climbs, where modes were seen only once, or where a budget paid for few live points
+# These are chosen.
+FEWEST_SAMPLES, DRAWS_PER_SAMPLE = 1000, 1.2  # effective: enough to plot; and what resampling takes to give one
+COALESCED = 1.0  # a variance of log Z, from the shrinkages, at which only about two families are left
 
 
 class Goal(NamedTuple):
@@ -60,39 +63,46 @@ class _Outcome(NamedTuple):
 
 
 def second_stage(result: Result, state: State, goal: Goal, supervisor: Supervisor | None = None) -> Result:
-    """Of a run that has just ended. One that did not converge, or whose floats are too coarse, gets none."""
+    """Of a run that has just ended. One that did not converge, or whose floats are too coarse, gets only its checks."""
     key, evaluator, dim, num_live = state.key, state.evaluator, state.model.dim, state.config.num_live
     size = int(np.clip(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * dim), SMALLEST_BATCH, LARGEST_BATCH))
+    sets, measures = sets_of(result, size), goal.target_error is not None
+    result, invariance = _checked(result, sets, evaluator, goal.max_evaluations - result.num_evaluations)
+    spare = goal.max_evaluations - result.num_evaluations
+    result = with_precision(result, evaluator, sets.pooled.rows, invariance.rounding, spare)
+
     integral, diagnostics = integral_of(result, evaluator, size, supervisor), result.diagnostics
     left = goal.max_evaluations - result.num_evaluations
     budget = xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, MIN_BUDGET))
     # Chains that forget where they were can mend a lopsided run. Those that do not must show that it is not one.
     remembers, unmixed = diagnostics.position_memory > MAX_POSITION_MEMORY, diagnostics.faults & Fault.UNMIXED.value > 0
     # Draws can stand in for samples that are unmixed, or that are too few because the live points were.
-    few = state.config.block is not None and effective_size(result.log_weights) < FEWEST_SAMPLES
+    few = state.config.block is not None and sets.pooled.effective_size < FEWEST_SAMPLES
     zero, no_peaks = xp.zeros(()), Peaks.none(wave_size(state), dim)
     nothing = _Outcome(Estimate.none(), xp.asarray(0, int), Repair.none(size, dim), no_peaks, zero > 0, zero)
 
     def work() -> _Outcome:
-        fitted = fit_posterior(result, integral, size, budget, curves=goal.target_error is not None)
+        fitted = fit_posterior(result, sets, integral, invariance.fold, num_candidates(state), measures, measures)
         density, known = fitted.density, fitted.density.mixture
         assert result.half is not None
-        held = halves.by_half(known.gaussians(fitted.pooled_u)[1], result.half[fitted.pooled.rows], known.room)
+        held = halves.by_half(known.gaussians(fitted.pooled_u)[1], xp.take(result.half, sets.pooled.rows), known.room)
         found, shares = Search.none(state, known), held.sum(0)
         if multistart.can_climb(state.model):
-            lonely = remembers & (halves.seen_once(held, shares).sum() > halves.MOST_SEEN_ONCE)
-            fewest = THOROUGH_SEARCH * (lonely | (left < MIN_BUDGET))
-            found = search(
-                substream(key, SEARCH_STREAM), state, result, integral, density, fewest, budget - fitted.spent
-            )
-        done = nothing._replace(peaks=found.peaks, spent=fitted.spent + found.spent)
+            # In a deep run one half dies out by chance alone, which says nothing of a single mode.
+            shallow = result.log_evidence_error**2 - diagnostics.extra_variance < COALESCED
+            lonely = remembers & (shallow | (known.size > 1))
+            lonely &= halves.seen_once(held, shares).sum() > halves.MOST_SEEN_ONCE
+            fewest, stream = THOROUGH_SEARCH * (lonely | (left < MIN_BUDGET)), substream(key, SEARCH_STREAM)
+            found = search(stream, state, integral, density, sets.pooled.positions, fitted.dead, fewest, budget)
+        done = nothing._replace(peaks=found.peaks, spent=found.spent)
 
-        if goal.target_error is not None:
+        if goal.target_error is not None and fitted.samples is not None:
             wanted = (result.log_evidence_error > goal.target_error) | (found.mixture.size > known.size) | unmixed
             density, allowed = density._replace(mixture=found.mixture), xp.where(wanted, budget - done.spent, 0)
             measured, temperatures = _measure(key, integral, density, fitted.samples, goal.target_error, allowed)
             poor = unmixed | few & (measured.estimate.effective_draws > DRAWS_PER_SAMPLE * FEWEST_SAMPLES)
-            repair, drawn = compare_modes(substream(key, REPAIR_STREAM), measured, fitted.pooled_u, fitted.fold, poor)
+            stream = substream(key, REPAIR_STREAM)
+            repair, drawn = compare_modes(stream, measured, fitted.pooled_u, invariance.fold, poor)
             shares = xp.where(measured.estimate.trusted, drawn, shares)
             done = _Outcome(
                 measured.estimate, temperatures, repair, done.peaks, done.doubtful, done.spent + measured.spent
@@ -104,21 +114,29 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
     if goal.target_error is not None:
         both = _both(result.log_evidence, result.log_evidence_error, done.estimate, done.num_temperatures, integral)
         result = repaired(with_estimates(result, both, done.repair.needed), done.repair, evaluator)
-    return multistart.flag_missed(result, done.peaks, integral.offset, evaluator)
+    samples = xp.choose(done.repair.needed, done.repair.positions, sets.pooled.positions)
+    return multistart.flag_missed(result, samples, done.peaks, integral.offset, evaluator)
+
+
+def _checked(result: Result, sets: Sets, evaluator: Evaluator, budget: Array) -> tuple[Result, Invariance]:
+    levels = xp.take(result.log_likelihood, sets.pooled.rows)
+    invariance = check_invariance(evaluator, sets.pooled.positions, levels, budget)
+    return extended(result, invariance.spent, {}), invariance
 
 
 def refine(key: Array, result: Result, evaluator: Evaluator, target_error: Array, budget: Array, size: int) -> Result:
     """Importance sampling alone, from any result. An earlier estimate of this kind stays if it is the better."""
     integral, before = integral_of(result, evaluator, size), result.refinement
-    fitted = fit_posterior(result, integral, size, budget)
-    measured, temperatures = _measure(
-        key, integral, fitted.density, fitted.samples, target_error, budget - fitted.spent
-    )
+    sets = sets_of(result, size)
+    result, invariance = _checked(result, sets, evaluator, budget)
+    fitted, budget = fit_posterior(result, sets, integral, invariance.fold), budget - invariance.spent
+    assert fitted.samples is not None
+    measured, temperatures = _measure(key, integral, fitted.density, fitted.samples, target_error, budget)
     nested = (result.log_evidence, result.log_evidence_error) if before is None else before[:2]
     both = _both(*nested, measured.estimate, temperatures, integral)
     if before is not None:
         both = xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
-    return with_estimates(extended(result, fitted.spent + measured.spent, {}), both, result.repaired)
+    return with_estimates(extended(result, measured.spent, {}), both, result.repaired)
 
 
 def _measure(
@@ -167,8 +185,7 @@ def _constant(key: Array, evaluator: Evaluator, size: int, target_error: Array) 
 
     draws, count = xp.asarray(evaluator.draw(key, -1, 2 * size), float), xp.asarray(size, float)
     target, fitted = evaluator.model.target(), Resampled(draws[:size], xp.arange(size), count)
-    density = fit_density(fitted, target.periodic, ~target.discrete)
-    u, log_det = density.transform.inverse(draws)
+    density, u, log_det = fit_density(fitted, target.periodic, ~target.discrete, others=draws[size:])
     samples = Samples(u[:size], count, u[size:], count, (log_density(draws)[0] + log_det)[size:], xp.zeros(()))
     integral, aim = Integral(log_density, size, draws[0]), CONSTANT_ERROR * target_error
     return measure(key, integral, density, samples, aim, xp.asarray(CONSTANT_BUDGET)).estimate

@@ -16,7 +16,7 @@ from chmc_ns.results.updates import PER_SAMPLE
 from chmc_ns.second_stage.integral import Measured
 from chmc_ns.second_stage.multistart import is_missed
 
-MISPLACED = 0.05  # measured: share of the posterior that the run may have in the wrong modes, beyond noise
+MISPLACED = 0.03  # measured: share of the posterior that the run may have in the wrong modes, beyond noise
 
 
 class Repair(NamedTuple):

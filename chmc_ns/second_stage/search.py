@@ -7,7 +7,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
-from chmc_ns.core.weights import systematic
+from chmc_ns.core.weights import evenly
 from chmc_ns.density.circles import Seam
 from chmc_ns.density.cloud import cholesky_solve
 from chmc_ns.density.fit import Density
@@ -15,19 +15,25 @@ from chmc_ns.density.gaussian import from_correlations
 from chmc_ns.density.mixture import Component, Mixture
 from chmc_ns.density.transforms import Composed
 from chmc_ns.nested.state import State
-from chmc_ns.results.result import Result
 from chmc_ns.second_stage import multistart
 from chmc_ns.second_stage.integral import Integral
 from chmc_ns.second_stage.multistart import LIGHTEST, Peaks, is_missed
 
 # All are measured.
 SEARCH_SHARE = 0.6  # of the budget, at most, unless the first wave takes more
-CANDIDATES = 100  # for each start: about as many evaluations as its climb takes
-STARTS_PER_PROBED = 10  # one start in so many comes from probes
-SMALLEST_PROBE = 0.02  # of a peak's width. A climb to its top goes further in.
+CANDIDATES = 80  # dead points for each climb that starts from one
+MOST_UNSEEN = 1  # peaks that may be expected, if the run missed several
 TANGENT = 0.1  # of a peak's width: over this the coordinates are as good as linear
 LOOSEST_BOUND = 2  # nats by which a peak that outweighs the run's Z may exceed its bound
 LOG_HEAVIEST = 50  # keeps a mass within float32
+
+
+class Candidates(NamedTuple):
+    """Dead points, in order of likelihood."""
+
+    positions: Array  # (points, dim)
+    u: Array  # (points, dim) in the mixture's coordinates
+    log_density: Array  # (points,) of the posterior, in those
 
 
 class Search(NamedTuple):
@@ -35,86 +41,90 @@ class Search(NamedTuple):
     peaks: Peaks  # for each place in a wave, the heaviest of any wave
     confirmed: Array  # (room,) the modes that a climb from the prior has reached
     waves: Array  # ()
-    empty_waves: Array  # () since the last new peak
+    fruitful: Array  # () whether the last found a new peak
     spent: Array  # ()
 
     @staticmethod
     def none(state: State, mixture: Mixture) -> "Search":
         none, peaks = xp.asarray(0, int), Peaks.none(wave_size(state), state.model.dim)
-        return Search(mixture, peaks, xp.zeros(mixture.room, bool), none, none, xp.zeros(()))
+        return Search(mixture, peaks, xp.zeros(mixture.room, bool), none, none > 0, xp.zeros(()))
 
 
 def wave_size(state: State) -> int:
     return multistart.num_climbers(2 * state.config.num_starts, state.model.dim)
 
 
+def num_candidates(state: State) -> int:
+    return wave_size(state) // 2 * CANDIDATES if multistart.can_climb(state.model) else 0
+
+
 def search(
-    key: Array, state: State, result: Result, integral: Integral, density: Density, fewest_starts: Array, budget: Array
+    key: Array,
+    state: State,
+    integral: Integral,
+    density: Density,
+    samples: Array,
+    dead: Candidates,
+    fewest_starts: Array,
+    budget: Array,
 ) -> Search:
     """Send out waves of climbs, for as long as they find peaks that the mixture lacks.
 
-    A spike on top of a peak shows to probes at shrinking scales round it. A mode that was lost left dead points.
-    One that was never reached may show among fresh draws of the prior, which cost far less than climbs.
+    Half start from dead points, since a mode that was lost left some. The others start from the run's leads in the
+    first wave, and then from draws of the prior. `samples` are the run's, of equal weight.
     """
-    size, evaluator = wave_size(state), state.evaluator
-    probed = -(-size // STARTS_PER_PROBED)
-    dead = (size - probed) // 2
-    fresh = size - probed - dead
-    leads = state.leads.positions[np.linspace(0, state.config.num_starts - 1, size // 2).astype(int)]
-    price = evaluator.cost((probed + fresh) * CANDIDATES) + multistart.cost(state, size)
+    size, periodic = wave_size(state), state.model.target().periodic
+    leads, price = (
+        xp.take(state.leads.positions, evenly(size // 2, state.config.num_starts)),
+        multistart.cost(state, size),
+    )
 
-    def wave(last: Search) -> Search:
-        stream, known = substream(key, last.waves), density._replace(mixture=last.mixture)
-        probes = density.transform.forward(last.mixture.sample(stream, 0, probed * CANDIDATES, SMALLEST_PROBE))[0]
-        new = xp.vstack([evaluator.draw(stream, 1, fresh * CANDIDATES), probes])
-        old, old_log_density = _dead_points(result, integral.offset, dead * CANDIDATES, last.waves)
-        starts = _oddest(xp.vstack([old, new]), xp.append(old_log_density, integral.at(new)[0]), known)
-        # The run's own leads take every other place in the first wave. The last of them are draws of the prior too.
-        starts = xp.where(last.waves == 0, xp.put(starts, slice(0, None, 2), leads), starts)
+    def wave(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+        last, unused = carry
+        stream, known, first = substream(key, last.waves), density._replace(mixture=last.mixture), last.waves == 0
+        odd = _oddest(dead, unused, last.mixture)
+        drawn = xp.when(xp.logical_not(first), lambda: state.evaluator.draw(stream, 1, size // 2), leads)
+        peaks = multistart.climb(state, stream, xp.vstack([xp.take(dead.positions, odd), drawn]), integral.offset)
 
-        peaks = multistart.climb(state, stream, starts, integral.offset)
         # In many dimensions a fit is too rough for its height to tell whether it holds a peak, so ask the samples too.
-        unseen = state.model.dim <= multistart.LOW_DIM or is_missed(
-            xp.exp(peaks.log_mass), multistart.share_of_samples(result, peaks)
-        )
-        grown, modes = with_peaks(known, peaks._replace(log_mass=xp.where(unseen, peaks.log_mass, -np.inf)))
-        reached = (dead <= np.arange(size)) & (np.arange(size) < dead + fresh) & (peaks.log_mass > np.log(LIGHTEST))
-        return Search(
+        near = multistart.share_of_samples(samples, peaks, periodic)
+        unseen = state.model.dim <= multistart.LOW_DIM or is_missed(xp.exp(peaks.log_mass), near)
+        grown, modes, new = with_peaks(known, peaks._replace(log_mass=xp.where(unseen, peaks.log_mass, -np.inf)))
+        # The second half of the leads are draws of the prior too.
+        from_prior = np.arange(size) >= xp.where(first, size - size // 4, size // 2)
+        reached = from_prior & ((peaks.log_mass > np.log(LIGHTEST)) & ~new | (near > 0))
+        found = Search(
             mixture=grown,
             peaks=last.peaks.heavier(peaks),
             confirmed=last.confirmed | (reached @ (modes[:, None] == np.arange(grown.room))),
             waves=last.waves + 1,
-            empty_waves=xp.where(grown.size > last.mixture.size, 0, last.empty_waves + 1),
+            fruitful=grown.size > last.mixture.size,
             spent=last.spent + price,
         )
+        return found, unused & (np.arange(unused.size).reshape(unused.shape) != odd[:, None])
 
-    def worthwhile(last: Search) -> Array | bool:
-        # Where several were missed there are probably more, so two waves must come back empty.
-        patience = xp.where(last.mixture.size > density.mixture.size + 1, 2, 1)
-        too_few = (last.waves * size < fewest_starts) & (last.mixture.size == density.mixture.size)
-        again = ((last.empty_waves < patience) | too_few) & (last.spent + price <= SEARCH_SHARE * budget)
+    def worthwhile(carry: tuple[Search, Array]) -> Array | bool:
+        last = carry[0]
+        # With W peaks from N climbs, about W (W + 1) / N are still unseen (Boender and Rinnooy Kan 1987).
+        climbs, known = last.waves * size, last.mixture.size
+        too_few = (climbs < fewest_starts) & (known == density.mixture.size)
+        unseen = xp.where(known > density.mixture.size + 1, known * (known + 1), 0) > MOST_UNSEEN * climbs
+        again = (last.fruitful | too_few | unseen) & (last.spent + price <= SEARCH_SHARE * budget)
         return integral.allows(xp.where(last.waves == 0, price <= budget, again), lambda: "looking for missed modes")
 
-    return xp.while_loop(worthwhile, wave, Search.none(state, density.mixture))
+    return xp.while_loop(
+        worthwhile, wave, (Search.none(state, density.mixture), xp.ones((size // 2, CANDIDATES), bool))
+    )[0]
 
 
-def _dead_points(result: Result, offset: Array | float, size: int, wave: Array) -> tuple[Array, Array]:
-    """Evenly spaced, with their log densities. Multiples of the golden ratio shift them evenly from wave to wave."""
-    assert result.rows is not None and result.positions_log_prior is not None
-    real = (result.rows >= 0) & (result.log_likelihood > -np.inf)
-    rows = systematic(real.astype(float), size, wave * (1 + 5**0.5) / 2 % 1)
-    log_density = result.positions_log_prior[rows] + (result.log_likelihood[rows] - offset)
-    return xp.asarray(result.positions[rows], float), xp.asarray(log_density, float)
-
-
-def _oddest(candidates: Array, log_density: Array, density: Density) -> Array:
-    """Of each group of neighbouring rows, the one where the posterior most exceeds what the known modes give."""
-    u, log_det = density.transform.inverse(candidates)
-    log_density, expected = log_density + log_det, density.mixture.gaussians(u)[0]
+def _oddest(dead: Candidates, unused: Array, mixture: Mixture) -> Array:
+    """Of each group of neighbouring rows, the unused one where the posterior most exceeds what the known modes give."""
+    expected = mixture.gaussians(dead.u)[0]
+    highest = xp.where(expected < np.inf, expected, -np.inf).max()
     # Far out, small errors in the widths add up to many nats, so the excess is measured against the depth.
-    oddness = (log_density - expected) / (u.shape[1] + xp.maximum(xp.nanmax(expected) - log_density, 0))
-    groups = xp.where(xp.isnan(oddness), -np.inf, oddness).reshape(-1, CANDIDATES)
-    return candidates[(np.arange(0, len(u), CANDIDATES) + xp.argmax(groups, axis=1)).astype(np.uint32)]
+    oddness = (dead.log_density - expected) / (dead.u.shape[1] + xp.maximum(highest - dead.log_density, 0))
+    groups = oddness.reshape(unused.shape)
+    return np.arange(0, unused.size, CANDIDATES) + xp.argmax(xp.where(unused & ~xp.isnan(groups), groups, -np.inf), 1)
 
 
 class _Joining(NamedTuple):
@@ -123,9 +133,10 @@ class _Joining(NamedTuple):
     waiting: Array  # (peaks,)
 
 
-def with_peaks(density: Density, peaks: Peaks) -> tuple[Mixture, Array]:
-    """Add a component for each peak that the mixture misses, heaviest first. Also give the known mode of each peak.
+def with_peaks(density: Density, peaks: Peaks) -> tuple[Mixture, Array, Array]:
+    """Add a component for each peak that the mixture misses, heaviest first.
 
+    Also gives the nearest known mode of each peak, and whether it was missed.
     The masses of the mixture, and the densities and masses of the peaks, are in units of the run's Z.
     """
     size, dim = peaks.position.shape
@@ -151,7 +162,7 @@ def with_peaks(density: Density, peaks: Peaks) -> tuple[Mixture, Array]:
     log_covered, modes = density.mixture.gaussians(tops)
     first = _Joining(density.mixture, log_covered, lacking(log_covered))
     last = xp.while_loop(lambda last: last.waiting.any() & (last.mixture.size < last.mixture.room), join, first)
-    return last.mixture, xp.where(first.waiting, -1, modes)
+    return last.mixture, modes, first.waiting
 
 
 def _carried(peaks: Peaks, transform: Composed) -> tuple[Array, Array, Array]:
