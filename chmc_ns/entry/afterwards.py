@@ -99,7 +99,7 @@ def refine(
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
     model, other = model_of(result, log_likelihood, prior, args, batch_size)
-    target, batch_size = real_number("target_error", target_error), batch_size or model.program.batch_size
+    target, batch_size = real_number("target_error", target_error), model.batch_size(batch_size)
     size = refinement.LARGEST_BATCH
     if max_evaluations is not None:
         max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET, most=np.inf)
@@ -146,7 +146,7 @@ def sample_posterior(
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
     model, other = model_of(result, log_likelihood, prior, args, batch_size)
     size = whole_number("effective_sample_size", effective_sample_size, 1)
-    batch_size = batch_size or model.program.batch_size
+    batch_size = model.batch_size(batch_size)
     check_numbers("The samples", size * model.dim, "Lower effective_sample_size.")
     inputs = key, *lax.stop_gradient((model, result, other))
     if is_traced(inputs):

@@ -35,8 +35,8 @@ def model_of(
     require_single(result)
     model = build_model(log_likelihood, prior, args, stored_dim=result.positions.shape[1], **options)
     _check_shapes(result, model)
-    batch_size = batch_size or model.program.batch_size
-    gaps = model.compiled(_gaps, batch_size=batch_size)(*lax.stop_gradient((model, _probes(result))))
+    measure = model.compiled(_gaps, batch_size=model.batch_size(batch_size))
+    gaps = measure(*lax.stop_gradient((model, _probes(result))))
     if is_traced(gaps):
         return model, (gaps.parameters > 0) | (gaps.log_prior > 0) | (gaps.log_likelihood > 0)
     if gaps.parameters > 0:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from chmc_ns.core.sizes import MOST_DEPTH, MOST_LIVE, check_numbers, optional_size, real_number, whole_number
+from chmc_ns.core.sizes import MOST_DEPTH, MOST_LIVE, check_numbers, real_number, whole_number
 from chmc_ns.hmc import history, independence
 from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL
@@ -114,8 +114,7 @@ def configure(
     # With a history of dead points to fit to, all seeds can move at once.
     groups = 1 if _is_ours(kernel) and model.dim >= history.FROM_DIM else 2 if model.dim < FOUR_GROUPS_FROM else 4
     block = BLOCK if varies and num_delete % (groups * BLOCK) == 0 and num_live == 2 * num_delete else None
-    batch_size = optional_size("batch_size", batch_size, np.inf) or model.program.batch_size
-    return Config(num_live, num_delete, kernel, batch_size, mesh, min(groups, num_delete), block)
+    return Config(num_live, num_delete, kernel, model.batch_size(batch_size), mesh, min(groups, num_delete), block)
 
 
 def _is_ours(kernel: Kernel | None) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core.compiling import Compiled
+from chmc_ns.core.sizes import optional_size
 from chmc_ns.core.target import Anchors, Hierarchy, Target, with_gradient
 from chmc_ns.model.derivatives import likelihood_input
 from chmc_ns.model.hierarchies import Block, joined
@@ -53,6 +54,10 @@ class Model:
     def logarithmic(self) -> np.ndarray:
         """Shape (dim,): the coordinates whose parameters can underflow, overflow, or round onto a bound."""
         return np.array([kind is Kind.LOGARITHMIC for kind in self.layout.kinds])
+
+    def batch_size(self, given: int | None) -> int | None:
+        """The user's, or else as many evaluations as fit in memory. None for no limit."""
+        return optional_size("batch_size", given, np.inf) or self.program.batch_size
 
     def draw(self, key: Array) -> Array:
         return self._call("draw", jax.random.key_data(key))

@@ -73,7 +73,7 @@ class Reference:
 
         if isinstance(self.log_likelihood, CubeLikelihood) and "cube" in model.program.functions:
             return np.array([self.log_likelihood.on_host(u, *map(_copied, self.args)) for u in points], float)
-        if model.layout.batches and (self.batch_size or model.program.batch_size or np.inf) >= len(points):
+        if model.layout.batches and (model.batch_size(self.batch_size) or np.inf) >= len(points):
             # Outside jit, each call compiles its own loops again. So there is one call for all of the points.
             return np.asarray(jax.vmap(call)(inputs), float)
         return np.array([call(jax.tree.map(jnp.asarray, point)) for point in points], float)

@@ -14,7 +14,7 @@ from jax import Array
 from chmc_ns.core.target import Move
 from chmc_ns.nested.state import Config, Live, State
 
-# All are measured.
+# Each was chosen by argument, and then tried on deep regressions and period searches.
 FIRST_EVALUATIONS = 1.5e5  # so many are made with all the points, while most modes show themselves
 MOST_COMPLEXITY = 7  # of a region that counts as one ellipsoid
 # While log X falls by one, log L gains 1 +- sqrt(2 / dim) nats in the bulk of a posterior.
