@@ -5,6 +5,7 @@ from chmc_ns.adapters.numpyro_model import from_numpyro
 from chmc_ns.adapters.pymc_model import from_pymc
 from chmc_ns.core.target import Move, Points, Target, Tuning
 from chmc_ns.entry.afterwards import merge, refine, sample_posterior
+from chmc_ns.entry.batch import run_batch
 from chmc_ns.entry.constrained import sample_constrained
 from chmc_ns.entry.optimise import maximise_evidence, polish
 from chmc_ns.entry.publishing import UnreliableWarning
@@ -14,6 +15,7 @@ from chmc_ns.hmc.kernel import ConstrainedHMC
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.state import State, Status
 from chmc_ns.priors.prior import Periodic, Prior
+from chmc_ns.results.batches import stack
 from chmc_ns.results.comparison import compare
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.plots import plot_corner, plot_run
@@ -51,9 +53,11 @@ __all__ = [
     "polish",
     "refine",
     "run",
+    "run_batch",
     "sample_constrained",
     "sample_posterior",
     "save",
     "save_polychord",
+    "stack",
     "step",
 ]

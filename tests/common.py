@@ -1,5 +1,6 @@
 """A model with a closed form. Tests share it, because each new model costs a compilation."""
 
+import socket
 import subprocess
 import sys
 from functools import cache
@@ -63,12 +64,13 @@ def assert_same(first, second):
         np.testing.assert_array_equal(a, b, strict=True)
 
 
-def moved(kernel, target, seeds, others, warm=False):
+def moved(kernel, target, seeds, others, warm=False, **learned):
     """One move of a kernel, with all the other points usable. If `warm`, it has the gradients of a move of those."""
 
     def move(*positions):
         seeds, others = (chmc_ns.Points(x, jax.vmap(target.level)(x)) for x in positions)
         state, usable = kernel.init(seeds.position.shape[1]), jnp.ones(len(others.level), bool)
+        state = state._replace(**learned)
         if warm:
             gradients = jax.vmap(jax.grad(target.level))(others.position) / jnp.mean(others.level - target.threshold)
             state = state._replace(history=state.history.extended(others, gradients, 1.0, len(usable)))
@@ -86,3 +88,18 @@ def python(*arguments, **options):
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)], cwd=Path(__file__).parent, stdout=subprocess.PIPE, text=True, **options
     )
+
+
+def in_two_processes(script, *arguments):
+    """The last line that each prints. The script gets a port and its index, and then these arguments."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with python(script, port, 0, *arguments) as first, python(script, port, 1, *arguments) as second:
+        try:
+            outputs = [job.communicate(timeout=400)[0] for job in (first, second)]
+        finally:
+            first.kill()
+            second.kill()
+    assert first.returncode == second.returncode == 0
+    return [output.splitlines()[-1] for output in outputs]

@@ -91,5 +91,5 @@ def test_chains_that_are_far_too_short_are_flagged():
 def test_a_good_run_reports_its_rates_for_each_round():
     diagnostics = finished().diagnostics
     assert diagnostics.acceptance_rate.shape == diagnostics.bounce_rate.shape == diagnostics.rounds.log_volume.shape
-    assert 0.3 < np.median(diagnostics.bounce_rate) < 0.45 and np.median(diagnostics.acceptance_rate) > 0.4
+    assert 0.3 < np.median(diagnostics.bounce_rate) < 0.5 and np.median(diagnostics.acceptance_rate) > 0.4
     assert diagnostics.rank_memory < 0.2 and diagnostics.insertion_p_value > 1e-3

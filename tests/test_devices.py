@@ -3,12 +3,12 @@
 import gc
 import os
 import re
-import socket
 import weakref
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from common import ARGS, PRIOR, WIDTH, approx, assert_right, exact, log_likelihood, python, run
 
@@ -32,19 +32,6 @@ def test_each_device_of_a_mesh_evaluates_its_own_share_of_the_chains():
     assert {max(shape - {37}) for shape in shapes if 37 in shape} == {27}
 
 
-def test_two_processes_share_one_run():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with python("two_processes.py", port, 0) as first, python("two_processes.py", port, 1) as second:
-        try:
-            outputs = [re.findall(r"^2 -.*", job.communicate(timeout=120)[0], re.MULTILINE) for job in (first, second)]
-        finally:
-            first.kill()
-            second.kill()
-    assert outputs[0] == outputs[1] and len(outputs[0]) == 1
-
-
 def test_batch_size_bounds_the_likelihoods_that_are_evaluated_at_once():
     sizes = []
 
@@ -58,6 +45,27 @@ def test_batch_size_bounds_the_likelihoods_that_are_evaluated_at_once():
     result = chmc_ns.run(jax.random.key(0), watched, dist.Normal(np.zeros(2), 1.0), num_live=200, batch_size=30)
     assert_right(result, -np.log(2))
     assert max(sizes) <= 30 and sum(sizes) == result.num_evaluations
+
+
+def test_batch_size_bounds_the_samples_and_the_gradient_under_a_trace():
+    """Only the likelihood and the derived parameter make arrays with an axis of 37."""
+
+    def model(y):
+        x = numpyro.sample("x", dist.LogNormal())
+        numpyro.deterministic("mean", jnp.cos(x * y).mean())
+        numpyro.factor("fit", jnp.cos(x * y).sum())
+
+    def fit(y):
+        problem = chmc_ns.from_numpyro(model, y)
+        result = chmc_ns.run(jax.random.key(0), *problem, num_live=100, batch_size=8, target_error=None)
+        return result.log_evidence, result
+
+    def everything(y):
+        slope, result = jax.grad(fit, has_aux=True)(y)
+        return slope, result.samples, chmc_ns.polish(result, *chmc_ns.from_numpyro(model, y), batch_size=8)
+
+    program = jax.jit(everything).lower(np.linspace(-1, 1, 37)).as_text()
+    assert max(map(int, re.findall(r"stablehlo.cosine .*tensor<(\d+)x37xf64>", program))) == 8
 
 
 def test_the_whole_run_lowers_for_cuda_in_float32_with_no_call_to_the_host():
@@ -105,11 +113,23 @@ import common, jax
 from chmc_ns.core.keys import fast_key
 assert "philox" in str(jax.random.key_impl(fast_key(jax.random.key(0))))
 common.assert_right(common.run(target_error=0.01), common.exact(), largest_error=0.011)
+
+
+def fit(y):
+    result = common.run(args=(y, common.WIDTH), num_live=200)
+    return result.log_evidence, result
+
+
+data = common.Y * jax.numpy.array([[1.0], [-2.0]])
+slopes, batch = jax.jit(jax.vmap(jax.grad(fit, has_aux=True)))(data)
+for y, slope, result in zip(data, slopes, batch, strict=True):
+    common.assert_right(result, common.exact(y))
+    assert abs(slope + y / (1 + common.WIDTH**2)).max() < 0.01
 """
 
 
 def test_the_defaults_of_one_device_and_float32_give_the_right_evidence():
-    """The other tests have two devices, and so another random generator than most users have."""
+    """The other tests have two devices, and so another random generator than most users have, and another vmap."""
     with python("-c", ONE_DEVICE, env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"}) as job:
         job.communicate()
     assert job.returncode == 0

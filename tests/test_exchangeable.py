@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.core import xp
+from chmc_ns.core.target import MOST_LABELLINGS
 from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.tracing import build_model
 from chmc_ns.second_stage.invariance import check_invariance
@@ -47,7 +48,8 @@ def test_a_labelling_that_is_no_symmetry_leaves_the_target_invariant():
     options = dict(walls=None, normals=None, discrete=none, periodic=none, labellings=(np.arange(3)[:, None],))
     target = chmc_ns.Target.of_density(lambda x: norm.logpdf(x, means).sum(), **options)
     points = means + np.random.default_rng(0).normal(size=(20_000, 3))
-    end = moved(chmc_ns.ConstrainedHMC(1e-9, 1, 1), target, points[500:], 1e-9 * points[:500]).points.position
+    kernel, trusted = chmc_ns.ConstrainedHMC(1e-9, 1, 1), np.ones(MOST_LABELLINGS)  # so that every chain tries it
+    end = moved(kernel, target, points[500:], 1e-9 * points[:500], relabelled=trusted).points.position
     assert np.mean(np.abs(end - points[500:]).max(1) > 0.01) > 0.2
     assert all(stats.kstest(x, "norm").pvalue > 1e-4 for x in (end - means).T)
 

@@ -18,6 +18,13 @@ AFTERWARDS = "result, log_likelihood, prior, *, args=()"
 SIGNATURES = {
     "run": f"{OPTIONS}, progress=None, checkpoint=None, checkpoint_seconds=60.0, target_error=0.01, "
     "max_evaluations=None, max_seconds=None",
+    "run_batch": (
+        "key, log_likelihood, prior, *, args, in_axes=0, num_samples=1000, num_live=None, num_delete=None, "
+        "tolerance=0.01, min_depth=None, max_iterations=None, kernel=None, batch_size=None, mesh=None, progress=None, "
+        "checkpoint=None, checkpoint_seconds=0.0, target_error=0.01, max_evaluations=None, max_seconds=None"
+    ),
+    "stack": "results",
+    "Result.to_pandas": "self, quantiles=(0.05, 0.5, 0.95)",
     "init": OPTIONS,
     "step": "state",
     "finalise": "state",
@@ -47,7 +54,7 @@ SIGNATURES = {
     "Result.to_arviz": "self, key, n=2000, *, pointwise=None",
     "refine": f"key, {AFTERWARDS}, target_error=0.01, max_evaluations=None, batch_size=None",
     "sample_posterior": f"key, {AFTERWARDS}, effective_sample_size=10000, batch_size=None",
-    "polish": f"{AFTERWARDS}, optimiser=None, num_steps=100",
+    "polish": f"{AFTERWARDS}, optimiser=None, num_steps=100, batch_size=None",
     "maximise_evidence": "key, evidence, initial, optimiser, *, num_steps=50",
     "merge": "results",
     "compare": "results, *, prior_probability=None",

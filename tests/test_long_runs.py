@@ -4,7 +4,6 @@ import errno
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import time
 from pathlib import Path
@@ -15,7 +14,20 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from common import ARGS, PRIOR, WIDTH, Y, assert_right, assert_same, exact, finished, log_likelihood, python, run
+from common import (
+    ARGS,
+    PRIOR,
+    WIDTH,
+    Y,
+    assert_right,
+    assert_same,
+    exact,
+    finished,
+    in_two_processes,
+    log_likelihood,
+    python,
+    run,
+)
 
 import chmc_ns
 from chmc_ns.entry.progress import Progress
@@ -92,20 +104,9 @@ def test_a_schedulers_signal_saves_first_and_a_handler_may_let_the_run_go_on(tmp
     assert_same(result, finished())
 
 
-def test_two_processes_keep_checkpoints_apart_and_together(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with (
-        python("two_processes.py", port, 0, tmp_path) as first,
-        python("two_processes.py", port, 1, tmp_path) as second,
-    ):
-        try:
-            outputs = [job.communicate(timeout=300)[0].splitlines()[-1] for job in (first, second)]
-        finally:
-            first.kill()
-            second.kill()
-    assert first.returncode == second.returncode == 0 and outputs[0] == outputs[1]
+def test_two_processes_share_one_run_and_keep_checkpoints_apart_and_together(tmp_path):
+    first, second = in_two_processes("two_processes.py", tmp_path)
+    assert first == second and first.startswith("2 -")
     assert sorted(os.listdir(tmp_path)) == ["own0", "own1", "shared0"]
     assert (rounds_in(tmp_path / "own0"), rounds_in(tmp_path / "own1")) == (2, 3)
 

@@ -100,14 +100,16 @@ def test_jit_and_vmap_over_keys_data_and_priors_with_a_full_store_as_a_status():
 
     data, scales = np.array([Y, -2 * Y, [20.0, -15.0, 0.0]]), np.array([1.0, 3.0, 1.0])
     batch = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), 3), data, scales)
-    first, second, deep = (jax.tree.map(lambda x, i=i: x[i], batch) for i in range(3))
+    first, second, deep = batch
     assert_right(first, exact())
     assert_right(second, exact(-2 * Y, scale=3.0))
     assert_mean(first, lambda p: p["a"], Y[0] * SHRINK, WIDTH)
     assert deep.status == Status.STORE_FULL and not deep.reliable and "max_iterations" in str(deep)
     assert "3 runs, of which 2 are reliable" in str(batch)
-    with pytest.raises(ValueError, match="vmap"):
-        batch.expectation(lambda p: p["a"])
+    assert "STORE_FULL: 2." in str(batch) and batch.to_pandas().status.tolist()[1:] == ["CONVERGED", "STORE_FULL"]
+    assert batch.expectation(lambda p: p["a"])[0] == approx(first.expectation(lambda p: p["a"]))
+    with pytest.raises(ValueError, match="batch of runs"):
+        batch.modes()
 
 
 def test_a_loop_of_ones_own_matches_run():

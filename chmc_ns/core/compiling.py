@@ -43,6 +43,14 @@ class Compiled:
         self.used = True
         return self._outer(*args)
 
+    def shapes(self, *args: Any) -> Any:
+        """Those of the result."""
+        return self._outer.eval_shape(*args)
+
+    def executable(self, *args: Any) -> Callable[..., Any]:
+        """For arguments like these. It can be called in any thread, whatever JAX's settings are there."""
+        return self._outer.lower(*args).compile()
+
     def prepare(self, *args: Any) -> None:
         """Start to compile for arguments like these, in another thread. Only the first request is heeded."""
         if self._ahead is None and not self.used:

@@ -3,6 +3,7 @@
 Our code leaves that to the compiler. So it runs without those types.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,16 @@ REPLICATED = PartitionSpec()
 def is_traced(*trees: Any) -> bool:
     """Whether we are inside jit, or any leaf is being mapped or differentiated."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, jax.device_put(0))))
+
+
+def is_serial() -> bool:
+    """Whether a device does lanes one after another, so that those which wait for the slowest are not free."""
+    return jax.default_backend() == "cpu"
+
+
+def num_cores() -> int:
+    """That this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @jax.custom_batching.custom_vmap

@@ -144,6 +144,23 @@ def with_row(table: Any, index: Any, values: Any) -> Any:
     )
 
 
+def diagonal(matrix: Any) -> Any:
+    """Of a square matrix. JAX's own is some thirty operations, since it differs between devices."""
+    return (
+        matrix.ravel()[:: len(matrix) + 1]
+        if on_host()
+        else lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+    )
+
+
+def divmod(count: Any, divisor: Any) -> tuple[Any, Any]:
+    """For whole numbers that are not negative, which spares the tests of their signs."""
+    if on_host():
+        return np.divmod(count, divisor)
+    divisor = jnp.asarray(divisor, count.dtype)
+    return lax.div(count, divisor), lax.rem(count, divisor)
+
+
 def sum_by(labels: Array, values: Array, size: int) -> Array:
     """Shape (size,): the sum of the values that have each label."""
     if on_host():

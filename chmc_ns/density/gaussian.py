@@ -42,7 +42,7 @@ def from_correlations(centre: Array, scale: Array, root: Array, root_inverse: Ar
     """`root` is the Cholesky factor of the correlation matrix. Unless `dense`, it is ignored."""
     identity = xp.eye(len(centre), dtype=scale.dtype)
     factor = scale[:, None] * xp.where(dense, root, identity)
-    return Gaussian(centre, factor, xp.where(dense, root_inverse, identity) / scale, xp.log(xp.diag(factor)).sum())
+    return Gaussian(centre, factor, xp.where(dense, root_inverse, identity) / scale, xp.log(xp.diagonal(factor)).sum())
 
 
 def gaussian_of(cloud: Cloud) -> Gaussian:
@@ -57,7 +57,7 @@ def resolution(cloud: Cloud) -> Array:
     widths = cloud.scale / (np.finfo(cloud.scale.dtype).eps * (xp.abs(cloud.centre) + cloud.scale))
     if cloud.root is None:
         return widths.min()
-    return xp.min(xp.where(cloud.num_points > len(widths) + 2, widths * xp.diag(cloud.root), widths))
+    return xp.min(xp.where(cloud.num_points > len(widths) + 2, widths * xp.diagonal(cloud.root), widths))
 
 
 def correlations_pay(root: Array, root_inverse: Array, count: Array) -> Array:

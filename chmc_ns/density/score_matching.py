@@ -30,4 +30,4 @@ def match_scores(points: Array, gradients: Array) -> Gaussian:
     precision = -cloud.white.T @ gradients / len(points)
     root, root_inverse = xp.cholesky_solve((precision + precision.T) / 2, xp.eye(points.shape[1]))
     centre = root_inverse.T @ (root_inverse @ gradients.mean(0))
-    return rough.reshaped(Gaussian(centre, root_inverse.T, root.T, -xp.log(xp.diag(root)).sum()))
+    return rough.reshaped(Gaussian(centre, root_inverse.T, root.T, -xp.log(xp.diagonal(root)).sum()))

@@ -36,14 +36,14 @@ def merge(results: Sequence[Result]) -> Result:
     if isinstance(results, Result):
         if results.log_evidence.ndim != 1:
             raise TypeError("merge takes a list of results, or one batch of them from jax.vmap over keys.")
-        results = [jax.tree.map(lambda x, i=i: x[i], results) for i in range(len(results.log_evidence))]
+        results = [results[index] for index in range(len(results))]
     results = list(results)
     if not results:
         raise ValueError("results is empty. Give merge at least one result.")
     for result in results:
         require_single(result)
         if result.rows is None:
-            raise ValueError("Only nested runs can be pooled. Call merge before sample_posterior.")
+            raise ValueError("Only nested runs can be pooled. Call merge before sample_posterior, on results of run.")
         if _parameters(result) != _parameters(results[0]):
             raise ValueError(
                 f"The runs have unlike parameters: {_parameters(results[0])[0]} and {_parameters(result)[0]}. "

@@ -92,26 +92,28 @@ def polish(
     args: tuple[Any, ...] = (),
     optimiser: "optax.GradientTransformation | None" = None,
     num_steps: int = 100,
+    batch_size: int | None = None,
 ) -> Peak:
     """Climb from the best sample to the mode of the posterior density, in the user's own parameters.
 
     Discrete parameters stay as they are. The optimiser, L-BFGS by default, works in units of the
     posterior's standard deviations. Another model than the run's is an error, and under a trace gives NaN.
+    `batch_size` is as for `run`.
     """
-    model, other = model_of(result, log_likelihood, prior, args, None, own_density=True)
+    model, other = model_of(result, log_likelihood, prior, args, batch_size, own_density=True)
     if model.layout.gradients == "none":
         raise ValueError("polish needs a gradient, and JAX cannot differentiate this likelihood. Use the best sample.")
     num_steps = whole_number("num_steps", num_steps, 1, MOST_STEPS)
     check_numbers("The path of the climb", num_steps * model.dim, "Lower num_steps.")
-    climb = model.compiled(_climb, optimiser=optimiser, num_steps=num_steps)
+    climb = model.compiled(_climb, optimiser=optimiser, num_steps=num_steps, batch_size=model.batch_size(batch_size))
     return climb(resampled(result, CANDIDATES).positions, model, other)
 
 
-def _climb(draws: Array, model: Model, other: Array, optimiser: Any, num_steps: int) -> Peak:
+def _climb(draws: Array, model: Model, other: Array, optimiser: Any, num_steps: int, batch_size: int | None) -> Peak:
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser or optax.lbfgs())
-    target = replace(model.posterior(0.0, jacobian=False), batch_size=model.program.batch_size)
+    target = replace(model.posterior(0.0, jacobian=False), batch_size=batch_size)
     start = draws[jnp.nanargmax(target.map(target.log_density, draws))]
     factor = gaussian_of(fit_cloud(draws, jnp.ones(len(draws), bool))).factor
 

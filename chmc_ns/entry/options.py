@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from chmc_ns.core.devices import is_serial
 from chmc_ns.core.sizes import MOST_DEPTH, MOST_LIVE, check_numbers, real_number, whole_number
 from chmc_ns.hmc import history, independence
 from chmc_ns.hmc.kernel import ConstrainedHMC
@@ -61,21 +62,21 @@ def default_num_live(
         default = int(np.clip(BLIND_LIVE_PER_DIM * dim, FEWEST_BLIND_LIVE, NUM_LIVE))
     if max_evaluations is None:
         return default
-    affordable = NESTED_SHARE * max_evaluations / _cost_per_live(model)
+    affordable = NESTED_SHARE * max_evaluations / cost_per_live(model)
     count = int(np.clip(affordable, max(_fewest_live(dim), min(LIVE_PER_DIM * (dim + 2), default)), default))
     return count - count % (4 * BLOCK) if count > ALWAYS_ENOUGH else count  # in whole blocks, so that it can vary
 
 
 def may_vary(model: Model, kernel: Kernel | None) -> bool:
     """Whether the number of live points can follow the need. On a GPU, lanes that are left idle save nothing."""
-    return _is_ours(kernel) and model.layout.gradients != "none" and jax.default_backend() == "cpu"
+    return _is_ours(kernel) and model.layout.gradients != "none" and is_serial()
 
 
 def _fewest_live(dim: int) -> int:
     return min(2 * dim + 2 * MIN_SEEDS, ALWAYS_ENOUGH)
 
 
-def _cost_per_live(model: Model) -> int:
+def cost_per_live(model: Model) -> int:
     if independence.suits(model.target()):
         return DRAWS_PER_LIVE + DRAWS_PER_LIVE_AND_DIM * model.dim
     return COST_PER_LIVE + COST_PER_LIVE_AND_DIM * model.dim
@@ -100,7 +101,7 @@ def configure(
     if max_evaluations is not None and max_evaluations < FIRST_DRAWS * num_live:
         raise ValueError(
             f"max_evaluations is {max_evaluations}, which {num_live} live points would spend on their first draws. "
-            f"A run needs about {_cost_per_live(model)} for each."
+            f"A run needs about {cost_per_live(model)} for each."
         )
     num_delete = num_live // 2 if num_delete is None else whole_number("num_delete", num_delete, 1)
     if num_delete > num_live - MIN_SEEDS:
@@ -119,6 +120,11 @@ def configure(
 
 def _is_ours(kernel: Kernel | None) -> bool:
     return kernel is None or type(kernel) is ConstrainedHMC
+
+
+def usual_rounds(dim: int) -> int:
+    """That a store has room for, at the default `num_delete`."""
+    return math.ceil((DEPTH + DEPTH_PER_DIM * dim) / math.log(2))
 
 
 def plan(

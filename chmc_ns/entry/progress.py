@@ -9,10 +9,11 @@ from tqdm import tqdm
 from chmc_ns.nested.state import State
 
 LAYOUT = "{percentage:3.0f}%|{bar}| depth {n:.0f} of about {total:.0f} [{elapsed}<{remaining}]{postfix}"
+COUNTING = "{percentage:3.0f}%|{bar}| {n:,} of {total:,} {unit} [{elapsed}<{remaining}]"
 
 
 class Progress:
-    """Counts depth, -log X, towards an estimate of where the run will stop."""
+    """Counts depth, -log X, towards an estimate of where the run will stop. For a catalogue it counts objects."""
 
     def __init__(self, wanted: bool | None) -> None:
         if wanted is None:
@@ -31,6 +32,17 @@ class Progress:
         if self.bar is not None:
             self.bar.bar_format = words
             self.bar.refresh()
+
+    def count(self, done: int, total: int, unit: str) -> None:
+        if self.bar is None:
+            return
+        if self.bar.bar_format != COUNTING:
+            # The clock starts after the first chunk, so that compilation is no part of the time that is left.
+            self.bar.reset(total)
+            self.bar.initial = self.bar.n = done
+            self.bar.bar_format, self.bar.unit = COUNTING, unit
+        self.bar.n = done
+        self.bar.refresh()
 
     def show(self, state: State) -> None:
         if self.bar is None:

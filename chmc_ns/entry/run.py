@@ -112,8 +112,9 @@ def run(
                 "checkpoint writes files and max_seconds reads a clock, which cannot be done under jit, vmap or grad. "
                 "Call run outside them."
             )
-        program = model.compiled(stages.whole_run, config=config, room=room)
-        return published(differentiable(key, program(key, *lax.stop_gradient((model, limits, goal))), model))
+        program = model.compiled(stages.whole_run_in_turn, config=config, room=room)
+        result = program(key, *lax.stop_gradient((model, limits, goal)))
+        return published(differentiable(key, result, model, config.batch_size))
 
     deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
     with file.in_use() if file else nullcontext(), Progress(progress) as bar:

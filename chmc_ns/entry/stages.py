@@ -1,11 +1,13 @@
 """The stages of a run in order: as one traced program, or piece by piece on the host."""
 
 from dataclasses import replace
+from functools import partial
 
+import jax
 import numpy as np
 from jax import Array
 
-from chmc_ns.core import xp
+from chmc_ns.core import devices, xp
 from chmc_ns.core.keys import standard_key
 from chmc_ns.entry import host
 from chmc_ns.entry.model_check import check_first_draws, check_posterior
@@ -57,6 +59,16 @@ def run_on_host(
     with xp.host():
         late = replace(result, status=xp.asarray(Status.MAX_SECONDS, np.int32))
         return extended(late, 0, {Fault.NOT_CONVERGED: True})
+
+
+def whole_run_in_turn(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Result:
+    """On one CPU, `vmap` does the runs one after another. In lockstep it would pay for every lane that waits.
+
+    With several devices the lanes may be spread over them, which a loop would undo.
+    """
+    one = partial(whole_run, config=config, room=room)
+    in_turn = devices.is_serial() and jax.device_count() == 1
+    return (jax.custom_batching.sequential_vmap(one) if in_turn else one)(key, model, limits, goal)
 
 
 def whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Result:

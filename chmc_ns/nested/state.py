@@ -224,7 +224,7 @@ class State:
 
 def share_out(total: Array, among: Array) -> Array:
     """A whole number, split as evenly as whole numbers allow over the true entries of a mask."""
-    each, extra = xp.divmod(total, xp.maximum(among.sum(), 1))
+    each, extra = xp.divmod(total.astype(int), xp.maximum(among.sum(), 1))
     return xp.where(among, each + (xp.cumsum(among) <= extra), 0)
 
 

@@ -2,29 +2,60 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from chmc_ns.results.report import is_cut_short, lower_bound, with_error
-from chmc_ns.results.result import Result, require_single
+from chmc_ns.results.result import Result, require_result
+from chmc_ns.results.tables import frame
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Each field maps a model's name to a value, from the highest evidence down. Print it for a table."""
+    """Each field maps a model's name to a value, from the highest evidence down. Print it for a table.
 
-    log_evidence: dict[str, float]
-    log_evidence_error: dict[str, float]
-    log_bayes_factor: dict[str, float]  # against the model of highest evidence
-    log_bayes_factor_error: dict[str, float]
-    probability: dict[str, float]
-    reliable: dict[str, bool]
-    cut_short: dict[str, bool] = field(default_factory=dict)  # if so, its log Z is only a lower bound
+    For batches each value is an array with an entry for each object, and the models keep the order that they had.
+    """
+
+    log_evidence: dict[str, Any]
+    log_evidence_error: dict[str, Any]
+    log_bayes_factor: dict[str, Any]  # against the model of highest evidence
+    log_bayes_factor_error: dict[str, Any]
+    probability: dict[str, Any]
+    reliable: dict[str, Any]
+    cut_short: dict[str, Any] = field(default_factory=dict)  # if so, its log Z is only a lower bound
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each object: the most probable model, and each model's figures."""
+        names, reliable = np.array(list(self.probability), object), np.all(list(self.reliable.values()), axis=0)
+        table = {"best": np.where(self._best < 0, None, names[self._best]).ravel(), "reliable": reliable.ravel()}
+        for part in "log_evidence", "log_bayes_factor", "log_bayes_factor_error", "probability":
+            table |= {f"{part}_{name}": np.ravel(values) for name, values in getattr(self, part).items()}
+        return frame(table, reliable.shape)
+
+    @property
+    def _best(self) -> np.ndarray:
+        """For each object, the number of its most probable model, or -1 if that is not known."""
+        probability = np.array(list(self.probability.values()))
+        unknown = np.isnan(probability).any(0) | np.any(list(self.cut_short.values()), axis=0)
+        return np.where(unknown, -1, np.argmax(probability, axis=0))
 
     def __repr__(self) -> str:
-        rows = [("model", "log Z", "log Bayes factor", "probability", "")]
-        rows += [
+        rows = self._counts() if self._best.ndim else self._figures()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+    def _counts(self) -> list[tuple[str, ...]]:
+        best = np.where(np.all(list(self.reliable.values()), axis=0), self._best, -1)
+        rows: list[tuple[str, ...]] = [("model", f"most probable, of {best.size:,} objects", "not reliable")]
+        for number, (name, reliable) in enumerate(self.reliable.items()):
+            rows.append((str(name), f"{np.sum(best == number):,}", f"{np.sum(~reliable):,}"))
+        return rows
+
+    def _figures(self) -> list[tuple[str, ...]]:
+        return [("model", "log Z", "log Bayes factor", "probability", "")] + [
             (
                 str(name),
                 self._evidence(name),
@@ -34,8 +65,6 @@ class Comparison:
             )
             for name in self.log_evidence
         ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
     def _evidence(self, name: str) -> str:
         estimate = self.log_evidence[name], self.log_evidence_error[name]
@@ -55,26 +84,34 @@ def compare(results: Mapping[str, Result], *, prior_probability: Mapping[str, fl
     """Compare independent runs of several models on the same data.
 
     Args:
-        results: From each model's name to its result.
+        results: From each model's name to its result. Batches are compared object by object.
         prior_probability: From each name to a positive weight. All are equal by default.
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("results must name each model: compare({'line': result_1, 'curve': result_2}).")
     for result in results.values():
-        require_single(result)
+        require_result(result)
+    shapes = {name: np.shape(result.log_evidence) for name, result in results.items()}
+    if len(set(shapes.values())) > 1:
+        raise ValueError(f"The batches have the shapes {shapes}. Give each model's results for the same objects.")
+    is_batch = any(shapes.values())
     odds = dict.fromkeys(results, 1.0) if prior_probability is None else prior_probability
     if set(odds) != set(results) or not all(0 < value < np.inf for value in odds.values()):
         raise ValueError(f"prior_probability is {odds}. Give a positive number for each of {list(results)}.")
-    names = sorted(results, key=lambda name: -float(results[name].log_evidence))
+    names = list(results) if is_batch else sorted(results, key=lambda name: -float(results[name].log_evidence))
     values = np.array([results[name].log_evidence for name in names], float)
     errors = np.array([results[name].log_evidence_error for name in names], float)
-    columns = (
-        values,
-        errors,
-        values - values[0],
-        np.append(0, np.hypot(errors[1:], errors[0])),
-        softmax(values + np.log([odds[name] for name in names])),
-        np.array([results[name].reliable for name in names]),
-        np.array([is_cut_short(results[name]) for name in names]),
-    )
-    return Comparison(*(dict(zip(names, column.tolist(), strict=True)) for column in columns))
+    best = np.argmax(np.where(np.isnan(values), -np.inf, values), axis=0)[None]
+    factor_errors = np.hypot(errors, np.take_along_axis(errors, best, 0))
+    np.put_along_axis(factor_errors, best, 0, 0)
+    with np.errstate(invalid="ignore"):  # where every model is ruled out
+        columns = (
+            values,
+            errors,
+            values - np.take_along_axis(values, best, 0),
+            factor_errors,
+            softmax(values.T + np.log([odds[name] for name in names]), axis=-1).T,
+            np.array([results[name].reliable for name in names]),
+            np.array([is_cut_short(results[name]) for name in names]),
+        )
+    return Comparison(*(dict(zip(names, column if is_batch else column.tolist(), strict=True)) for column in columns))

@@ -4,6 +4,7 @@ The derivative is taken at fixed unconstrained coordinates, so a support that mo
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from chmc_ns.model.derivatives import NO_RULE
 from chmc_ns.model.model import Model
 from chmc_ns.results.result import Result
 
-BLOCKS, BLOCK_SIZE = 32, 256  # the score is averaged over this many posterior draws
+DRAWS, BLOCK_SIZE = 8192, 256  # the score is averaged over this many posterior draws, so many at a time at most
 PRIOR_DRAWS = 65536  # for the derivative of a prior's constant. They cost no likelihoods.
 DRAWS_PER_DIM = 64  # with fewer, fitting the control variates adds more noise than it takes out
 RIDGE = 1e-4  # keeps that fit solvable when controls repeat one another
@@ -27,18 +28,19 @@ CHI_SQUARE_ROOM = 3  # times its degrees of freedom, and a few more: beyond this
 STRETCH = 0.2  # of a draw's distance from the mean: enough to carry some over any edge of the prior
 
 
-def differentiable(key: Array, result: Result, model: Model) -> Result:
+def differentiable(key: Array, result: Result, model: Model, batch_size: int | None) -> Result:
     """The same result, with a log Z that has a derivative with respect to the model's arrays."""
     posterior = key, result.positions, result.log_weights, effective_size(result.log_weights)
-    return replace(result, log_evidence=_attach(model, result.log_evidence, posterior))
+    block = 2 ** (min(batch_size or BLOCK_SIZE, BLOCK_SIZE).bit_length() - 1)  # which divides the draws
+    return replace(result, log_evidence=_attach(block, model, result.log_evidence, posterior))
 
 
-@jax.custom_jvp
-def _attach(model: Model, log_evidence: Array, posterior: Any) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(block: int, model: Model, log_evidence: Array, posterior: Any) -> Array:
     return log_evidence
 
 
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _attach_jvp(block: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (model, log_evidence, posterior), change = primals, tangents[0]
     moving = {place: dx for place, dx in enumerate(change.data) if not isinstance(dx, SymbolicZero)}
     if not moving.keys().isdisjoint(model.program.reads("walls")):
@@ -46,7 +48,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             "log Z cannot be differentiated with respect to a value in the prior's constraint, because "
             "the support moves. Use a NumPyro distribution or Prior.from_unit_cube, which can move."
         )
-    gradient = public(model.compiled(_gradient, places=tuple(moving)).__call__)(model, *posterior)
+    gradient = public(model.compiled(_gradient, places=tuple(moving), block=block).__call__)(model, *posterior)
     return log_evidence, sum(
         (jnp.sum(gradient[place] * dx) for place, dx in moving.items()), jnp.zeros_like(log_evidence)
     )
@@ -56,18 +58,18 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
 def _gradient(
-    model: Model, key: Array, positions: Array, log_weights: Array, size: Array, places: tuple[int, ...]
+    model: Model, key: Array, positions: Array, log_weights: Array, size: Array, places: tuple[int, ...], block: int
 ) -> dict[int, Array]:
     """With respect to the data at these places."""
-    draws = positions[systematic(jnp.exp(log_weights), BLOCKS * BLOCK_SIZE)]
-    weights = _stein_weights(model, draws, size)
+    draws = positions[systematic(jnp.exp(log_weights), DRAWS)]
+    weights = _stein_weights(model, draws, size, block)
     own_density = model.layout.own_coordinates and not set(places).isdisjoint(model.program.reads("log_prior"))
     if own_density:
         prior_draws = jax.vmap(model.draw)(jax.random.split(jax.random.fold_in(standard_key(key), 1), PRIOR_DRAWS))
 
     def surrogate(moved: dict[int, Array]) -> Array:
         changed = model.with_data([moved.get(place, x) for place, x in enumerate(model.data)])
-        value = weights @ _in_blocks(lambda z: changed.log_likelihood(z) + changed.log_prior(z), draws)
+        value = weights @ _in_blocks(lambda z: changed.log_likelihood(z) + changed.log_prior(z), draws, block)
         # The user's density need not be normalised, so take out the derivative of its constant.
         return value - jax.vmap(changed.log_prior)(prior_draws).mean() if own_density else value
 
@@ -80,13 +82,13 @@ def _gradient(
     return {place: factor * slope for place, slope in gradient.items()}
 
 
-def _in_blocks(function: Any, draws: Array) -> Array:
-    blocks = draws.reshape(BLOCKS, BLOCK_SIZE, -1)
+def _in_blocks(function: Any, draws: Array, block: int) -> Array:
+    blocks = draws.reshape(-1, block, draws.shape[1])
     values = jax.lax.map(jax.checkpoint(jax.vmap(function)), blocks)
     return values.reshape(len(draws), *values.shape[2:])
 
 
-def _stein_weights(model: Model, draws: Array, worth: Array) -> Array:
+def _stein_weights(model: Model, draws: Array, worth: Array, block: int) -> Array:
     """Weights under which E[s] = 0 and E[z s] = -1 hold exactly, for the posterior's own score s.
 
     They cancel the noise in every part of the derivative that is linear or quadratic in z, which is
@@ -95,7 +97,9 @@ def _stein_weights(model: Model, draws: Array, worth: Array) -> Array:
     equal = jnp.full(len(draws), 1 / len(draws), draws.dtype)
     if model.layout.gradients == "none" or model.dim > len(draws) // DRAWS_PER_DIM:
         return equal
-    score = _in_blocks(lambda z: model.log_likelihood_and_gradient(z)[1] + model.log_prior_and_gradient(z)[1], draws)
+    score = _in_blocks(
+        lambda z: model.log_likelihood_and_gradient(z)[1] + model.log_prior_and_gradient(z)[1], draws, block
+    )
     target = model.target()
     controls = jnp.hstack(
         [

@@ -50,6 +50,8 @@ def _drawable(name: str) -> str:
 def plot_run(result: Result) -> Any:
     """A Matplotlib figure of the run: likelihood and weight against log X, insertion ranks, and tuning."""
     require_single(result)
+    if not len(result.record.draws):
+        raise ValueError("run_batch keeps no dead points to plot. Call run on this object.")
     pyplot = extra("matplotlib.pyplot", "plot")
     figure, axes = pyplot.subplot_mosaic("LR\nWS\nIC", figsize=(10, 8), layout="constrained")
     real = np.asarray(result.record.draws) > 0

@@ -14,6 +14,7 @@ from chmc_ns.priors.names import columns
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.bounds import Bounds, bounds_by_column
 from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.tables import round_the_mean
 
 if TYPE_CHECKING:
     from chmc_ns.results.result import Refinement, Result
@@ -145,7 +146,19 @@ def _batch(result: Result) -> str:
     for index in islice(np.ndindex(values.shape), MAX_RUNS):
         evidence = _evidence(float(values[index]), float(errors[index]), bool(cut_short[index]))
         lines.append(f"{list(index)} {evidence}" + ("" if reliable[index] else "   NOT RELIABLE"))
-    return "\n".join(lines + [f"... and {values.size - MAX_RUNS} more"] * (values.size > MAX_RUNS))
+    return "\n".join(lines + [f"... and {values.size - MAX_RUNS} more"] * (values.size > MAX_RUNS) + flagged(result))
+
+
+def flagged(result: Result) -> list[str]:
+    """A line for each reason not to trust some runs of a batch, with the first of those runs."""
+    status, faults, lines = np.asarray(result.status), np.asarray(result.diagnostics.faults), []
+    reasons = {reason.name: status == reason for reason in STOPPED}
+    for name, holds in (reasons | {fault.name: faults & fault.value > 0 for fault in FAULTS}).items():
+        places = np.argwhere(holds)
+        shown = [str(place[0] if len(place) == 1 else tuple(place)) for place in places[:MAX_ROWS].tolist()]
+        more = f" and {len(places) - MAX_ROWS:,} more" * (len(places) > MAX_ROWS)
+        lines += [f"{name}: {', '.join(shown)}{more}."] * bool(shown)
+    return lines
 
 
 def describe(result: Result) -> str:
@@ -163,7 +176,7 @@ def describe(result: Result) -> str:
         lines += ["NOT RELIABLE:", *(f"  - {text}" for text in problems(result))]
     lines.append(
         f"{int(result.num_evaluations):,} evaluations, information {float(result.information):.1f} nats, "
-        f"effective sample size {1 / np.sum(weights**2):,.0f}"
+        f"effective sample size {min(1 / np.sum(weights**2), float(result.source_size or np.inf)):,.0f}"
     )
     return "\n".join([*lines, *_notes(result), "", *_table(columns(result.samples), weights, bounds_by_column(result))])
 
@@ -233,14 +246,6 @@ def _refinement(refinement: Refinement) -> list[str]:
     return notes
 
 
-def _round_the_mean(angles: np.ndarray, weights: np.ndarray, bounds: Bounds) -> tuple[float, np.ndarray]:
-    """The circular mean, and the angles moved by whole periods to lie within half a period of it."""
-    period = bounds.high - bounds.low
-    turns = np.angle(weights @ np.exp(2j * np.pi * (angles - bounds.low) / period)) / (2 * np.pi)
-    mean = bounds.low + period * (turns % 1)
-    return mean, angles - period * np.round((angles - mean) / period)
-
-
 def _table(table: dict[str, np.ndarray], weights: np.ndarray, bounds: dict[str, Bounds]) -> list[str]:
     shown, kept = list(table)[:MAX_ROWS], weights > 0
     width, weights = max(map(len, ["parameter", *shown])), weights[kept]
@@ -248,7 +253,7 @@ def _table(table: dict[str, np.ndarray], weights: np.ndarray, bounds: dict[str, 
     for name in shown if kept.any() else []:
         values = table[name][kept].astype(float)
         if is_angle := name in bounds and bounds[name].periodic:
-            mean, values = _round_the_mean(values, weights, bounds[name])
+            mean, values = round_the_mean(values, weights, bounds[name].low, bounds[name].high)
         else:
             mean = np.average(values, weights=weights)
         sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))

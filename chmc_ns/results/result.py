@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import check_numbers, whole_number
@@ -20,9 +21,11 @@ from chmc_ns.model.ranges import Ranges
 from chmc_ns.nested.quadrature import Record, random_drop, weigh
 from chmc_ns.priors.passengers import unpacked
 from chmc_ns.priors.prior import PyTree
-from chmc_ns.results import exports, report
+from chmc_ns.results import exports, report, tables
 from chmc_ns.results.diagnostics import Diagnostics
 from chmc_ns.results.posterior_modes import Mode, list_modes
+
+RUNS_AT_ONCE = 64  # chosen: bounds the memory of a function of the samples of a batch
 
 
 class Refinement(NamedTuple):
@@ -58,7 +61,8 @@ class Simulations(NamedTuple):
 class Result:
     """The evidence, the weighted posterior, and whether to believe them. A pytree.
 
-    Under `jit` or `vmap` shapes are fixed, so there are extra samples of weight zero.
+    Under `jit` or `vmap` shapes are fixed, so there are extra samples of weight zero. In a batch, from `run_batch`,
+    `vmap` or `stack`, each field has a leading axis of runs, which `len` counts and an index selects from.
     """
 
     log_evidence: Array  # ()
@@ -73,7 +77,7 @@ class Result:
     reliable: Array  # () true if no check failed
     diagnostics: Diagnostics
     record: Record  # every dead point, also those whose positions were dropped
-    rows: Array | None  # (samples,) each one's row in the record, or -1; None after `sample_posterior`
+    rows: Array | None  # (samples,) each one's row in the record, or -1; None if they are not the run's own
     positions: Array  # (samples, dim) the samples in the sampler's coordinates
     periodic: Array  # (dim,) which of those are angles
     refinement: Refinement | None = None
@@ -81,6 +85,26 @@ class Result:
     added: Array | None = None  # (samples,) whether each lies in a mode that the run missed; None from format 1
     ranges: Ranges | None = None  # the bounds and periods of the parameters; None from formats 1 and 2
     half: Array | None = None  # (samples,) which half of the run each descends from; None from formats 1 and 2
+    source_size: Array | None = None  # () the effective size of the samples that `run_batch` drew these from
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if not jnp.ndim(self.log_evidence):
+            raise TypeError("This is a single result, not a batch, so it has no length and no index.")
+        return len(self.log_evidence)
+
+    def __getitem__(self, index: Any) -> "Result":
+        """The runs of a batch that a number, a slice, a list or a mask selects."""
+        len(self)
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(part is ... or isinstance(part, str) for part in parts):
+            raise TypeError(f"The index is {index!r:.40}. Give a number, a slice, a list or a mask of runs.")
+        if not is_traced(index):
+            index = tuple(part if part is None or isinstance(part, slice) else _as_index(part) for part in parts)
+            np.broadcast_to(0, self.log_evidence.shape)[index]  # raises past the end, where JAX would give the last run
+        return jax.tree.map(lambda x: x[index], self)
 
     @property
     def repaired(self) -> Array:
@@ -92,26 +116,31 @@ class Result:
     @property
     def effective_sample_size(self) -> Array:
         """How many independent draws the weighted samples are worth, by Kish's formula."""
-        return effective_size(self.log_weights)
+        size = effective_size(self.log_weights)
+        return size if self.source_size is None else xp.minimum(size, self.source_size)
 
     @public
     def expectation(self, f: Callable[[PyTree], PyTree]) -> PyTree:
-        """The posterior mean of `f(params)`, which may be a pytree."""
-        require_single(self)
-        return _weighted_mean(self.log_weights, jax.vmap(lambda x: f(unpacked(x)))(self.samples))
+        """The posterior mean of `f(params)`, which may be a pytree. For a batch, that of each run."""
+
+        def mean(samples: PyTree, log_weights: Array) -> PyTree:
+            return _weighted_mean(log_weights, jax.vmap(lambda x: f(unpacked(x)))(samples))
+
+        return _each_run(mean, jnp.ndim(self.log_evidence), self.samples, self.log_weights)
 
     @public
     def resample(self, key: Array, n: int) -> Draws:
-        """`n` draws of equal weight, in random order, with their log-likelihoods."""
-        require_single(self)
-        n = whole_number("n", n, 0)
-        width = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(self.samples))
-        check_numbers(f"{n:,} draws", n * width, "Give a lower n.")
-        offset_key, order_key = jax.random.split(checked_key(key))
-        rows = jax.random.permutation(
-            order_key, systematic(jnp.exp(self.log_weights), n, jax.random.uniform(offset_key))
-        )
-        return jax.tree.map(lambda x: x[rows], Draws(self.samples, self.log_likelihood))
+        """`n` draws of equal weight, in random order, with their log-likelihoods. For a batch, so many of each run."""
+        n, key, shape = whole_number("n", n, 0), checked_key(key), jnp.shape(self.log_evidence)
+        width = sum(math.prod(x.shape[len(shape) + 1 :]) for x in jax.tree.leaves(self.samples))
+        check_numbers(f"{n:,} draws", n * width * math.prod(shape), "Give a lower n.")
+
+        def draw(key: Array, log_weights: Array, every: Draws) -> Draws:
+            rows = random_rows(key, log_weights, n)
+            return jax.tree.map(lambda x: x[rows], every)
+
+        keys = jax.random.split(key, shape) if shape else key
+        return _each_run(draw, len(shape), keys, self.log_weights, Draws(self.samples, self.log_likelihood))
 
     @public
     def simulate(self, key: Array, n: int) -> Simulations:
@@ -126,6 +155,10 @@ class Result:
         """The separate peaks of the posterior, heaviest first. Not for use under `jit`."""
         require_single(self)
         return list_modes(self)
+
+    def to_pandas(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Any:
+        """A `pandas.DataFrame` with a row for each run: log Z, its verdict, and these quantiles of each parameter."""
+        return tables.to_pandas(self, quantiles)
 
     def to_anesthetic(self) -> Any:
         """An `anesthetic.NestedSamples` with the same log Z as the nested run."""
@@ -142,6 +175,7 @@ class Result:
 
         `pointwise(params)` gives the log likelihood of each datum, which `arviz.loo` needs.
         """
+        require_single(self)
         samples, log_likelihood = self.resample(key, n)
         if n > (worth := round(float(self.effective_sample_size))):
             warnings.warn(
@@ -157,14 +191,36 @@ class Result:
         return report.describe(self)
 
 
-def require_single(result: Result) -> None:
+def require_result(result: Result) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"Expected a Result, but got a {type(result).__name__}. Check the order of the arguments.")
+
+
+def require_single(result: Result) -> None:
+    require_result(result)
     if jnp.ndim(result.log_evidence):
         raise ValueError(
             f"This result holds a batch of runs, of shape {result.log_evidence.shape}. Work on it "
-            "inside jax.vmap, or take one run: jax.tree.map(lambda x: x[0], result)."
+            "inside jax.vmap, or take one run, such as result[0]."
         )
+
+
+def random_rows(key: Array, log_weights: Array, size: int) -> Array:
+    """Shape (size,): by systematic resampling, and in random order."""
+    offset_key, order_key = jax.random.split(key)
+    return jax.random.permutation(order_key, systematic(jnp.exp(log_weights), size, jax.random.uniform(offset_key)))
+
+
+def _as_index(part: Any) -> np.ndarray | int:
+    part = np.asarray(part)
+    return int(part) if part.shape == () and part.dtype.kind in "iu" else part if part.size else part.astype(int)
+
+
+def _each_run(function: Callable[..., Any], num_axes: int, *inputs: Any) -> Any:
+    """The function of each run of a batch that has so many axes."""
+    if not num_axes:
+        return function(*inputs)
+    return jax.lax.map(lambda run: _each_run(function, num_axes - 1, *run), inputs, batch_size=RUNS_AT_ONCE)
 
 
 @jax.jit
@@ -178,6 +234,8 @@ def _simulate(keys: Array, result: Result) -> Simulations:
     def one(key: Array) -> Simulations:
         drop_key, extra_key = jax.random.split(key)
         noise = jax.random.normal(extra_key)
+        if not len(result.record.draws):  # `run_batch` keeps no dead points
+            return Simulations(result.log_evidence + result.log_evidence_error * noise, result.log_weights)
         log_evidence, log_weights = weigh(result.record, random_drop(drop_key, result.record))
         log_evidence += jnp.sqrt(result.diagnostics.extra_variance) * noise
         if result.refinement is not None:

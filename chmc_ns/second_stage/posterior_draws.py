@@ -78,6 +78,7 @@ def draw(key: Array, result: Result, evaluator: Evaluator, effective_size: int) 
         positions_log_prior=log_prior,
         added=added,
         half=None,
+        source_size=None,
     )
 
 

@@ -48,6 +48,7 @@ COALESCED = 1.0  # a variance of log Z, from the shrinkages, at which only about
 class Goal(NamedTuple):
     target_error: Array | None  # () None for no importance sampling
     max_evaluations: Array  # () of the whole run, or inf
+    needs_samples: Array | bool = False  # () whether draws must make up for few samples even if `num_live` is fixed
 
 
 NESTED_ALONE = Goal(None, np.inf)  # type: ignore[arg-type]
@@ -77,7 +78,7 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
     # Chains that forget where they were can mend a lopsided run. Those that do not must show that it is not one.
     remembers, unmixed = diagnostics.position_memory > MAX_POSITION_MEMORY, diagnostics.faults & Fault.UNMIXED.value > 0
     # Draws can stand in for samples that are unmixed, or that are too few because the live points were.
-    few = state.config.block is not None and sets.pooled.effective_size < FEWEST_SAMPLES
+    few = (goal.needs_samples | (state.config.block is not None)) & (sets.pooled.effective_size < FEWEST_SAMPLES)
     zero, no_peaks = xp.zeros(()), Peaks.none(wave_size(state), dim)
     nothing = _Outcome(Estimate.none(), xp.asarray(0, int), Repair.none(size, dim), no_peaks, zero > 0, zero)
 

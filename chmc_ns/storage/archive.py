@@ -117,7 +117,7 @@ def _checked_header(text: str, path: str | os.PathLike[str], kind: str) -> dict[
     if found != f"chmc_ns {kind}":
         raise ValueError(
             f"{foreign} It is a {found!s:.40}. "
-            "Open a result with load, and a checkpoint with run(..., checkpoint=path)."
+            "Open a result with load, and a checkpoint with run(..., checkpoint=path), or its folder with run_batch."
         )
     if type(version) is not int or version < 1:
         raise ValueError(f"{path} is damaged: its format version is {version!r:.40}. Restore it from a copy.")

@@ -1,11 +1,9 @@
 """Save a run's state as it goes, and resume only the very same run."""
 
-import errno
 import os
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,9 +17,10 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import THREEFRY
 from chmc_ns.nested.state import State
 from chmc_ns.nested.store import empty_store
-from chmc_ns.storage import archive, identity, lock
+from chmc_ns.storage import archive, identity
 from chmc_ns.storage.journal import Journal
 from chmc_ns.storage.migrations import migrated
+from chmc_ns.storage.resuming import as_leader, changed_settings, claimed, kernel_name, named, read_for_team, refuse
 from chmc_ns.storage.team import Team
 
 PROBES = 64  # points at which the model is compared: half from the first live points, half from the latest
@@ -43,16 +42,8 @@ class Checkpoint:
         self.written = False  # whether the file has ever held this run
         self.content = self._read() if self.exists() else None  # until it is resumed
 
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        """Refuse the file if another job has it, and keep other jobs from it during the block."""
-        with lock.claimed(self.path) if self.team.leads else nullcontext(True) as free:
-            if self.team.most(not free)[0]:
-                raise ValueError(
-                    f"The checkpoint {self.path} is in use by another job. "
-                    "Wait for that job to end, or give each job a path of its own."
-                )
-            yield
+    def in_use(self) -> AbstractContextManager[None]:
+        return claimed(self.path, self.team)
 
     def exists(self) -> bool:
         return bool(self.team.most(self.team.leads and os.path.exists(self.path))[0])
@@ -78,14 +69,8 @@ class Checkpoint:
 
     def save(self, state: State) -> None:
         began, first, self.written = time.monotonic(), not self.written, True
-        code = 0
-        try:
-            if self.team.leads:
-                self._write(state)
-        except OSError as error:
-            code = error.errno or errno.EIO
         # The others wait here, so that none ends the job during the write, or goes on alone after a failed one.
-        if code := self.team.most(code)[0]:
+        if code := self.team.most(as_leader(self.team, lambda: self._write(state)))[0]:
             problem = f"Cannot write the checkpoint {self.path}: {os.strerror(code)}."
             if first:
                 raise OSError(code, f"{problem} Give a path that can be written.")
@@ -97,7 +82,7 @@ class Checkpoint:
         assert self.early is not None
         # The run has log L at these points already, so a save takes nothing from its budget.
         probes, levels = map(np.concatenate, zip(self.early, _some_live_points(state), strict=True))
-        arrays = {name: np.asarray(leaf) for name, leaf in _named(_plain(state)).items()}
+        arrays = {name: np.asarray(leaf) for name, leaf in named(_plain(state)).items()}
         done = int(state.iteration)  # the store fills from the front, and the rest is empty
         arrays |= {name: x[:done] for name, x in arrays.items() if _is_table(name, x)}
         arrays |= {"probes": probes, "probe_likelihood": levels, "args": self.data}
@@ -112,16 +97,10 @@ class Checkpoint:
         (header, arrays), self.content = self.content or self._read(), None
         model, now = like.model, self._describe(like)
         with archive.blamed_on(self.path):
-            saved = {name: header["run"][name] for name in now}
-        self._refuse(
-            [
-                "key differs" if name == "key" else f"{name} was {saved[name]} and is now {value}"
-                for name, value in now.items()
-                if saved[name] != value
-            ]
-        )
+            differences = changed_settings(header["run"], now)
+        refuse(self.path, self.team, differences)
         with archive.blamed_on(self.path):
-            arrays = migrated(header["version"], arrays, _named(_plain(like)))
+            arrays = migrated(header["version"], arrays, named(_plain(like)))
             _check_sizes(header, arrays, like)
             self.journal = Journal.of(arrays)
         probes, stored, half = arrays["probes"], arrays["probe_likelihood"], PROBES // 2
@@ -129,10 +108,8 @@ class Checkpoint:
         # The code that gave the early values has just run again, so on the same machine they repeat exactly.
         same_rounding = np.array_equal(stored[:half], levels[:half])
         same_data = identity.same_data(arrays.get("args", self.data), self.data)  # the first release has no summary
-        self._refuse(
-            ["args differ"] * (not same_data)
-            + identity.differences(arrays["probe_prior"], prior, stored, levels, same_rounding)
-        )
+        differences = identity.differences(arrays["probe_prior"], prior, stored, levels, same_rounding)
+        refuse(self.path, self.team, ["args differ"] * (not same_data) + differences)
         if not same_rounding:
             arrays |= _with_levels(arrays, _levels(like, arrays["live/position"]))
         self.early, self.written = (probes[:half], levels[:half]), True
@@ -145,37 +122,18 @@ class Checkpoint:
             np.concatenate([arrays[name], np.asarray(leaf)[len(arrays[name]) :]])
             if _is_table(name, leaf)
             else arrays[name]
-            for name, leaf in _named(plain).items()
+            for name, leaf in named(plain).items()
         ]
         state = jax.tree.unflatten(jax.tree.structure(plain), leaves)
         key = jax.random.wrap_key_data(state.key, impl=THREEFRY)
         return replace(state, key=key, model=model, limits=like.limits)
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        if self.team.alone:
-            return archive.read(self.path, "checkpoint")
-        content, code = b"", 0
-        try:
-            content = self.path.read_bytes() if self.team.leads else b""
-        except OSError as error:
-            code = error.errno or errno.EIO
-        if code := self.team.most(code)[0]:
-            raise OSError(code, f"Cannot read the checkpoint {self.path}: {os.strerror(code)}. Check the path.")
-        return archive.read(self.path, "checkpoint", self.team.share(content))
-
-    def _refuse(self, differences: list[str]) -> None:
-        """Raise in every process, if any has found a difference."""
-        if self.team.most(len(differences))[0]:
-            raise ValueError(
-                f"The checkpoint {self.path} is from another run: "
-                f"{'; '.join(differences) or 'another process of the mesh found a difference'}. "
-                "It is untouched. Undo the change to resume it, or give another path to start afresh."
-            )
+        return read_for_team(self.path, "checkpoint", self.team)
 
     def _describe(self, state: State) -> dict[str, Any]:
         """What must not change. `max_iterations` may, so that a run can be continued."""
         config, dtype = state.config, state.log_volume.dtype
-        named = type(config.kernel).__repr__ is not object.__repr__
         return {
             "key": self.key,
             "precision": str(dtype),
@@ -185,17 +143,13 @@ class Checkpoint:
             "num_delete": config.num_delete,
             "tolerance": float(np.asarray(state.limits.tolerance, dtype)),
             "min_depth": float(np.asarray(state.limits.min_depth, dtype)),
-            "kernel": repr(config.kernel) if named else type(config.kernel).__name__,
+            "kernel": kernel_name(config.kernel),
         }
 
 
 def _plain(state: State) -> State:
     """The part of a state that goes in the file."""
     return replace(state, key=jax.random.key_data(state.key), model=None, limits=None)  # type: ignore[arg-type]
-
-
-def _named(tree: Any) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in jax.tree.leaves_with_path(tree)}
 
 
 def _is_table(name: str, leaf: Any) -> bool:
@@ -209,7 +163,7 @@ def _check_sizes(header: dict[str, Any], arrays: dict[str, np.ndarray], like: St
     for name, least, usual in ("capacity", max(done, 1), like.store.capacity), ("slots", 1, like.store.slots):
         if type(header[name]) is not int or not least <= header[name] <= MOST_ROOM * max(usual, done):
             raise ValueError(f"{name} is {header[name]!r} after {done} rounds")
-    expected: dict[str, Any] = _named(_plain(like)) | {
+    expected: dict[str, Any] = named(_plain(like)) | {
         "probes": np.empty((PROBES, like.model.dim), real),
         "probe_likelihood": np.empty(PROBES, real),
         "probe_prior": jax.ShapeDtypeStruct((PROBES, arrays["probe_prior"].shape[-1]), real),

@@ -135,6 +135,8 @@ def _check(result: Any) -> None:
     if result.positions_log_prior is not None:
         require((count,), "f", positions_log_prior=result.positions_log_prior)
     require((count,), "b", **{name: x for name, x in named(result, "added half").items() if x is not None})
+    if result.source_size is not None:
+        require((), "f", source_size=result.source_size)
     if diagnostics.scouted is not None:
         require((), "b", scouted=diagnostics.scouted)
     if result.ranges is not None:

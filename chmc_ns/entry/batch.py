@@ -1,0 +1,94 @@
+"""`run_batch`: one model fitted to each object of a catalogue, a chunk at a time."""
+
+import os
+import time
+import warnings
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from chmc_ns.core.devices import is_traced
+from chmc_ns.core.keys import checked_key
+from chmc_ns.core.settings import public
+from chmc_ns.core.sizes import real_number
+from chmc_ns.entry.attempts import Options
+from chmc_ns.entry.batch_job import Job
+from chmc_ns.entry.catalogue import catalogue_of
+from chmc_ns.entry.options import TARGET_ERROR, TOLERANCE, checked_mesh
+from chmc_ns.entry.progress import Progress
+from chmc_ns.entry.publishing import OUTSIDE, UnreliableWarning
+from chmc_ns.model.model import LogLikelihood
+from chmc_ns.nested.protocol import Kernel
+from chmc_ns.results.report import flagged
+from chmc_ns.results.result import Result
+from chmc_ns.storage.folder import Folder
+
+
+@public
+def run_batch(
+    key: Array,
+    log_likelihood: LogLikelihood | None,
+    prior: Any,
+    *,
+    args: tuple[Any, ...],
+    in_axes: Any = 0,
+    num_samples: int = 1000,
+    num_live: int | None = None,
+    num_delete: int | None = None,
+    tolerance: float = TOLERANCE,
+    min_depth: float | None = None,
+    max_iterations: int | None = None,
+    kernel: Kernel | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 0.0,
+    target_error: float | None = TARGET_ERROR,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
+) -> Result:
+    """The evidence and the posterior of each object of a catalogue, as a batch in NumPy arrays.
+
+    Each object is first run with few live points. One that is flagged, misses the target or shows several modes is
+    run again with more. The options that are not listed here are those of `run`, and hold for each object.
+
+    Args:
+        log_likelihood: `log_likelihood(params, *args)`, with one object's part of `args`.
+        prior: As for `run`, or a function of one object's `args` that returns its prior. If `log_likelihood` is None,
+            the function returns both, as `from_numpyro` does.
+        args: Data, with a row for each object.
+        in_axes: Which axis of each argument runs over the objects, or None for one that they share, as in `jax.vmap`.
+        num_samples: Posterior draws of equal weight that are kept for each object.
+        num_live, num_delete: Those of the first attempt: by default 100 live points, or more above 14 dimensions.
+        min_depth: By default 0 in the first attempt, and 15 in the second.
+        mesh: Devices to spread the objects over.
+        checkpoint: A folder to save the finished objects in, and to resume from if it exists.
+        checkpoint_seconds: The least time between saves. By default each chunk is saved.
+        max_evaluations: Of one object, over both attempts.
+        max_seconds: Start no further chunk after this long. Objects that are unfinished then are not reliable.
+    """
+    began, key, mesh = time.monotonic(), checked_key(key), checked_mesh(mesh)
+    if is_traced(key, args):
+        raise ValueError("run_batch works on the host, so not under jit, vmap or grad. There, use jax.vmap over run.")
+    deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
+    run_options = num_live, num_delete, tolerance, min_depth, max_iterations, kernel, target_error, max_evaluations
+    catalogue, folder = catalogue_of(log_likelihood, prior, args, in_axes), None
+    with Progress(progress) as bar:
+        job = Job(key, catalogue, Options(num_samples, *run_options), batch_size, mesh)
+        if checkpoint is not None:
+            seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
+            folder = Folder(checkpoint, seconds, job.team, job.table, job.settings(), job.summary)
+        with folder.in_use() if folder else nullcontext():
+            if folder is not None:
+                job.resume(folder)
+            job.work(bar, folder, deadline)
+
+    results = job.results()
+    if not results.reliable.all():
+        words = f"{np.sum(~results.reliable):,} of {len(results):,} objects are not reliable."
+        warnings.warn(" ".join([words, *flagged(results)]), UnreliableWarning, stacklevel=OUTSIDE - 1)
+    return results

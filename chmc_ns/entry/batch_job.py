@@ -1,0 +1,129 @@
+"""Work through a catalogue: which objects are still to run, and what a checkpoint must agree with."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from chmc_ns.core import xp
+from chmc_ns.core.keys import standard_key
+from chmc_ns.entry import model_check
+from chmc_ns.entry.attempts import Options, needs_more, plan_attempts
+from chmc_ns.entry.catalogue import Catalogue
+from chmc_ns.entry.chunks import Fitter
+from chmc_ns.entry.later_model import model_of
+from chmc_ns.entry.progress import Progress
+from chmc_ns.model.evaluator import real
+from chmc_ns.model.reference import Reference
+from chmc_ns.model.tracing import build_model
+from chmc_ns.results.batches import Table
+from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.report import is_cut_short
+from chmc_ns.results.result import Result
+from chmc_ns.results.updates import extended
+from chmc_ns.storage import identity
+from chmc_ns.storage.folder import Folder
+from chmc_ns.storage.resuming import kernel_name
+from chmc_ns.storage.team import Team
+
+
+class Job:
+    """Every process of a mesh holds the same table, and so makes the same calls."""
+
+    def __init__(
+        self, key: Array, catalogue: Catalogue, given: Options, batch_size: int | None, mesh: Mesh | None
+    ) -> None:
+        self.key, self.catalogue, self.batch_size, self.team = standard_key(key), catalogue, batch_size, Team(mesh)
+        template = catalogue.template()
+        self.model, self.attempts = template.shared, plan_attempts(template.shared, given, batch_size)
+        self.fitters = [Fitter(self.key, catalogue, template, attempt, mesh) for attempt in self.attempts]
+        self.table = Table(self.fitters[0].shapes(), len(catalogue))
+        self.shared_summary = identity.summary(catalogue.leaves)
+        self.misread: bool | None = None  # until the model has been checked
+
+    def work(self, bar: Progress, folder: Folder | None, deadline: float) -> None:
+        """At least one chunk, so that a call which is too short to compile still makes headway."""
+        worked = False
+        for number, fitter in enumerate(self.fitters):
+            waiting, done = self._waiting(number), int(np.sum(self.table.attempts > number))
+            total = done + len(waiting)
+            bar.say("compiling")
+            for first in range(0, len(waiting), fitter.size):
+                if worked and self.team.most(time.monotonic() > deadline)[0]:
+                    return
+                objects, worked = waiting[first : first + fitter.size], True
+                self._fit(objects, number)
+                self._check_model(objects)
+                if folder is not None:
+                    folder.add(objects)
+                done += len(objects)
+                bar.count(done, total, "run again" if number else "objects")
+
+    def results(self) -> Result:
+        for number in range(len(self.attempts)):
+            self.table.mark_unfinished(self._waiting(number))
+        with xp.host():
+            return extended(self.table.results, 0, {Fault.MISREAD_MODEL: bool(self.misread)})
+
+    def resume(self, folder: Folder) -> None:
+        """The saved objects, if the model still gives the values that one of them holds."""
+        folder.read()
+        sound, differences = np.flatnonzero(self.table.results.reliable)[:1], []
+        try:
+            for one in sound:
+                model_of(self.table.results[one], *self.catalogue.problem(self.catalogue.rows(one)), self.batch_size)
+        except ValueError as error:
+            differences = [str(error).partition(". ")[0].removeprefix("The ").replace("the run", "the saved run")]
+        folder.refuse([f"the {words}" for words in differences])
+        self._check_model(sound)
+
+    def settings(self) -> dict[str, Any]:
+        """What must not change when a job is resumed."""
+        config, _, limits, goal, num_samples = self.attempts[0]
+        return {
+            "key": np.asarray(jax.random.key_data(self.key)).tolist(),
+            "precision": str(real()),
+            "the number of objects": len(self.catalogue),
+            "the prior's parameters": list(dict.fromkeys(self.model.layout.names)),
+            "the prior's dimension": self.model.dim,
+            "num_samples": num_samples,
+            "num_live": config.num_live,
+            "num_delete": config.num_delete,
+            "tolerance": float(limits.tolerance),
+            "min_depth": [float(attempt.limits.min_depth) for attempt in self.attempts],
+            "max_iterations": int(limits.max_iterations),
+            "kernel": kernel_name(config.kernel),
+            "target_error": None if goal.target_error is None else float(goal.target_error),
+            "max_evaluations": int(goal.max_evaluations) if goal.max_evaluations < np.inf else None,
+        }
+
+    def summary(self, objects: np.ndarray) -> np.ndarray:
+        """Of the data that these objects are fitted to."""
+        return np.vstack([self.shared_summary, *(identity.summary(self.catalogue.rows(one)) for one in objects)])
+
+    def _waiting(self, number: int) -> np.ndarray:
+        """The objects that this attempt has still to run."""
+        due = self.table.attempts == number
+        return np.flatnonzero(due & needs_more(self.table.results, self.attempts[number]) if number else due)
+
+    def _fit(self, objects: np.ndarray, number: int) -> None:
+        before = self.table.results[objects]
+        found = self.fitters[number].fit(objects, before.num_evaluations)
+        # An answer that holds is better than a second attempt that ran out of evaluations.
+        stands, before = before.reliable & is_cut_short(found), replace(before, num_evaluations=found.num_evaluations)
+        with xp.host():
+            self.table.write(objects, xp.choose_rows(stands, before, found), number + 1)
+
+    def _check_model(self, objects: np.ndarray) -> None:
+        """Against the user's own code, as `run` does, but only for the first object that is reliable."""
+        sound = objects[self.table.results.reliable[objects]]
+        if self.misread is None and len(sound):
+            problem = self.catalogue.problem(self.catalogue.rows(sound[0]))
+            reference = Reference(*problem, self.batch_size)
+            model = build_model(*problem, own_density=reference.of_library)
+            checked = model_check.check_posterior(self.table.results[sound[0]], model, reference, None)
+            self.misread = not checked.reliable

@@ -1,0 +1,129 @@
+"""One likelihood and prior with the data of many objects, split into what they share and what each has of its own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from chmc_ns.model.arguments import check_integers
+from chmc_ns.model.model import LogLikelihood, Model
+from chmc_ns.model.tracing import build_model
+from chmc_ns.priors.charts import is_distribution
+
+PADDING = "Data of unequal length must be padded to one length, with a mask."
+
+
+class Problem(NamedTuple):
+    """What `run` would be given for one object."""
+
+    log_likelihood: LogLikelihood
+    prior: Any
+    args: tuple[Any, ...]
+
+
+class Template(NamedTuple):
+    """The model of every object."""
+
+    shared: Model  # with None for the data that differ between objects
+    own_data: Callable[[list[np.ndarray]], dict[int, Array]]  # from the rows of some objects, to those data by place
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    log_likelihood: LogLikelihood | None
+    prior: Any
+    structure: Any  # of args
+    leaves: list[Any]  # of args, with None for those that are columns
+    columns: dict[int, np.ndarray]  # by place among the leaves, each with a leading axis of objects
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def rows(self, objects: np.ndarray | int) -> list[np.ndarray]:
+        """FITS files hold big-endian numbers, which JAX refuses."""
+        return [np.asarray(column[objects], column.dtype.newbyteorder("=")) for column in self.columns.values()]
+
+    def problem(self, row: list[Any]) -> Problem:
+        own = dict(zip(self.columns, row, strict=True))
+        args = self.structure.unflatten([own.get(place, leaf) for place, leaf in enumerate(self.leaves)])
+        prior = self.prior(*args) if isinstance(self.prior, FunctionType | MethodType | partial) else self.prior
+        if self.log_likelihood is not None:
+            return Problem(self.log_likelihood, prior, args)
+        if not (isinstance(prior, tuple) and len(prior) == 2):
+            raise TypeError(
+                "With a log_likelihood of None, prior must be a function of one object's args that returns "
+                "(log_likelihood, prior), such as functools.partial(chmc_ns.from_numpyro, model)."
+            )
+        return Problem(prior[0], prior[1], ())
+
+    def template(self) -> Template:
+        """The user's functions are traced once, for no object in particular."""
+        shared = []
+
+        @jax.jit
+        def own_data(row: list[Array]) -> dict[int, Array]:
+            model = build_model(*self.problem(row))
+            own = {place: x for place, x in enumerate(model.data) if isinstance(x, jax.core.Tracer)}
+            rest: list[Any] = [None if place in own else x for place, x in enumerate(model.data)]
+            shared.append(model.with_data(rest))
+            return own
+
+        jax.eval_shape(own_data, self.rows(0))
+        return Template(shared[0], jax.jit(jax.vmap(own_data)))
+
+
+def catalogue_of(log_likelihood: LogLikelihood | None, prior: Any, args: Any, in_axes: Any) -> Catalogue:
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For one argument write args=(data,).")
+    named, structure = jax.tree.flatten_with_path(tuple(args), is_leaf=is_distribution)
+    leaves, columns, sizes = [leaf for _, leaf in named], {}, {}
+    for place, axis in enumerate(_axes(in_axes, tuple(args))):
+        if axis is not None:
+            name = "args" + jax.tree_util.keystr(named[place][0])
+            columns[place], leaves[place] = _column(name, leaves[place], axis), None
+            sizes.setdefault(len(columns[place]), name)
+    if len(sizes) > 1:
+        found = " and ".join(f"{name} has {size:,}" for size, name in list(sizes.items())[:2])
+        raise ValueError(
+            f"Each array needs one row for each object, but {found}. "
+            f"Give None in in_axes for an argument that all objects share. {PADDING}"
+        )
+    if not any(sizes):
+        raise ValueError("There are no objects. Give args with a row for each, and an in_axes that is not all None.")
+    return Catalogue(log_likelihood, prior, structure, leaves, columns)
+
+
+def _axes(in_axes: Any, args: tuple[Any, ...]) -> list[Any]:
+    """One for each leaf, as `jax.vmap` reads them."""
+    axes, outline = jax.tree.flatten(tuple(in_axes) if isinstance(in_axes, list) else in_axes, lambda x: x is None)
+    if not all(axis is None or isinstance(axis, int | np.integer) for axis in axes):
+        raise TypeError(f"in_axes is {in_axes!r:.60}. Give whole numbers, and None for what all objects share.")
+    try:
+        parts = outline.flatten_up_to(args)
+    except ValueError:
+        raise ValueError(
+            f"in_axes is {in_axes!r:.60}, which does not match the {len(args)} args. "
+            "Give one axis for all, or a tuple with an axis or None for each."
+        ) from None
+    return [axis for axis, part in zip(axes, parts, strict=True) for _ in jax.tree.leaves(part, is_distribution)]
+
+
+def _column(name: str, leaf: Any, axis: int) -> np.ndarray:
+    """Not a copy, so that the data may stay in a memory map."""
+    if np.ma.is_masked(leaf):
+        raise ValueError(f"{name} is a masked array, and JAX would ignore the mask. Give its data and its mask apart.")
+    if hasattr(leaf, "columns") or getattr(getattr(leaf, "dtype", None), "names", None):
+        raise TypeError(f"{name} is a table. Give a dictionary of its columns.")
+    column = np.asarray(leaf)
+    if column.dtype.kind not in "biufc" or not -column.ndim <= axis < column.ndim:
+        raise ValueError(
+            f"{name} is not an array of numbers with an axis {axis}. "
+            f"If all objects share it, give None for it in in_axes. {PADDING}"
+        )
+    check_integers(column)
+    return np.moveaxis(column, axis, 0)

@@ -1,0 +1,113 @@
+"""The checkpoint of a catalogue: a folder that gains a file with each save, so that none is ever written twice."""
+
+import errno
+import os
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chmc_ns.results.batches import Table
+from chmc_ns.storage import archive, identity
+from chmc_ns.storage.resuming import as_leader, changed_settings, claimed, named, read_for_team, refuse
+from chmc_ns.storage.team import Team
+
+KIND = "catalogue"
+PART = re.compile(r"part_(\d+)\.npz")
+
+
+class Folder:
+    """Of the processes that share a mesh, only the leader touches it."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        seconds: float,
+        team: Team,
+        table: Table,
+        settings: dict[str, Any],
+        summary: Callable[[np.ndarray], np.ndarray],
+    ) -> None:
+        """`summary` gives that of the data of some objects."""
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint is {path!r:.40}. Give the path of a folder, such as 'catalogue', or None.")
+        self.path, self.seconds, self.team = Path(path), seconds, team
+        self.table, self.settings, self.summary = table, settings, summary
+        self.unsaved: list[int] = []
+        self.next_part, self.next_save = 0, 0.0
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Keep other jobs from the folder during the block, and save at its end, whatever ends it."""
+        with claimed(self.path, self.team):
+            if code := self.team.most(as_leader(self.team, self._make))[0]:
+                raise OSError(code, f"{self._cannot_write(code)} Give the path of a folder that can be written.")
+            try:
+                yield
+            finally:
+                self._save()
+
+    def read(self) -> None:
+        """Put the saved objects in the table. A later file has the later attempt."""
+        found = [PART.fullmatch(name) for name in os.listdir(self.path)] if self.team.leads else []
+        own = np.array(sorted(int(match[1]) for match in found if match), np.int32)
+        for part in np.frombuffer(self.team.share(own.tobytes()), np.int32).tolist():
+            self._read(self._file(part))
+            self.next_part = part + 1
+
+    def refuse(self, differences: list[str]) -> None:
+        refuse(self.path, self.team, differences)
+
+    def add(self, objects: np.ndarray) -> None:
+        """These have changed in the table."""
+        self.unsaved += objects.tolist()
+        if time.monotonic() >= self.next_save:
+            self._save()
+
+    def _read(self, path: Path) -> None:
+        header, arrays = read_for_team(path, KIND, self.team)
+        with archive.blamed_on(path):
+            differences = changed_settings(header["run"], self.settings)
+        self.refuse(differences)
+        with archive.blamed_on(path):
+            objects, attempts, columns = arrays["objects"], arrays["attempts"], named(self.table.results)
+            if objects.ndim != 1 or attempts.shape != objects.shape or objects.min() < 0:
+                raise ValueError("its list of objects is not valid")
+            same_data = identity.same_data(arrays["args"], self.summary(objects))
+        self.refuse(["args differ"] * (not same_data))
+        with archive.blamed_on(path):
+            for name, column in columns.items():
+                saved = arrays[archive.storable(f"results/{name}")]
+                if saved.shape != (len(objects), *column.shape[1:]) or saved.dtype != column.dtype:
+                    raise ValueError(f"{name} is {saved.dtype}{list(saved.shape)}")
+                column[objects] = saved
+            self.table.attempts[objects] = attempts
+
+    def _make(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not os.access(self.path, os.W_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+
+    def _save(self) -> None:
+        if self.unsaved and (code := as_leader(self.team, self._write)):
+            warnings.warn(f"{self._cannot_write(code)} The job goes on, and the next save tries again.", stacklevel=2)
+        elif self.unsaved:
+            self.unsaved, self.next_part = [], self.next_part + 1
+        self.next_save = time.monotonic() + self.seconds
+
+    def _write(self) -> None:
+        objects = np.unique(self.unsaved)
+        arrays = {archive.storable(f"results/{name}"): x[objects] for name, x in named(self.table.results).items()}
+        arrays |= {"objects": objects, "attempts": self.table.attempts[objects], "args": self.summary(objects)}
+        archive.write(self._file(self.next_part), KIND, {"run": self.settings}, arrays)
+
+    def _file(self, part: int) -> Path:
+        return self.path / f"part_{part:06d}.npz"
+
+    def _cannot_write(self, code: int) -> str:
+        return f"Cannot write the checkpoint {self.path}: {os.strerror(code)}."
