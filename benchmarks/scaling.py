@@ -1,4 +1,4 @@
-"""How the cost of chmc_ns depends on dimension, live points, batching and the number of samples."""
+"""How the cost of chmc_ns depends on dimension, live points and the number of samples."""
 
 import argparse
 import resource
@@ -6,7 +6,6 @@ import time
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from problems import problem
 from samplers import measure
@@ -96,19 +95,6 @@ def live_points(options):
     print(f"Live points x 10: time x {seconds[1] / seconds[0]:.1f}, memory x {memory[1] / memory[0]:.1f}")
 
 
-def batches(options):
-    log_likelihood, prior = problem("gaussian_2").for_jax()
-    keys, shifts = jax.random.split(KEY, 256), np.random.default_rng(0).normal(size=(256, 2)) / 3
-
-    def fit(key, shift):
-        return chmc_ns.run(key, lambda x: log_likelihood(x - shift), prior, num_live=100).log_evidence
-
-    single, batched = jax.jit(fit), jax.jit(jax.vmap(fit))
-    loop = timed(lambda: [single(*pair) for pair in zip(keys, shifts, strict=True)], 1)[2]
-    together = timed(lambda: batched(keys, shifts), 1)[2]
-    print(f"256 fits of 100 live points: a loop takes {loop / together:.2f} times as long as vmap ({together:.1f} s)")
-
-
 def samples(options):
     """What 10,000 effective samples cost, from `sample_posterior` and from live points."""
     model = problem("sonar" if options.sonar else "gaussian_32", options.sonar).for_jax()
@@ -131,7 +117,7 @@ def closures(options):
 
 
 def main():
-    parts = {f.__name__: f for f in (overhead, dimensions, scalars, devices, live_points, batches, samples, closures)}
+    parts = {f.__name__: f for f in (overhead, dimensions, scalars, devices, live_points, samples, closures)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--sonar", help="the data of the problem named sonar")

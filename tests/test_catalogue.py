@@ -87,7 +87,8 @@ def test_one_object_is_a_result_like_any_other(whole):
     one, model = whole[0], (log_likelihood, prior_of(None, None, SCALES[0]))
     assert one.effective_sample_size <= 500 and "b[1]" in str(one) and len(one.modes()) == 1
     assert one.simulate(KEY, 400).log_evidence.std() == approx(one.log_evidence_error, rel=4 / np.sqrt(800))
-    assert_right(chmc_ns.refine(KEY, one, *model, args=(DATA[0], WIDTH), target_error=0.003), exact(DATA[0]), 0.003)
+    sharper = chmc_ns.refine(KEY, one, *model, args=(DATA[0], WIDTH), target_error=0.003)
+    assert_right(sharper, exact(DATA[0]), 0.003)
     with pytest.raises(ValueError, match="no dead points"):
         chmc_ns.plot_run(one)
 

@@ -111,6 +111,14 @@ def test_a_fitted_density_draws_from_its_own_law_through_a_seam_a_curve_and_a_sk
     assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(weights)) and weights.std() < 1
 
 
+@pytest.mark.parametrize("count", [500, 1000, 1500])
+def test_all_samples_of_equal_weight_are_fitted_to_once(count):
+    with xp.host():
+        samples = resample(np.zeros((count, 1)), np.zeros(count), 8000)
+        index, usable = samples.thinned(4000)
+    np.testing.assert_array_equal(samples.rows[index][usable], np.arange(count))
+
+
 def test_marginals_make_a_skewed_product_gaussian_and_leave_the_rest():
     rng = np.random.default_rng(0)
     points = np.column_stack([np.log(rng.exponential(size=4000)), rng.uniform(size=4000), rng.normal(size=4000)])

@@ -21,7 +21,9 @@ class Resampled(NamedTuple):
         """
         index = evenly(min(most, len(self.rows)), len(self.rows))
         passed = xp.floor(np.arange(len(index) + 1) * self.effective_size / len(index))
-        return index, (passed[1:] > passed[:-1]) & xp.append(True, xp.diff(xp.take(self.rows, index)) != 0)
+        first = xp.append(True, xp.diff(xp.take(self.rows, index)) != 0)
+        # Samples of equal weight all count. Their repeats are so regular that even steps could miss every first one.
+        return index, first & ((passed[1:] > passed[:-1]) | (first.sum() <= self.effective_size + 1))
 
 
 def resample(positions: Array, log_weights: Array, size: int) -> Resampled:

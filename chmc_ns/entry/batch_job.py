@@ -40,7 +40,8 @@ class Job:
         self.key, self.catalogue, self.batch_size, self.team = standard_key(key), catalogue, batch_size, Team(mesh)
         template = catalogue.template()
         self.model, self.attempts = template.shared, plan_attempts(template.shared, given, batch_size)
-        self.fitters = [Fitter(self.key, catalogue, template, attempt, mesh) for attempt in self.attempts]
+        limited = batch_size is not None
+        self.fitters = [Fitter(self.key, catalogue, template, attempt, mesh, limited) for attempt in self.attempts]
         self.table = Table(self.fitters[0].shapes(), len(catalogue))
         self.shared_summary = identity.summary(catalogue.leaves)
         self.misread: bool | None = None  # until the model has been checked

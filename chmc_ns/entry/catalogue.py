@@ -66,7 +66,7 @@ class Catalogue:
         shared = []
 
         @jax.jit
-        def own_data(row: list[Array]) -> dict[int, Array]:
+        def own_data(row: list[Array]) -> dict[int, Any]:
             model = build_model(*self.problem(row))
             own = {place: x for place, x in enumerate(model.data) if isinstance(x, jax.core.Tracer)}
             rest: list[Any] = [None if place in own else x for place, x in enumerate(model.data)]
@@ -81,7 +81,7 @@ def catalogue_of(log_likelihood: LogLikelihood | None, prior: Any, args: Any, in
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For one argument write args=(data,).")
     named, structure = jax.tree.flatten_with_path(tuple(args), is_leaf=is_distribution)
-    leaves, columns, sizes = [leaf for _, leaf in named], {}, {}
+    leaves, columns, sizes = [leaf for _, leaf in named], dict[int, np.ndarray](), dict[int, str]()
     for place, axis in enumerate(_axes(in_axes, tuple(args))):
         if axis is not None:
             name = "args" + jax.tree_util.keystr(named[place][0])
@@ -100,17 +100,24 @@ def catalogue_of(log_likelihood: LogLikelihood | None, prior: Any, args: Any, in
 
 def _axes(in_axes: Any, args: tuple[Any, ...]) -> list[Any]:
     """One for each leaf, as `jax.vmap` reads them."""
-    axes, outline = jax.tree.flatten(tuple(in_axes) if isinstance(in_axes, list) else in_axes, lambda x: x is None)
-    if not all(axis is None or isinstance(axis, int | np.integer) for axis in axes):
+
+    def spread(axis: Any, part: Any) -> list[Any]:
+        return [axis] * len(jax.tree.leaves(part, is_distribution))
+
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    if not all(isinstance(axis, int | np.integer) for axis in jax.tree.leaves(in_axes)):
         raise TypeError(f"in_axes is {in_axes!r:.60}. Give whole numbers, and None for what all objects share.")
     try:
-        parts = outline.flatten_up_to(args)
+        return jax.tree.leaves(jax.tree.map(spread, in_axes, args, is_leaf=_is_none), _is_none)
     except ValueError:
         raise ValueError(
             f"in_axes is {in_axes!r:.60}, which does not match the {len(args)} args. "
             "Give one axis for all, or a tuple with an axis or None for each."
         ) from None
-    return [axis for axis, part in zip(axes, parts, strict=True) for _ in jax.tree.leaves(part, is_distribution)]
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
 
 
 def _column(name: str, leaf: Any, axis: int) -> np.ndarray:

@@ -48,6 +48,7 @@ class Fitter:
     template: Template
     attempt: Attempt
     mesh: Mesh | None
+    limited: bool  # whether the user gave the batch size
 
     @property
     def per_device(self) -> int:
@@ -64,9 +65,9 @@ class Fitter:
     def num_threads(self) -> int:
         """A run is too fine-grained for XLA to spread over cores, so each core takes objects of its own.
 
-        Not if memory limits the batch, nor for code outside JAX, which may not be safe in threads.
+        Not if the user limits the evaluations at once, nor for code outside JAX, which may not be safe in threads.
         """
-        alone = self.attempt.config.batch_size is not None or self.template.shared.layout.calls_out
+        alone = self.limited or self.template.shared.layout.calls_out
         return devices.num_cores() if devices.is_serial() and self.mesh is None and not alone else 1
 
     @property

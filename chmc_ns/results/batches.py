@@ -12,6 +12,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
+from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.state import Status
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.result import Result, random_rows, require_single
@@ -58,7 +59,7 @@ def _padded(result: Result, num_samples: int, num_rows: int, num_rounds: int) ->
     own["log_weights"] = after(samples, result.log_weights, -np.inf)
     if result.rows is not None:
         own["rows"] = after(samples, xp.where(result.rows < 0, -1, result.rows + rows), -1)
-    empty = result.record._make([-np.inf, -np.inf, 0, 0])  # type: ignore[list-item]
+    empty = Record(-np.inf, -np.inf, 0, 0)  # type: ignore[arg-type]
     record = jax.tree.map(lambda x, value: after(rows, x, value), result.record, empty)
     reports = jax.tree.map(lambda x: xp.append(x, xp.zeros(rounds, x.dtype)), result.diagnostics.rounds)
     return replace(result, record=record, diagnostics=replace(result.diagnostics, rounds=reports), **own)

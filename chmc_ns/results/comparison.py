@@ -1,6 +1,6 @@
 """Bayes factors and posterior probabilities of models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,7 +30,7 @@ class Comparison:
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` with a row for each object: the most probable model, and each model's figures."""
         names, reliable = np.array(list(self.probability), object), np.all(list(self.reliable.values()), axis=0)
-        table = {"best": np.where(self._best < 0, None, names[self._best]).ravel(), "reliable": reliable.ravel()}
+        table = {"best": np.append(names, np.array(None))[self._best.ravel()], "reliable": reliable.ravel()}
         for part in "log_evidence", "log_bayes_factor", "log_bayes_factor_error", "probability":
             table |= {f"{part}_{name}": np.ravel(values) for name, values in getattr(self, part).items()}
         return frame(table, reliable.shape)
@@ -54,7 +54,7 @@ class Comparison:
             rows.append((str(name), f"{np.sum(best == number):,}", f"{np.sum(~reliable):,}"))
         return rows
 
-    def _figures(self) -> list[tuple[str, ...]]:
+    def _figures(self) -> Sequence[tuple[str, ...]]:
         return [("model", "log Z", "log Bayes factor", "probability", "")] + [
             (
                 str(name),
