@@ -25,7 +25,9 @@ LOW_REACH, HIGH_REACH = 1.15, 1.7  # the best step, in mean depths below the bou
 DURATION = 1.1  # of a trajectory, in standard deviations travelled per coordinate
 FEWEST_STEPS = 4  # with at least so many, the last is a spare
 SHORTEST_STEP, LONGEST_STEP = 1e-12, 1.5  # standard deviations
-SWEEPS_TIMES_DIM = 600  # chosen, and tried on a few seeds of the largest problems
+# Chosen, and tried on a few seeds of the largest problems.
+SWEEPS_TIMES_DIM = 600
+DIMS_PER_SWEEP = 200  # at most: memory biases log Z in each round, and the rounds grow with the dimension
 
 
 class Memory(NamedTuple):
@@ -80,14 +82,14 @@ def next_step_size(step_size: Array, acceptance: Array, weight: Array) -> Array:
     return jnp.clip(step_size * jnp.exp(weight * STEP_GAIN * (acceptance - ACCEPTANCE)), SHORTEST_STEP, LONGEST_STEP)
 
 
-def next_num_sweeps(num_sweeps: Array, memory: Memory, weight: Array, most_for_position: float) -> Array:
+def next_num_sweeps(num_sweeps: Array, memory: Memory, weight: Array, most_for_position: float, dim: int) -> Array:
     """Memory r that decays geometrically would fall to its aim in log(aim) / log(r) times as many sweeps."""
     measured = jnp.clip(jnp.stack(memory), NO_MEMORY, 1 - NO_MEMORY)
     change = jnp.minimum(np.log([RANK_MEMORY, RANK_MEMORY, POSITION_MEMORY]) / jnp.log(measured), 4) ** (
         weight * SWEEP_GAIN
     )
     wanted = jnp.minimum(num_sweeps * change, np.array([MOST_SWEEPS, SWEEPS_FOR_ISLANDS, most_for_position]))
-    return jnp.maximum(wanted.max(), FEWEST_SWEEPS)
+    return jnp.maximum(wanted.max(), float(np.clip(dim / DIMS_PER_SWEEP, FEWEST_SWEEPS, 2 * FEWEST_SWEEPS)))
 
 
 def sweeps_for_position(dim: int, refilled: bool) -> float:

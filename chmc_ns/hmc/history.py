@@ -70,7 +70,8 @@ def known_gradients(history: History, target: Target, seeds: Points) -> tuple[Ar
     else:
         position, level, gradients = (x[len(x) - OLD] for x in (*history.ends, history.gradients))
         fresh = np.ones(len(OLD), bool)
-    usable = fresh & ~jnp.isnan(level) & ~jnp.any(level[:, None] == seeds.level, axis=1)
+    # One coordinate tells a seed. Its level would not, if a run has been resumed with other rounding.
+    usable = fresh & ~jnp.isnan(level) & ~jnp.any(position[:, :1] == seeds.position[:, 0], axis=1)
     # An empty row gets a position at which the model can be evaluated.
     return jnp.where(usable[:, None], position, seeds.position[0]), jnp.where(usable[:, None], gradients, 0)
 

@@ -154,7 +154,7 @@ def _adapt(
     # The number of chains varies only if a second stage follows. With no level, position is all that they can forget.
     most = adaptation.sweeps_for_position(began.shape[1], refilled=target.block is not None)
     most = most if target.has_level else adaptation.MOST_SWEEPS
-    num_sweeps = adaptation.next_num_sweeps(state.num_sweeps, memory, weight, most)
+    num_sweeps = adaptation.next_num_sweeps(state.num_sweeps, memory, weight, most, began.shape[1])
     log_complexity = state.log_complexity
     if start.complexity is not None:
         seen = jnp.log(jnp.maximum(jnp.fmin(start.complexity, MOST_COMPLEX), 1))

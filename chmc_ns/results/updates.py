@@ -40,11 +40,12 @@ def extended(result: Result, evaluations: Any, checks: dict[Fault, Any]) -> Resu
 def with_estimates(result: Result, both: Refinement, repaired: Array) -> Result:
     """The result with the better of the two, or with the nested one and a fault if they disagree.
 
-    A run that had its modes wrong, or whose chains were slow to reach them, can be lower than it knows.
+    A run that had its modes wrong, or whose chains were slow to reach them, can be lower than it knows. In any
+    case the log of an unbiased estimate is low by half of its variance, which matters after a very long descent.
     """
     gap, limit = both.log_evidence - both.nested_log_evidence, AGREEMENT * xp.hypot(both.error, both.nested_error)
     may_be_low = repaired | (result.diagnostics.position_memory > MAX_POSITION_MEMORY)
-    disagree = both.trusted & ~((gap >= -limit) & (may_be_low | (gap <= limit)))
+    disagree = both.trusted & ~((gap >= -limit) & (may_be_low | (gap <= limit + both.nested_error**2 / 2)))
     used = both.trusted & (repaired | ~disagree & (both.error < both.nested_error))
     return replace(
         extended(result, 0, {Fault.REFINEMENT_DISAGREES: disagree}),

@@ -16,7 +16,7 @@ from chmc_ns.model.evaluator import Evaluator, Values, real
 from chmc_ns.results.result import Result
 from chmc_ns.second_stage import halves
 from chmc_ns.second_stage.integral import Integral, Samples
-from chmc_ns.second_stage.search import Candidates
+from chmc_ns.second_stage.search import Candidates, Fresh
 
 MOST_MEMORY = 0.9  # measured: more does not count against the samples, since rare hops between islands mix them
 
@@ -44,7 +44,7 @@ class Fitted(NamedTuple):
     density: Density
     pooled_u: Array  # (size, dim) in the mixture's coordinates
     samples: Samples | None  # for importance sampling
-    dead: Candidates  # for the search
+    candidates: Candidates  # for the search
 
 
 def sets_of(result: Result, size: int) -> Sets:
@@ -75,6 +75,7 @@ def fit_posterior(
     integral: Integral,
     fold: Fold | None = None,
     num_dead: int = 0,
+    fresh: Fresh | None = None,
     measures: bool = True,
     curves: bool = True,
 ) -> Fitted:
@@ -82,22 +83,25 @@ def fit_posterior(
     evaluator, (pooled, fitted, held_out, dead), size = integral.evaluator, sets, len(sets.pooled.rows)
     assert evaluator is not None
     target, chosen = evaluator.model.target(), evenly(num_dead, size)
-    others = [xp.take(dead.positions, chosen), *[held_out.positions, fitted.positions] * measures]
+    starts = xp.vstack([xp.take(dead.positions, chosen), *([] if fresh is None else [fresh.positions])])
+    others = [starts, *[held_out.positions, fitted.positions] * measures]
     apart = None if result.added is None else xp.take(result.added, pooled.rows)
     curved = ~target.discrete if curves else None
     density, u, log_det = fit_density(
         pooled, target.periodic, curved, evaluator.hierarchy, apart, fold=fold, others=xp.vstack(others)
     )
-    pooled_u, dead_u, held_out_u, fitted_u = xp.split(u, np.cumsum([size, num_dead, size * measures]))
+    pooled_u, starts_u, held_out_u, fitted_u = xp.split(u, np.cumsum([size, len(starts), size * measures]))
 
     log_prior = result.positions_log_prior
     log_prior = evaluator.decode(result.positions).log_prior if log_prior is None else log_prior
     rows = xp.concatenate([xp.take(dead.rows, chosen), *[held_out.rows] * measures])
     log_density = xp.take(xp.asarray(result.log_likelihood, float) - integral.offset + log_prior, rows)
-    of_dead, of_held_out = xp.split(log_density + log_det[size : size + len(rows)], [num_dead])
+    if fresh is not None:
+        log_density = xp.concatenate([log_density[:num_dead], fresh.log_density, log_density[num_dead:]])
+    of_starts, of_held_out = xp.split(log_density + log_det[size : size + len(log_density)], [len(starts)])
 
     # Samples that remember their seeds are worth less, as those of any autoregressive chain are.
     memory = xp.clip(result.diagnostics.position_memory, 0, MOST_MEMORY)
     independent = held_out.effective_size * (1 - memory) / (1 + memory)
     samples = Samples(fitted_u, fitted.effective_size, held_out_u, independent, of_held_out, xp.zeros(()))
-    return Fitted(density, pooled_u, samples if measures else None, Candidates(others[0], dead_u, of_dead))
+    return Fitted(density, pooled_u, samples if measures else None, Candidates(starts, starts_u, of_starts))

@@ -27,7 +27,7 @@ from chmc_ns.second_stage.invariance import Invariance, check_invariance
 from chmc_ns.second_stage.multistart import Peaks
 from chmc_ns.second_stage.posterior import Sets, Supervisor, fit_posterior, integral_of, sets_of
 from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
-from chmc_ns.second_stage.search import Search, num_candidates, search, wave_size
+from chmc_ns.second_stage.search import Search, fresh_draws, num_dead, search, wave_size
 
 HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)
 # Of the run's key, far from those of its prior and its rounds.
@@ -83,18 +83,21 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
     nothing = _Outcome(Estimate.none(), xp.asarray(0, int), Repair.none(size, dim), no_peaks, zero > 0, zero)
 
     def work() -> _Outcome:
-        fitted = fit_posterior(result, sets, integral, invariance.fold, num_candidates(state), measures, measures)
+        stream = substream(key, SEARCH_STREAM)
+        fresh = fresh_draws(stream, state, integral, budget) if multistart.can_climb(state.model) else None
+        fitted = fit_posterior(result, sets, integral, invariance.fold, num_dead(state), fresh, measures, measures)
         density, known = fitted.density, fitted.density.mixture
         assert result.half is not None
         held = halves.by_half(known.gaussians(fitted.pooled_u)[1], xp.take(result.half, sets.pooled.rows), known.room)
         found, shares = Search.none(state, known), held.sum(0)
-        if multistart.can_climb(state.model):
+        if fresh is not None:
             # In a deep run one half dies out by chance alone, which says nothing of a single mode.
             shallow = result.log_evidence_error**2 - diagnostics.extra_variance < COALESCED
             lonely = remembers & (shallow | (known.size > 1))
             lonely &= halves.seen_once(held, shares).sum() > halves.MOST_SEEN_ONCE
-            fewest, stream = THOROUGH_SEARCH * (lonely | (left < MIN_BUDGET)), substream(key, SEARCH_STREAM)
-            found = search(stream, state, integral, density, sets.pooled.positions, fitted.dead, fewest, budget)
+            fewest, samples = THOROUGH_SEARCH * (lonely | (left < MIN_BUDGET)), sets.pooled.positions
+            found = search(stream, state, integral, density, samples, fitted.candidates, fewest, budget - fresh.spent)
+            found = found._replace(spent=found.spent + fresh.spent)
         done = nothing._replace(peaks=found.peaks, spent=found.spent)
 
         if goal.target_error is not None and fitted.samples is not None:

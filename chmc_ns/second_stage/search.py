@@ -21,7 +21,7 @@ from chmc_ns.second_stage.multistart import LIGHTEST, Peaks, is_missed
 
 # All are measured.
 SEARCH_SHARE = 0.6  # of the budget, at most, unless the first wave takes more
-CANDIDATES = 80  # dead points for each climb that starts from one
+CANDIDATES = 100  # points for each climb that starts from the oddest of them
 MOST_UNSEEN = 1  # peaks that may be expected, if the run missed several
 TANGENT = 0.1  # of a peak's width: over this the coordinates are as good as linear
 LOOSEST_BOUND = 2  # nats by which a peak that outweighs the run's Z may exceed its bound
@@ -29,11 +29,17 @@ LOG_HEAVIEST = 50  # keeps a mass within float32
 
 
 class Candidates(NamedTuple):
-    """Dead points, in order of likelihood."""
+    """Dead points in order of likelihood, and then fresh draws of the prior."""
 
     positions: Array  # (points, dim)
     u: Array  # (points, dim) in the mixture's coordinates
     log_density: Array  # (points,) of the posterior, in those
+
+
+class Fresh(NamedTuple):
+    positions: Array  # (points, dim)
+    log_density: Array  # (points,) of the posterior, or NaN if the budget could not pay for it
+    spent: Array  # ()
 
 
 class Search(NamedTuple):
@@ -54,8 +60,18 @@ def wave_size(state: State) -> int:
     return multistart.num_climbers(2 * state.config.num_starts, state.model.dim)
 
 
-def num_candidates(state: State) -> int:
-    return wave_size(state) // 2 * CANDIDATES if multistart.can_climb(state.model) else 0
+def num_dead(state: State) -> int:
+    """Among the candidates."""
+    return (wave_size(state) // 2 - wave_size(state) // 4) * CANDIDATES if multistart.can_climb(state.model) else 0
+
+
+def fresh_draws(key: Array, state: State, integral: Integral, budget: Array) -> Fresh:
+    """A mode that was never reached may show among draws of the prior, which cost far less than climbs."""
+    size, evaluator = wave_size(state) // 4 * CANDIDATES, state.evaluator
+    positions, price = xp.asarray(evaluator.draw(key, 0, size), float), evaluator.cost(size)
+    affordable = price + multistart.cost(state, wave_size(state)) <= budget
+    log_density = xp.when(affordable, lambda: integral.at(positions)[0], xp.full(size, np.nan, float))
+    return Fresh(positions, log_density, xp.asarray(affordable * price, float))
 
 
 def search(
@@ -64,14 +80,14 @@ def search(
     integral: Integral,
     density: Density,
     samples: Array,
-    dead: Candidates,
+    candidates: Candidates,
     fewest_starts: Array,
     budget: Array,
 ) -> Search:
     """Send out waves of climbs, for as long as they find peaks that the mixture lacks.
 
-    Half start from dead points, since a mode that was lost left some. The others start from the run's leads in the
-    first wave, and then from draws of the prior. `samples` are the run's, of equal weight.
+    Half start from the `candidates`: a mode that was lost left dead points. The others start from the run's leads in
+    the first wave, and then from draws of the prior. `samples` are the run's, of equal weight.
     """
     size, periodic = wave_size(state), state.model.target().periodic
     leads, price = (
@@ -82,9 +98,9 @@ def search(
     def wave(carry: tuple[Search, Array]) -> tuple[Search, Array]:
         last, unused = carry
         stream, known, first = substream(key, last.waves), density._replace(mixture=last.mixture), last.waves == 0
-        odd = _oddest(dead, unused, last.mixture)
+        odd = _oddest(candidates, unused, last.mixture)
         drawn = xp.when(xp.logical_not(first), lambda: state.evaluator.draw(stream, 1, size // 2), leads)
-        peaks = multistart.climb(state, stream, xp.vstack([xp.take(dead.positions, odd), drawn]), integral.offset)
+        peaks = multistart.climb(state, stream, xp.vstack([xp.take(candidates.positions, odd), drawn]), integral.offset)
 
         # In many dimensions a fit is too rough for its height to tell whether it holds a peak, so ask the samples too.
         near = multistart.share_of_samples(samples, peaks, periodic)
@@ -92,6 +108,7 @@ def search(
         grown, modes, new = with_peaks(known, peaks._replace(log_mass=xp.where(unseen, peaks.log_mass, -np.inf)))
         # The second half of the leads are draws of the prior too.
         from_prior = np.arange(size) >= xp.where(first, size - size // 4, size // 2)
+        from_prior |= (np.arange(size) < size // 2) & (np.arange(size) >= size // 2 - size // 4)
         reached = from_prior & ((peaks.log_mass > np.log(LIGHTEST)) & ~new | (near > 0))
         found = Search(
             mixture=grown,
@@ -117,12 +134,14 @@ def search(
     )[0]
 
 
-def _oddest(dead: Candidates, unused: Array, mixture: Mixture) -> Array:
+def _oddest(candidates: Candidates, unused: Array, mixture: Mixture) -> Array:
     """Of each group of neighbouring rows, the unused one where the posterior most exceeds what the known modes give."""
-    expected = mixture.gaussians(dead.u)[0]
+    expected = mixture.gaussians(candidates.u)[0]
     highest = xp.where(expected < np.inf, expected, -np.inf).max()
     # Far out, small errors in the widths add up to many nats, so the excess is measured against the depth.
-    oddness = (dead.log_density - expected) / (dead.u.shape[1] + xp.maximum(highest - dead.log_density, 0))
+    oddness = (candidates.log_density - expected) / (
+        candidates.u.shape[1] + xp.maximum(highest - candidates.log_density, 0)
+    )
     groups = oddness.reshape(unused.shape)
     return np.arange(0, unused.size, CANDIDATES) + xp.argmax(xp.where(unused & ~xp.isnan(groups), groups, -np.inf), 1)
 
