@@ -50,6 +50,7 @@ def test_indexing_follows_numpy(batch, place):
         np.testing.assert_array_equal(batch[index].log_evidence, np.asarray(batch.log_evidence)[index], strict=True)
     assert batch and batch[[]] and len(batch) == 3
     assert jax.jit(lambda batch, i: batch[i].log_evidence)(batch, 2) == batch.log_evidence[2]
+    assert len(jax.jit(list)(batch)) == 3
     for index in 3, [0, 3], (0, 0):
         with pytest.raises(IndexError):
             batch[index]

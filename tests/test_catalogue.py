@@ -178,6 +178,7 @@ def test_two_processes_share_a_catalogue_and_its_checkpoint(tmp_path):
         (dict(in_axes=None), "no objects"),
         (dict(in_axes=(0, None)), "does not match the 3 args"),
         (dict(num_samples=0), "num_samples is 0"),
+        (dict(num_samples=10**8), "Lower num_samples"),
         (dict(function=None), "returns .log_likelihood, prior"),
     ],
 )

@@ -23,6 +23,7 @@ from chmc_ns.core.devices import any_lane
 from chmc_ns.core.keys import fast_key, substream
 
 NEGLIGIBLE = 50  # a difference of logs beyond which the smaller adds nothing
+BLOCK_NUMBERS = 2**20  # chosen: a few megabytes
 ALIGNMENT = 64  # bytes, as XLA wants
 
 Carry = TypeVar("Carry")
@@ -93,6 +94,14 @@ def each(function: Callable[[Any], Any], rows: Any) -> Any:
     if on_host():
         return jax.tree.map(lambda *parts: np.stack(parts), *map(function, rows))
     return jax.vmap(function)(rows)
+
+
+def in_blocks(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function(rows)`, for one that treats each row alone. NumPy would hold every step of it for all rows at once."""
+    if not on_host():
+        return function(rows)
+    blocks = np.array_split(rows, -(-rows.size // BLOCK_NUMBERS))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *map(function, blocks))
 
 
 def while_loop(going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:

@@ -74,7 +74,7 @@ def fit_marginals(
     marginals = Marginals(mapped, quantiles, pieces)
 
     # A spike on a broad base has heavy marginals too, but it is no product, and the map would only distort it.
-    inverse = marginals.inverse(positions)
+    inverse = xp.in_blocks(marginals.inverse, positions)
     squared = xp.sum(xp.where(mapped & usable[:, None], xp.take(inverse[0], rows), 0) ** 2, axis=1)
     variance = xp.sum(xp.where(usable, squared - squared.sum() / cloud.num_points, 0) ** 2) / cloud.num_points
     product = variance < DEPENDENT * 2 * mapped.sum()

@@ -12,6 +12,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
+from chmc_ns.core.sizes import check_numbers
 from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.state import Status
 from chmc_ns.results.diagnostics import Fault
@@ -90,6 +91,8 @@ class Table:
         def blank(x: Any) -> np.ndarray:
             return np.full((size, *x.shape[1:]), np.nan if jnp.issubdtype(x.dtype, np.inexact) else 0, x.dtype)
 
+        numbers = size * sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(like))
+        check_numbers(f"The results of {size:,} objects", numbers, "Lower num_samples, or split the catalogue.")
         self.results: Any = jax.tree.map(blank, like)
         self.attempts = np.zeros(size, np.int8)  # how often each object has been run
 

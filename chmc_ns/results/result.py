@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import check_numbers, whole_number
@@ -91,17 +90,17 @@ class Result:
         return True
 
     def __len__(self) -> int:
-        if not jnp.ndim(self.log_evidence):
+        if not np.ndim(self.log_evidence):
             raise TypeError("This is a single result, not a batch, so it has no length and no index.")
         return len(self.log_evidence)
 
     def __getitem__(self, index: Any) -> "Result":
         """The runs of a batch that a number, a slice, a list or a mask selects."""
-        len(self)
+        len(self)  # refuses a single result
         parts = index if isinstance(index, tuple) else (index,)
         if any(part is ... or isinstance(part, str) for part in parts):
             raise TypeError(f"The index is {index!r:.40}. Give a number, a slice, a list or a mask of runs.")
-        if not is_traced(index):
+        if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
             index = tuple(part if part is None or isinstance(part, slice) else _as_index(part) for part in parts)
             np.broadcast_to(0, self.log_evidence.shape)[index]  # raises past the end, where JAX would give the last run
         return jax.tree.map(lambda x: x[index], self)
