@@ -14,6 +14,7 @@ import chmc_ns
 
 jax.config.update("jax_enable_x64", True)
 KEY = jax.random.key(0)
+GROWING = ["gaussian_10", "gaussian_32", "gaussian_100", "gaussian_300", "hierarchy_100", "hierarchy_1000"]
 
 
 def timed(function, repeats=3):
@@ -51,15 +52,15 @@ def overhead(options):
 
 
 def dimensions(options):
-    """At default settings, on a Gaussian whose information grows with the dimension."""
-    print("| d | Seconds | Evaluations | Nested error | Final miss |\n" + "|---" * 5 + "|")
-    for dim in options.dimensions:
-        task, start = problem(f"gaussian_{dim}"), time.perf_counter()
+    """At default settings, on problems whose information grows with the dimension."""
+    print("| Problem | Seconds | Evaluations | Nested error | Final miss |\n" + "|---" * 5 + "|")
+    for name in options.problems:
+        task, start = problem(name), time.perf_counter()
         result = chmc_ns.run(KEY, *task.for_jax())
         seconds = time.perf_counter() - start
         final = result.log_evidence - task.log_evidence, result.log_evidence_error
         cells = "| {} | {:.0f} | {:.1e} | {:.2g} | {:+.3f} ± {:.3f} |"
-        print(cells.format(dim, seconds, result.num_evaluations, result.refinement.nested_error, *final), flush=True)
+        print(cells.format(name, seconds, result.num_evaluations, result.refinement.nested_error, *final), flush=True)
 
 
 def scalars(options):
@@ -121,7 +122,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--sonar", help="the data of the problem named sonar")
-    parser.add_argument("--dimensions", type=int, nargs="+", default=[10, 32, 100, 300, 1000])
+    parser.add_argument("--problems", nargs="+", default=GROWING, help="for dimensions")
     options = parser.parse_args()
     for name in options.parts:
         parts[name](options)
