@@ -13,7 +13,7 @@ from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
 from chmc_ns.results.report import is_cut_short
 from chmc_ns.results.result import Result
 from chmc_ns.second_stage.halves import SMALLEST_MODE
-from chmc_ns.second_stage.refinement import Goal
+from chmc_ns.second_stage.refinement import MIN_BUDGET, Goal
 
 FEW_LIVE = 100  # measured, on spectra: the second stage costs as much as such a run, so fewer would save little
 # These are chosen.
@@ -50,7 +50,12 @@ def plan_attempts(model: Model, given: Options, batch_size: int | None) -> list[
     """One, or two if the budget of an object could pay for more live points."""
     budget = optional_size("max_evaluations", given.max_evaluations, most=np.inf)
     target_error = None if given.target_error is None else real_number("target_error", given.target_error)
-    goal = Goal(target_error, np.asarray(budget or np.inf, float), needs_samples=True)  # type: ignore[arg-type]
+    measures = target_error is not None
+    usual = options.default_num_live(model, given.kernel, measures, budget)
+    # Draws go on for as long as they are cheaper than the nested run of a second attempt.
+    min_budget = float(max(usual * options.cost_per_live(model), MIN_BUDGET))
+    limit: Any = np.asarray(budget or np.inf, float)
+    goal = Goal(target_error, limit, needs_samples=True, min_budget=min_budget)
 
     def attempt(num_live: int, num_delete: int | None, depth: float, most_rounds: Any, varies: bool) -> Attempt:
         config = options.configure(model, num_live, num_delete, given.kernel, batch_size, None, budget, varies)
@@ -59,8 +64,6 @@ def plan_attempts(model: Model, given: Options, batch_size: int | None) -> list[
         limits, room = options.plan(config, model.dim, given.tolerance, depth, most_rounds, False, cap)
         return Attempt(config, room, limits, goal, whole_number("num_samples", given.num_samples, 1))
 
-    measures = target_error is not None
-    usual = options.default_num_live(model, given.kernel, measures, budget)
     if given.num_live is not None:
         few = whole_number("num_live", given.num_live, 1, MOST_LIVE)
     elif measures and given.num_delete is None:

@@ -49,6 +49,7 @@ class Goal(NamedTuple):
     target_error: Array | None  # () None for no importance sampling
     max_evaluations: Array  # () of the whole run, or inf
     needs_samples: Array | bool = False  # () whether draws must make up for few samples even if `num_live` is fixed
+    min_budget: Array | float = float(MIN_BUDGET)  # () of the stage, if `max_evaluations` sets none
 
 
 NESTED_ALONE = Goal(None, np.inf)  # type: ignore[arg-type]
@@ -74,7 +75,7 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
 
     integral, diagnostics = integral_of(result, evaluator, size, supervisor), result.diagnostics
     left = goal.max_evaluations - result.num_evaluations
-    budget = xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, MIN_BUDGET))
+    budget = xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, goal.min_budget))
     # Chains that forget where they were can mend a lopsided run. Those that do not must show that it is not one.
     remembers, unmixed = diagnostics.position_memory > MAX_POSITION_MEMORY, diagnostics.faults & Fault.UNMIXED.value > 0
     # Draws can stand in for samples that are unmixed, or that are too few because the live points were.
