@@ -17,7 +17,7 @@ from chmc_ns.density.non_centring import fit_observations, non_centring
 from chmc_ns.density.samples import Resampled
 from chmc_ns.density.symmetry import Fold
 from chmc_ns.density.transforms import Composed, Transform
-from chmc_ns.density.triangular import can_fit, fit_triangular
+from chmc_ns.density.triangular import Triangular, can_fit, fit_triangular
 
 # All are measured.
 MOST_COMPONENTS = 128
@@ -26,6 +26,7 @@ POINTS_PER_COMPONENT = 30
 FEWEST_POINTS, POINTS_PER_DIM = 4000, 40  # the larger of the two is enough to find modes and curves
 ONE_MODE = 0.9  # curves are fitted to a mode that holds this share, or else only in coordinates that the modes share
 SHARED_CURVE, SHARED_MARGINAL = 0.3, 0.05  # share of a variance that may lie between modes, for each transform
+LIGHT_MODE = 0.003  # derived: a mode with a smaller share cannot move log Z by the usual error
 
 
 class Density(NamedTuple):
@@ -97,12 +98,28 @@ def fit_density(
     if curved is not None:
         between = _between_modes(points, members)
         if can_fit(len(points), curved & ~periodic):
-            largest = xp.row(members, xp.argmax(members.sum(1)))
+            heaviest = xp.take(members, xp.argsort(-members.sum(1))[:2])
+            largest, runner_up = xp.unstack(heaviest)
             alone = largest.sum() > ONE_MODE * usable.sum()
             own, free = xp.where(alone, largest, usable), curved & ~periodic & (alone | (between < SHARED_CURVE))
-            points = through(fit_triangular(points, own, free))
+            curves = fit_triangular(points, own, free)
+            # The curves of one mode can bend another beyond any fit. Draws must cover both, so both count alike.
+            matters = curves.bent.any() & (runner_up.sum() > LIGHT_MODE * usable.sum())
+            pays = xp.when(matters, lambda: _gain(curves, points, heaviest) > 0, xp.asarray(True))
+            points = through(curves._replace(bent=curves.bent & pays))
         points = through(*fit_marginals(u, index, usable, curved & (between < SHARED_MARGINAL)))
     return Fit(Density(Composed(tuple(parts)), _mixture_of(points, modes, room)), u, log_det)
+
+
+def _gain(curves: Triangular, points: Array, members: Array) -> Array:
+    """In nats, summed over modes: by how much a Gaussian fits each better. `members` is (modes, points)."""
+    u, log_det = curves.inverse(points)
+
+    def log_volumes(places: Array) -> Array:
+        return xp.each(lambda own: gaussian_of(fit_cloud(places, own)).log_det, members)
+
+    before, after = xp.each(log_volumes, xp.stack([points, u]))
+    return xp.sum(before - after - xp.where(members, log_det, 0).sum(1) / members.sum(1))
 
 
 def _between_modes(points: Array, members: Array) -> Array:

@@ -15,6 +15,7 @@ from jax import Array
 # Measured, on the problems of benchmarks/problems.py.
 ACCEPTANCE, STEP_GAIN = 0.7, 2.5
 RANK_MEMORY, POSITION_MEMORY, SWEEP_GAIN = 0.13, 0.2, 0.5
+UNMIXED = 0.25  # memory of position that lies above its aim by more than its noise
 NO_MEMORY = 0.02  # less is within the noise
 SWEEPS_PER_DIM, MOST_FOR_POSITION = 0.7, 16
 SWEEPS_FOR_ISLANDS = 24  # of unlike heights, whose memory of the level falls only as chains hop between them
@@ -99,3 +100,8 @@ def sweeps_for_position(dim: int, refilled: bool) -> float:
     """
     most = float(np.clip(SWEEPS_PER_DIM * dim, 2 * FEWEST_SWEEPS, MOST_FOR_POSITION))
     return min(most, max(SWEEPS_TIMES_DIM / dim, FEWEST_SWEEPS + 1)) if refilled else most
+
+
+def stays_unmixed(memory: Memory, num_sweeps: Array, dim: int) -> Array:
+    """Whether chains remember their positions after all the sweeps that could be spent on forgetting them."""
+    return (memory.position > UNMIXED) & (num_sweeps >= sweeps_for_position(dim, refilled=False))

@@ -95,6 +95,8 @@ class ConstrainedHMC:
         moving, move = target.num_moving(len(seeds.level)), _report(start, seeds, ends)
         acceptance = accepted / (count * moving)
         state, memory = _adapt(substream(key, MEMORY_STREAM), state, start, others, ends, acceptance, count > 0)
+        # Few chains that mix slowly would lose a thin arm of the region, however like an ellipsoid the rest is.
+        unmixed = adaptation.stays_unmixed(memory, state.num_sweeps, seeds.position.shape[1])
         tuning = Tuning(
             acceptance=jnp.where(
                 count > 0, acceptance, jnp.mean(ends.chains.level != seeds.level) if draws_first else 0
@@ -110,7 +112,7 @@ class ConstrainedHMC:
             num_evaluations=jnp.asarray(spent + count * each, int),
             num_nan=num_nan.astype(int),
             tuning=Tuning(*(jnp.asarray(x, float) for x in tuning)),
-            complexity=jnp.exp(state.log_complexity),
+            complexity=jnp.where(unmixed, np.inf, jnp.exp(state.log_complexity)),
         )
 
 

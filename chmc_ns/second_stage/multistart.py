@@ -41,6 +41,7 @@ REFERENCE_DRAWS = 16  # that vouch for a peak: they overstate its mass r times w
 WINDOW = 2.0  # radians: a Gaussian this wide, with its copies a turn apart, adds up to at most 1.02
 LIGHTEST, HEAVY = 0.001, 0.1  # shares of Z: in a mode that is worth adding, and in one whose loss is a fault
 SHORTFALL = 5.0
+MOST_ERRORS, NOTICEABLE = 4, 0.03  # a lighter mode is a fault too if it holds so many errors of log Z, and this share
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -117,7 +118,8 @@ def flag_missed(result: Result, samples: Array, peaks: Peaks, offset: Array | fl
         return result
     share_near = share_of_samples(samples, peaks, evaluator.model.target().periodic)
     log_share = peaks.log_mass + (offset - result.log_evidence) - 2 * result.log_evidence_error
-    missed = (log_share > np.log(HEAVY)) & is_missed(xp.exp(log_share), share_near)
+    heavy = xp.clip(MOST_ERRORS * result.log_evidence_error, NOTICEABLE, HEAVY)
+    missed = (log_share > xp.log(heavy)) & is_missed(xp.exp(log_share), share_near)
     bounds = xp.where(missed, offset + peaks.log_mass, -np.inf)
 
     top = evaluator.parameters(xp.where(missed.any(), xp.row(peaks.position, xp.argmax(bounds)), result.positions[-1]))
