@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import approx, assert_mean, assert_right, assert_same
+from common import approx, assert_mean, assert_right, assert_same, box
 from scipy import stats
 
 import chmc_ns
@@ -50,6 +50,21 @@ def test_two_modes_keep_all_the_points():
     result = deep(share=0.5)
     assert_right(result, EXACT, largest_error=0.01)
     assert count_at(result, 60) == 1000
+
+
+def test_chains_that_stay_unmixed_keep_all_the_points():
+    """Rosenbrock's valley looks like one ellipsoid near its top, but few points would lose its thin arm."""
+
+    def link(last, x):
+        return -100 * (x - last**2) ** 2 - (last - 1) ** 2
+
+    grid, cell = np.linspace(-5, 5, 2001, retstep=True)
+    transfer, weights = np.exp(link(grid[:, None], grid)) * cell / 10, np.full(len(grid), cell / 10)
+    for _ in range(9):
+        weights = weights @ transfer
+    result = chmc_ns.run(jax.random.key(0), lambda x: link(x[:-1], x[1:]).sum(), box(10, -5.0, 5.0))
+    assert_right(result, np.log(weights.sum()), largest_error=0.02)
+    assert min(count_at(result, depth) for depth in range(20, int(result.information))) > 500
 
 
 def test_the_nested_estimate_has_no_bias_and_an_honest_error():

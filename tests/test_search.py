@@ -1,16 +1,22 @@
 """A mode that the live points miss is reported."""
 
+from dataclasses import replace
+
+import common
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import approx, assert_right
+from common import approx, assert_right, finished
 from scipy import stats
 
 import chmc_ns
+from chmc_ns.core import xp
 from chmc_ns.core.target import Target
-from chmc_ns.second_stage.multistart import REFERENCE_DRAWS, explore
+from chmc_ns.model.evaluator import Evaluator
+from chmc_ns.model.tracing import build_model
+from chmc_ns.second_stage.multistart import REFERENCE_DRAWS, Peaks, explore, flag_missed
 
 KEY, DIM = jax.random.key(0), 4
 PRIOR = dist.Normal(np.zeros(DIM), 3.0)
@@ -45,6 +51,16 @@ def test_a_heavy_peak_that_was_missed_is_flagged_and_located():
     with pytest.warns(chmc_ns.UnreliableWarning, match="missed a mode"):
         merged = chmc_ns.merge([sound, result])
     assert not merged.reliable and merged.diagnostics.missed_log_evidence == found.missed_log_evidence
+
+
+@pytest.mark.parametrize(("share", "error", "missed"), [(0.06, 0.005, True), (0.06, 0.05, False), (0.02, 0.001, False)])
+def test_a_light_peak_is_a_fault_if_it_is_worth_many_errors(share, error, missed):
+    result, far = replace(finished(), log_evidence_error=np.asarray(error)), np.full((1, 3), -3.0)
+    peaks = Peaks(np.asarray(True), far, np.zeros(1), 0.01 * np.eye(3)[None], np.log([share]))
+    evaluator = Evaluator(build_model(common.log_likelihood, common.PRIOR, common.ARGS))
+    with xp.host():
+        result = flag_missed(result, np.asarray(result.positions[-100:]), peaks, result.log_evidence, evaluator)
+    assert result.diagnostics.faults == missed * chmc_ns.Fault.MISSED_MODE.value
 
 
 def test_a_higher_peak_with_little_mass_is_no_fault():

@@ -5,13 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from common import assert_mean, assert_right, moved
 from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.core import xp
 from chmc_ns.core.target import Target
+from chmc_ns.density.fit import fit_density
 from chmc_ns.density.non_centring import fit_observations, non_centring
+from chmc_ns.density.samples import resample
 from chmc_ns.density.transforms import Composed
 from chmc_ns.density.triangular import can_fit, fit_triangular
 from chmc_ns.model.evaluator import Evaluator
@@ -143,6 +146,18 @@ def test_a_constrained_funnel_is_invariant_under_a_badly_fitted_transform():
     assert np.corrcoef(start[:, 0], end[:, 0])[0, 1] < 0.8
     for after, expected in zip(end.T, reference.T, strict=True):
         assert stats.ks_2samp(after, expected).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("on_the_curve", [True, False])
+def test_the_curve_of_a_heavy_mode_does_not_bend_a_light_one(on_the_curve):
+    points, light = noise(2, 4000), np.arange(4000) % 20 == 0
+    points[light, 0] += 12
+    bend = np.where(light & (not on_the_curve), 144, points[:, 0] ** 2)
+    points[:, 1] = bend + np.where(light & (not on_the_curve), 0.01, 0.1) * points[:, 1]
+    with xp.host():
+        samples = resample(points, np.zeros(4000), 4000)
+        parts = fit_density(samples, np.zeros(2, bool), np.ones(2, bool)).density.transform.parts
+    assert parts[0].bent.any() == on_the_curve
 
 
 def test_a_centred_hierarchy_is_cheap_and_its_neck_is_filled():

@@ -43,7 +43,7 @@ class Move(NamedTuple):
     tuning: Tuning = Tuning()
     surprise: Array | float = 0.0  # () how many times steeper than is usual the level was at its steepest
     surprise_position: Array | float = 0.0  # (dim,) where
-    complexity: Array | float = np.inf  # () about 1 if the region is one ellipsoid, and more the less it is like one
+    complexity: Array | float = np.inf  # () about 1 in one ellipsoid; more in other regions, or if chains stay unmixed
 
 
 class Anchors(NamedTuple):
