@@ -124,6 +124,17 @@ def log_gamma(dim):
     return Problem(dim, log_likelihood, 0.0, half_width=0.5)
 
 
+def skewed(dim):
+    """Log-gamma densities along random axes, in a box that cuts off nothing."""
+    axes, width = np.linalg.qr(np.random.default_rng(5).normal(size=(dim, dim)))[0], 0.2
+
+    def log_likelihood(x, xp):
+        t = x @ axes / width
+        return xp.sum(t - xp.exp(t) - np.log(width), axis=-1)
+
+    return Problem(dim, log_likelihood, -dim * np.log(10), half_width=5.0)
+
+
 def bent(dim):
     """A thin Gaussian, off centre and bent into a parabola. In 10 dimensions it is CG10 of JAXNS's benchmarks."""
     correlation, axes = 0.99, np.eye(dim)
@@ -167,6 +178,12 @@ def curved(dim):
     grid = np.linspace(-6, 6, 4001)
     pair = np.trapezoid(stats.norm.pdf(grid) * stats.norm(0, np.hypot(1, 0.1)).pdf(grid**2 - 1), grid)
     return Problem(dim, lambda x, xp: log_normal(x[..., 1::2], x[..., ::2] ** 2 - 1, 0.1, xp), dim / 2 * np.log(pair))
+
+
+def slanted(dim):
+    """The same parabolas along random axes."""
+    axes, upright = np.linalg.qr(np.random.default_rng(6).normal(size=(dim, dim)))[0], curved(dim)
+    return Problem(dim, lambda x, xp: upright.log_likelihood(x @ axes, xp), upright.log_evidence)
 
 
 def hierarchy(dim):
@@ -283,5 +300,5 @@ def problem(name, sonar_path=None):
         return sonar(sonar_path)
     family, dim = name.rsplit("_", 1)
     families = gaussian, modes, spike, staircase, cliff, curved, hierarchy, centred, horseshoe
-    families += funnel, rosenbrock, log_gamma, bent, period, regression
+    families += funnel, rosenbrock, log_gamma, skewed, slanted, bent, period, regression
     return {build.__name__: build for build in families}[family](int(dim))

@@ -20,7 +20,7 @@ def jax_in_float64():
     return jax
 
 
-def ours(task, gradients=True):
+def ours(task, gradients=True, **options):
     jax = jax_in_float64()
     import chmc_ns
 
@@ -28,7 +28,7 @@ def ours(task, gradients=True):
     model = task.for_jax() if gradients else chmc_ns.from_numpy(*plain, vectorized=True)
 
     def run(seed):
-        result = chmc_ns.run(jax.random.key(seed), *model)
+        result = chmc_ns.run(jax.random.key(seed), *model, **options)
         return result.log_evidence, result.log_evidence_error if result.reliable else np.nan, result.num_evaluations
 
     return run
@@ -119,6 +119,23 @@ def nautilus(task):
     return run
 
 
+def pocomc(task):
+    """Vectorised, and at its defaults, which end with importance sampling for the evidence. It needs PyTorch."""
+    from pocomc import Prior, Sampler
+    from scipy import stats
+
+    law = stats.norm() if task.half_width is None else stats.uniform(-task.half_width, 2 * task.half_width)
+
+    def run(seed):
+        sampler = Sampler(
+            Prior([law] * task.dim), partial(task.log_likelihood, xp=np), vectorize=True, random_state=seed
+        )
+        sampler.run(progress=False)
+        return *sampler.evidence(), sampler.calls
+
+    return run
+
+
 def ultranest(task):
     """Vectorised. Above 20 dimensions, with the slice sampler that its documentation advises."""
     from ultranest import ReactiveNestedSampler, stepsampler
@@ -139,10 +156,12 @@ def ultranest(task):
 SAMPLERS = {
     "chmc_ns": ours,
     "chmc_ns, from_numpy": partial(ours, gradients=False),
+    "chmc_ns, no emulator": partial(ours, gradients=False, emulator=False),
     "BlackJAX": blackjax_nss,
     "JAXNS": jaxns,
     "dynesty": dynesty,
     "nautilus": nautilus,
+    "pocoMC": pocomc,
     "UltraNest": ultranest,
 }
 

@@ -3,6 +3,7 @@ import os
 import shutil
 import tempfile
 from importlib.metadata import version
+from unittest import mock
 
 # Compilation takes nearly all of the tests' time, and these flags cut it to a quarter. Subprocesses inherit them.
 FLAGS = ["--xla_backend_optimization_level=0"] + ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith(
@@ -23,6 +24,13 @@ import pytest  # noqa: E402
 # Two CPU devices let the mesh be tested. Tests of float32 switch float64 off for themselves.
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
+
+from chmc_ns.core.compiling import Compiled  # noqa: E402
+from chmc_ns.emulation import network  # noqa: E402
+
+# Training is the one program that runs for far longer than it compiles, so it keeps the usual optimisation.
+with mock.patch.dict(os.environ, XLA_FLAGS=""):
+    network.trained = Compiled(network._trained)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -17,7 +17,7 @@ OPTIONS = (
 AFTERWARDS = "result, log_likelihood, prior, *, args=()"
 SIGNATURES = {
     "run": f"{OPTIONS}, progress=None, checkpoint=None, checkpoint_seconds=60.0, target_error=0.01, "
-    "max_evaluations=None, max_seconds=None",
+    "max_evaluations=None, max_seconds=None, emulator=None",
     "run_batch": (
         "key, log_likelihood, prior, *, args, in_axes=0, num_samples=1000, num_live=None, num_delete=None, "
         "tolerance=0.01, min_depth=None, max_iterations=None, kernel=None, batch_size=None, mesh=None, progress=None, "
@@ -66,7 +66,7 @@ SIGNATURES = {
 }
 # Each room may import those before it.
 ROOMS = ["core", "priors", "model", "adapters", "density", "hmc", "nested", "results", "second_stage"]
-ROOMS += ["storage", "entry"]
+ROOMS += ["emulation", "storage", "entry"]
 SOURCE = Path(chmc_ns.__file__).parent
 
 

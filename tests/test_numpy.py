@@ -1,17 +1,26 @@
 """Functions in plain NumPy, and the moves that need no gradient."""
 
-from concurrent.futures import ThreadPoolExecutor
+import os
+import signal
+import subprocess
+from contextlib import suppress
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-from common import approx, assert_mean, assert_right, moved
+from common import approx, assert_mean, assert_right, assert_same, moved, python
 from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.model.tracing import build_model
+from chmc_ns.storage import archive
+from chmc_ns.storage.checkpoint import PROBES
 
 KEY, COUNTS = jax.random.key(0), np.array([4, 9])
+EXACT = np.sum(special.gammaln(2 + COUNTS) - 2 * np.log(5) - (2 + COUNTS) * np.log(1.2))
+PLAIN = dict(emulator=False, num_live=100, target_error=0.02)
+cut_off = pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
 
 
 def transform(u):
@@ -25,27 +34,92 @@ def poisson(rate):
     return float(COUNTS @ np.log(rate) - rate.sum())
 
 
-def test_unchanged_functions_in_a_pool_and_an_error_comes_out_as_itself(tmp_path):
+@pytest.mark.parametrize("emulator, most", [(False, 10_000), (True, 4000)])
+def test_unchanged_functions_and_an_error_that_comes_out_as_itself_and_loses_no_call(tmp_path, emulator, most):
     calls, broken = [], []
 
     def counted(rate):
         calls.append(rate)
-        return 1 / 0 if broken and len(calls) > 3000 else poisson(rate)
+        return 1 / 0 if broken and len(calls) == 1001 else poisson(rate)
 
-    with ThreadPoolExecutor(1) as pool:
-        model = chmc_ns.from_numpy(counted, transform, 2, pool=pool)
-        result = chmc_ns.run(KEY, *model)
-        assert len(calls) == result.num_evaluations < 25_000  # blind trajectories would take ten times that
-        assert_right(result, np.sum(special.gammaln(2 + COUNTS) - 2 * np.log(5) - (2 + COUNTS) * np.log(1.2)), 0.01)
-        assert_mean(result, lambda rate: rate, (2 + COUNTS) / 1.2, np.sqrt(2 + COUNTS) / 1.2)
+    model, options = chmc_ns.from_numpy(counted, transform, 2), PLAIN | dict(emulator=emulator)
+    result = chmc_ns.run(KEY, *model, **options)
+    assert len(calls) == result.num_evaluations < most  # blind trajectories would take ten times that
+    assert_right(result, EXACT, 0.02)
+    assert_mean(result, lambda rate: rate, (2 + COUNTS) / 1.2, np.sqrt(2 + COUNTS) / 1.2)
 
-        calls.clear(), broken.append(True)
-        options = dict(checkpoint=tmp_path / "run", checkpoint_seconds=0)
-        with pytest.raises(ZeroDivisionError) as caught:
-            chmc_ns.run(KEY, *model, **options)
-        assert caught.value.__notes__ == [f"Raised by log_likelihood at {calls[3000].tolist()}"]
-        broken.clear()
-        assert chmc_ns.run(KEY, *model, **options).log_evidence == result.log_evidence
+    calls.clear(), broken.append(True)
+    with pytest.raises(ZeroDivisionError) as caught:
+        chmc_ns.run(KEY, *model, **options, checkpoint=tmp_path / "run")
+    assert caught.value.__notes__ == [f"Raised by log_likelihood at {calls[1000].tolist()}"]
+    assert_same(chmc_ns.run(KEY, *model, **options, checkpoint=tmp_path / "run"), result)
+    assert len(calls) == result.num_evaluations + 1 + PROBES
+
+
+def test_arguments_are_untouched_and_dates_keep_their_digits_when_jax_has_32_bits():
+    given = {1: "keys", "of": "unlike types"}, np.int64(1_700_000_000_001), len
+
+    def log_likelihood(day, *args):
+        assert all(own is other for own, other in zip(args, given, strict=True)) and not jax.enable_x64.value
+        return stats.norm.logpdf(day[0], 2459000.1, 0.01)
+
+    with jax.enable_x64(False):
+        model = chmc_ns.from_numpy(log_likelihood, lambda u: 2458999.5 + u, 2)
+        result = chmc_ns.run(KEY, *model, args=given, **PLAIN)
+        assert_right(result, 0.0, 0.02)
+        assert_mean(result, lambda day: day[0], 2459000.1, 0.01)
+        assert_right(chmc_ns.refine(KEY, result, *model, args=given, max_evaluations=2000), 0.0, 0.02)
+
+
+@pytest.mark.parametrize(
+    "log_likelihood, options, message",
+    [
+        (lambda x: np.ma.log(x[:1] - 0.5).sum(), {}, "masked"),
+        (lambda x: x, {}, r"of shape \(2,\)"),
+        (lambda x: None, {}, "one real number"),
+        (np.sum, {"vectorized": True}, "one real number for each point"),
+        (np.sum, {"pool": SimpleNamespace(map=lambda f, items: map(f, items[1:]))}, "one for each, in order"),
+    ],
+)
+def test_a_bad_reply_is_refused_at_once(log_likelihood, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        chmc_ns.run(KEY, *chmc_ns.from_numpy(log_likelihood, lambda u: u, 2, **options), **PLAIN)
+
+
+def test_a_pool_gets_large_batches_and_changes_nothing():
+    sizes, options = [], PLAIN | dict(emulator=True)
+    pool = SimpleNamespace(map=lambda f, items: sizes.append(len(items)) or map(f, items))
+    alone = chmc_ns.run(KEY, *chmc_ns.from_numpy(poisson, transform, 2), **options)
+    assert_same(chmc_ns.run(KEY, *chmc_ns.from_numpy(poisson, transform, 2, pool=pool), **options), alone)
+    assert np.mean(sizes) > options["num_live"] / 2
+
+
+@cut_off
+def test_the_clock_and_the_checkpoint_hold_during_the_first_draws(tmp_path):
+    calls = []
+    model = chmc_ns.from_numpy(lambda rate: calls.append(rate) or poisson(rate), transform, 2)
+    first = chmc_ns.run(KEY, *model, **PLAIN, max_seconds=1e-6, checkpoint=tmp_path / "run")
+    assert first.status == chmc_ns.Status.MAX_SECONDS and not first.reliable and len(calls) < PLAIN["num_live"] / 2
+    assert_same(chmc_ns.run(KEY, *model, **PLAIN, checkpoint=tmp_path / "run"), chmc_ns.run(KEY, *model, **PLAIN))
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_to_the_job_and_its_workers_saves_and_ends_it(tmp_path, number):
+    with python("pool_job.py", tmp_path / "run", start_new_session=True, stderr=subprocess.DEVNULL) as job:
+        try:
+            assert job.stdout.readline() == "busy\n"
+            os.killpg(job.pid, number)
+            assert job.wait(60) == -number
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(job.pid, signal.SIGKILL)
+    assert archive.read(tmp_path / "run", "checkpoint")[1]["journal/sizes"].sum() >= 100
+
+
+def test_it_works_under_jit():
+    model = chmc_ns.from_numpy(lambda rate, shift: poisson(rate) + shift, transform, 2)
+    fit = jax.jit(lambda shift: chmc_ns.run(KEY, *model, args=(shift,), num_live=100, target_error=None))
+    assert_right(fit(3.0), EXACT + 3)
 
 
 def test_a_vectorized_batch_is_one_call_and_may_have_names_args_and_angles():
@@ -73,6 +147,7 @@ def test_a_vectorized_batch_is_one_call_and_may_have_names_args_and_angles():
         ((poisson, lambda u: None, 2), {}, "Return the parameters"),
         ((poisson, transform, 2), {"pool": 4}, "map method"),
         ((poisson, lambda u: u.sum(), 2), {"vectorized": True}, "a row for each row"),
+        ((poisson, lambda u: np.array([u[0], 2 * u[1]]), 2), {"vectorized": True}, "a row for each row"),
     ],
 )
 def test_bad_input_is_refused(arguments, options, message):

@@ -1,27 +1,22 @@
 """A likelihood and a prior transform in plain NumPy, as dynesty, UltraNest and nautilus take them."""
 
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from chmc_ns.adapters.numpy_binding import BINDINGS, Binding, Ticket, transformed
+from chmc_ns.adapters.numpy_calls import Functions, Pool, Workers
 from chmc_ns.core.failures import remembered
 from chmc_ns.model.arguments import Structure, flatten_in_order
 from chmc_ns.priors.charts import is_distribution
 from chmc_ns.priors.prior import CubeLikelihood, Prior, PyTree
-
-POINTS_PER_TASK = 16  # of a vectorized function in a pool: a usual batch then has work for several processes
-BELOW_ONE, ABOVE_ZERO = np.nextafter(1.0, 0.0), np.finfo(float).tiny  # on a face, a quantile function is infinite
-
-
-class Pool(Protocol):
-    def map(self, function: Any, items: Any, /) -> Iterable[Any]: ...
 
 
 def from_numpy(
@@ -48,112 +43,58 @@ def from_numpy(
             raise TypeError(f"{name} is {function!r:.40}. The order is (log_likelihood, prior_transform, ndim).")
     if pool is not None and not hasattr(pool, "map"):
         raise TypeError(f"pool is {pool!r:.40}. Give an object with a map method, such as multiprocessing.Pool(4).")
-    bridge = _Bridge(_Functions(log_likelihood, prior_transform, vectorized), pool, operator.index(ndim))
-    transform = bridge.transform
-    prior = Prior.from_unit_cube(transform, ndim, periodic=periodic)
-    return CubeLikelihood(bridge.log_likelihood, transform, bridge.log_likelihood_of_cube, bridge.on_host), prior
-
-
-@dataclass(frozen=True)
-class _Functions:
-    """The user's own. Each method takes one task: a point, or several if they are vectorized."""
-
-    user_likelihood: Callable[..., Any]
-    user_transform: Callable[[np.ndarray], Any]
-    vectorized: bool
-
-    def transform(self, u: np.ndarray) -> PyTree:
-        try:
-            value = self.user_transform(np.clip(u, ABOVE_ZERO, BELOW_ONE))  # a copy
-        except Exception as error:
-            error.add_note(f"Raised by prior_transform at u = {_in_full(u)}")
-            raise
-        if value is None:
-            raise TypeError("prior_transform returned None. Return the parameters, even if it changes u in place.")
-        if isinstance(value, Mapping):
-            return dict(value)
-        return np.asarray(value)
-
-    def log_likelihood(self, args: tuple[Any, ...], parameters: PyTree) -> np.ndarray:
-        try:
-            # A copy, so that the note has the point as it was.
-            value = self.user_likelihood(_map_in_order(_copied, parameters), *args)
-        except Exception as error:
-            error.add_note(f"Raised by log_likelihood at {_in_full(parameters)}")
-            raise
-        level = np.asarray(value[0] if isinstance(value, tuple) else value)  # what follows it is a blob
-        wanted = len(jax.tree.leaves(parameters)[0]) if self.vectorized else 1
-        if level.dtype.kind not in "iuf" or level.size != wanted:
-            raise TypeError(
-                f"log_likelihood returned {value!r:.60} at {_in_full(parameters):.200}. "
-                "It must return one real number for each point, and -inf where that is ruled out."
-            )
-        return level.astype(float).ravel()
-
-    def of_sorted(self, arrange: "_Arrangement", args: tuple[Any, ...], parameters: PyTree) -> np.ndarray:
-        """The log likelihood of parameters that have been through JAX."""
-        return self.log_likelihood(args, arrange(parameters))
-
-    def both(self, args: tuple[Any, ...], u: np.ndarray) -> np.ndarray:
-        parameters = self.transform(u)
-        try:
-            return self.log_likelihood(args, parameters)
-        except Exception:
-            # Name the one point that fails, if it fails alone too.
-            if self.vectorized and len(u) > 1:
-                for row in u:
-                    self.both(args, row[None])
-            raise
+    functions, workers = Functions(log_likelihood, prior_transform, vectorized), Workers(pool, vectorized)
+    bridge = _Bridge(functions, workers, operator.index(ndim))
+    transform, bind = bridge.transform, partial(Binding, functions, workers)
+    likelihood = CubeLikelihood(bridge.log_likelihood, transform, bridge.log_likelihood_of_cube, bridge.on_host, bind)
+    return likelihood, Prior.from_unit_cube(transform, ndim, periodic=periodic)
 
 
 class _Bridge:
-    """The same as functions of JAX. A batch of points is one callback."""
+    """The user's functions as functions of JAX. A batch of points is one callback."""
 
-    def __init__(self, functions: _Functions, pool: Pool | None, ndim: int) -> None:
+    def __init__(self, functions: Functions, workers: Workers, ndim: int) -> None:
         if ndim < 1:
             raise ValueError(f"ndim is {ndim}. Give the number of parameters, at least 1.")
-        self.functions, self.pool, self.ndim = functions, pool, ndim
-        centre = np.full(ndim, 0.5)
-        example = functions.transform(np.stack([centre] * 2) if functions.vectorized else centre)
-        if functions.vectorized:
-            if any(np.shape(leaf)[:1] != (2,) for leaf in jax.tree.leaves(example)):
-                raise ValueError("With vectorized=True, prior_transform must return a row for each row of u.")
-            example = jax.tree.map(lambda x: x[0], example)
+        self.functions, self.workers = functions, workers
+        example = functions.example(ndim)
         self.shapes = jax.tree.map(np.shape, example)
         self.structure: Any = jax.tree.structure(example)
         self.arrange = _arrangement(example)
 
     def transform(self, u: Array) -> PyTree:
-        shapes = self.structure.flatten_up_to(self.shapes)
-        results = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-        return jax.pure_callback(self._transform, self.structure.unflatten(results), u, vmap_method="expand_dims")
+        results = self.structure.unflatten(map(_words_of_shape, self.structure.flatten_up_to(self.shapes)))
+        words = jax.pure_callback(self._transform, results, u, _to_words(u), vmap_method="expand_dims")
+        return jax.tree.map(_from_words, words)
 
     def log_likelihood(self, parameters: PyTree, *args: Any) -> Array:
         callback = _Callback(self._of_parameters, _arrangement(args))
-        return jax.pure_callback(callback, _scalar(), parameters, args, vmap_method="expand_dims")
+        scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        return jax.pure_callback(callback, scalar, parameters, args, vmap_method="expand_dims")
 
     def log_likelihood_of_cube(self, u: Array, *args: Any) -> Array:
-        callback = _Callback(self._of_cube, _arrangement(args))
-        return jax.pure_callback(callback, _scalar(), u, args, vmap_method="expand_dims")
+        callback, point = _Callback(self._of_cube, _arrangement(args)), (u, _to_words(u))
+        return _from_words(jax.pure_callback(callback, _words_of_shape(()), point, args, vmap_method="expand_dims"))
 
     def on_host(self, u: np.ndarray, *args: Any) -> float:
         point = np.asarray(u, float)
         return self.functions.both(args, point[None] if self.functions.vectorized else point).item()
 
-    def _transform(self, u: Array) -> PyTree:
+    def _transform(self, _: Array, words: Array) -> PyTree:
         with remembered():
-            # Batches are filled up with repeats.
-            distinct, place = np.unique(np.asarray(u, float).reshape(-1, self.ndim), axis=0, return_inverse=True)
-            join = np.concatenate if self.functions.vectorized else np.stack
-            table = jax.tree.map(lambda *x: join(x), *self._map(self.functions.transform, distinct))
-            return jax.tree.map(lambda x: x[place.reshape(u.shape[:-1])].astype(u.dtype), table)
+            return jax.tree.map(_to_words, transformed(self.functions, self.workers, _from_words(np.asarray(words))))
 
-    def _of_cube(self, u: Array, args: tuple[Any, ...], arrange: "_Arrangement") -> np.ndarray:
-        return self._levels(lambda args: partial(self.functions.both, arrange(args)), u, args, u.ndim - 1)
+    def _of_cube(self, point: tuple[Array, Array], args: tuple[Any, ...], arrange: "_Arrangement") -> np.ndarray:
+        u = _from_words(np.asarray(point[1]))
+        if args and isinstance(args[0], Ticket):
+            with remembered(), np.errstate(over="ignore"):
+                levels = BINDINGS[np.asarray(args[0].number).item()].answer(u.reshape(-1, u.shape[-1]))
+                return _to_words(levels.reshape(u.shape[:-1]).astype(u.dtype))
+        return _to_words(self._levels(lambda args: partial(self.functions.both, arrange(args)), u, args, u.ndim - 1))
 
     def _of_parameters(self, parameters: PyTree, args: tuple[Any, ...], arrange: "_Arrangement") -> np.ndarray:
         def task(args: tuple[Any, ...]) -> Callable[[PyTree], np.ndarray]:
-            return partial(self.functions.of_sorted, self.arrange, arrange(args))
+            return partial(_of_sorted, self.functions, self.arrange, arrange(args))
 
         axes = jax.tree.leaves(parameters)[0].ndim - len(self.structure.flatten_up_to(self.shapes)[0])
         return self._levels(task, parameters, args, axes)
@@ -175,18 +116,8 @@ class _Bridge:
             for number, index in enumerate(np.ndindex(data_sets)):
                 own_args = jax.tree.map(operator.itemgetter(index), args)
                 own_points = jax.tree.map(operator.itemgetter(owner == number), points)
-                levels[owner == number] = np.concatenate(self._map(task(own_args), own_points))
+                levels[owner == number] = np.concatenate(list(self.workers.map(task(own_args), own_points)))
         return levels
-
-    def _map(self, function: Callable[[Any], Any], points: PyTree) -> list[Any]:
-        """The function of each task that these points make."""
-        size = len(jax.tree.leaves(points)[0])
-        rows: Iterable[int | slice] = range(size)
-        if self.functions.vectorized:
-            step = size if self.pool is None else POINTS_PER_TASK
-            rows = [slice(first, first + step) for first in range(0, size, step)]
-        tasks = [jax.tree.map(operator.itemgetter(row), points) for row in rows]
-        return list((map if self.pool is None else self.pool.map)(function, tasks))
 
 
 @dataclass(frozen=True)
@@ -219,25 +150,27 @@ class _Callback:
         return self.method(points, args, self.arrange)
 
 
-def _map_in_order(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
-    if isinstance(tree, np.ndarray):
-        return function(tree)
-    leaves, structure = flatten_in_order(tree)
-    return structure.unflatten(map(function, leaves))
+def _of_sorted(functions: Functions, arrange: _Arrangement, args: tuple[Any, ...], parameters: PyTree) -> np.ndarray:
+    """The log likelihood of parameters that have been through JAX."""
+    return functions.log_likelihood(args, arrange(parameters))
 
 
-def _scalar() -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((), jnp.result_type(float))
+def _to_words(x: Any) -> Any:
+    """Floats as 32-bit words, along a last axis. A callback may run in a thread where JAX would round 64 bits.
+
+    The floats themselves are passed too, so that JAX sees that there is no derivative.
+    """
+    return (np.ascontiguousarray(x[..., None]) if isinstance(x, np.ndarray) else x[..., None]).view(np.uint32)
+
+
+def _from_words(words: Any) -> Any:
+    words = np.ascontiguousarray(words) if isinstance(words, np.ndarray) else words
+    return words.view(f"f{4 * words.shape[-1]}")[..., 0]
+
+
+def _words_of_shape(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((*shape, jnp.result_type(float).itemsize // 4), np.uint32)
 
 
 def _widened(x: Array) -> np.ndarray:
     return np.asarray(x, float if x.dtype.kind == "f" else None)
-
-
-def _copied(leaf: Any) -> Any:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-
-def _in_full(point: PyTree) -> str:
-    """With every digit, so that the user can call their function there."""
-    return repr(jax.tree.map(lambda x: np.asarray(x).tolist(), point))

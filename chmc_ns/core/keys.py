@@ -55,3 +55,8 @@ def substream(key: Array, index: Array | int) -> Array:
     first, second = jax.random.key_data(key)
     changed = first * ODD_MULTIPLIERS[0] + (jnp.asarray(index).astype(jnp.uint32) + 1) * ODD_MULTIPLIERS[1]
     return jax.random.wrap_key_data(jnp.stack([second, changed]), impl=jax.random.key_impl(key))
+
+
+def generator(key: Array, stream: int = 0) -> np.random.Generator:
+    """NumPy's generator for one of the streams of a key, on the host."""
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), int(stream) % 2**32])

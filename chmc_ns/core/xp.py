@@ -20,7 +20,7 @@ from jax import Array, lax
 from threadpoolctl import ThreadpoolController
 
 from chmc_ns.core.devices import any_lane
-from chmc_ns.core.keys import fast_key, substream
+from chmc_ns.core.keys import fast_key, generator, substream
 
 NEGLIGIBLE = 50  # a difference of logs beyond which the smaller adds nothing
 BLOCK_NUMBERS = 2**20  # chosen: a few megabytes
@@ -239,6 +239,5 @@ def take_and_append(table: Any, rows: Any, more: Any) -> Any:
 def normal(key: Array, stream: Any, shape: tuple[int, ...]) -> Any:
     """Standard normal numbers, from one of the streams of a key from `standard_key`."""
     if on_host():
-        words = np.asarray(jax.random.key_data(key)).tolist()
-        return np.random.default_rng([*words, int(stream) % 2**32]).standard_normal(shape)
+        return generator(key, stream).standard_normal(shape)
     return jax.random.normal(fast_key(substream(key, stream)), shape, jnp.float32).astype(float)

@@ -15,9 +15,10 @@ from chmc_ns.density.mixture import Component, Mixture
 from chmc_ns.density.modes import Modes, find_modes
 from chmc_ns.density.non_centring import fit_observations, non_centring
 from chmc_ns.density.samples import Resampled
+from chmc_ns.density.shears import fit_shears
 from chmc_ns.density.symmetry import Fold
 from chmc_ns.density.transforms import Composed, Transform
-from chmc_ns.density.triangular import Triangular, can_fit, fit_triangular
+from chmc_ns.density.triangular import can_fit, fit_triangular
 
 # All are measured.
 MOST_COMPONENTS = 128
@@ -60,6 +61,7 @@ def fit_density(
     room: int | None = None,
     fold: Fold | None = None,
     others: Array | None = None,
+    sheared: bool = False,
 ) -> Fit:
     """One Gaussian for each mode, in coordinates that make the samples look simple.
 
@@ -71,6 +73,7 @@ def fit_density(
         room: How many components the mixture can ever have.
         fold: A symmetry of the samples. The density then covers one copy of each mode.
         others: Shape (others, dim), more points to bring into the mixture's coordinates.
+        sheared: Whether to look for ridges that curve along slanted directions. Only on the host.
     """
     size, dim = samples.positions.shape
     room = room or max(min(COMPONENTS_TIMES_DIM // dim, size // POINTS_PER_COMPONENT, MOST_COMPONENTS), 2)
@@ -97,6 +100,12 @@ def fit_density(
     members = modes.labels == np.arange(room)[:, None]
     if curved is not None:
         between = _between_modes(points, members)
+        if sheared:
+            distinct = np.unique(samples.rows, return_index=True)[1]
+            shears = fit_shears(np.asarray(u[distinct]), curved & ~periodic)
+            # They must not be a way through several modes.
+            own = members[members.sum(1) > LIGHT_MODE * usable.sum()]
+            points = through(shears._replace(shifts=shears.shifts * (_gain(shears, points, own) > 0)))
         if can_fit(len(points), curved & ~periodic):
             heaviest = xp.take(members, xp.argsort(-members.sum(1))[:2])
             largest, runner_up = xp.unstack(heaviest)
@@ -111,7 +120,7 @@ def fit_density(
     return Fit(Density(Composed(tuple(parts)), _mixture_of(points, modes, room)), u, log_det)
 
 
-def _gain(curves: Triangular, points: Array, members: Array) -> Array:
+def _gain(curves: Transform, points: Array, members: Array) -> Array:
     """In nats, summed over modes: by how much a Gaussian fits each better. `members` is (modes, points)."""
     u, log_det = curves.inverse(points)
 

@@ -15,7 +15,7 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import check_numbers, optional_size, real_number, whole_number
-from chmc_ns.entry.later_model import PROBES, model_of
+from chmc_ns.entry.later_model import PROBES, model_in_use
 from chmc_ns.entry.publishing import published
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL, Evaluator
 from chmc_ns.model.model import LogLikelihood, Model
@@ -98,22 +98,22 @@ def refine(
         max_evaluations: Or at this cost: by default three times the run's, and at least 300,000.
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
-    model, other = model_of(result, log_likelihood, prior, args, batch_size)
-    target, batch_size = real_number("target_error", target_error), model.batch_size(batch_size)
-    size = refinement.LARGEST_BATCH
-    if max_evaluations is not None:
-        max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET, most=np.inf)
-        # The batch must fit, and leave room to adapt.
-        size = min(size, max(max_evaluations // BATCHES // LIKELIHOODS_PER_CALL, 2) * LIKELIHOODS_PER_CALL)
-    limit = np.asarray(max_evaluations or np.inf, float)
-    inputs = key, *lax.stop_gradient((model, result, target, limit, other))
-    if is_traced(inputs):
-        refined = model.compiled(_refine, batch_size=batch_size, size=size)(*inputs)
-        # Adding zero keeps the run's derivative of log Z.
-        slope = jnp.nan_to_num(result.log_evidence - lax.stop_gradient(result.log_evidence))
-        return published(replace(refined, log_evidence=refined.log_evidence + slope))
-    with xp.host(), xp.one_thread(not model.layout.calls_out):
-        refined = _refine(key, model, xp.fetch(result), target, limit, False, batch_size, size)
+    with model_in_use(result, log_likelihood, prior, args, batch_size, key) as (model, other):
+        target, batch_size = real_number("target_error", target_error), model.batch_size(batch_size)
+        size = refinement.LARGEST_BATCH
+        if max_evaluations is not None:
+            max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET, most=np.inf)
+            # The batch must fit, and leave room to adapt.
+            size = min(size, max(max_evaluations // BATCHES // LIKELIHOODS_PER_CALL, 2) * LIKELIHOODS_PER_CALL)
+        limit = np.asarray(max_evaluations or np.inf, float)
+        inputs = key, *lax.stop_gradient((model, result, target, limit, other))
+        if is_traced(inputs):
+            refined = model.compiled(_refine, batch_size=batch_size, size=size)(*inputs)
+            # Adding zero keeps the run's derivative of log Z.
+            slope = jnp.nan_to_num(result.log_evidence - lax.stop_gradient(result.log_evidence))
+            return published(replace(refined, log_evidence=refined.log_evidence + slope))
+        with xp.host(), xp.one_thread(not model.layout.calls_out):
+            refined = _refine(key, model, xp.fetch(result), target, limit, False, batch_size, size)
     return published(refined)
 
 
@@ -144,17 +144,17 @@ def sample_posterior(
         effective_sample_size: How many independent draws the samples are to be worth.
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
-    model, other = model_of(result, log_likelihood, prior, args, batch_size)
-    size = whole_number("effective_sample_size", effective_sample_size, 1)
-    batch_size = model.batch_size(batch_size)
-    check_numbers("The samples", size * model.dim, "Lower effective_sample_size.")
-    inputs = key, *lax.stop_gradient((model, result, other))
-    if is_traced(inputs):
-        # The run's own log Z keeps its derivative.
-        drawn = model.compiled(_sample, batch_size=batch_size, size=size)(*inputs)
-        return published(replace(drawn, log_evidence=result.log_evidence))
-    with xp.host(), xp.one_thread(not model.layout.calls_out):
-        drawn = _sample(key, model, xp.fetch(result), False, batch_size, size)
+    with model_in_use(result, log_likelihood, prior, args, batch_size, key) as (model, other):
+        size = whole_number("effective_sample_size", effective_sample_size, 1)
+        batch_size = model.batch_size(batch_size)
+        check_numbers("The samples", size * model.dim, "Lower effective_sample_size.")
+        inputs = key, *lax.stop_gradient((model, result, other))
+        if is_traced(inputs):
+            # The run's own log Z keeps its derivative.
+            drawn = model.compiled(_sample, batch_size=batch_size, size=size)(*inputs)
+            return published(replace(drawn, log_evidence=result.log_evidence))
+        with xp.host(), xp.one_thread(not model.layout.calls_out):
+            drawn = _sample(key, model, xp.fetch(result), False, batch_size, size)
     return published(drawn)
 
 

@@ -53,7 +53,7 @@ def drive(state: State, bar: Progress, file: Checkpoint | None, deadline: float)
                 state, status = replace(arrays, model=state.model), Status(int(code))
                 length = int(np.clip(length * seconds / (time.monotonic() - began), 1, MOST_GROWTH * length))
                 if status == Status.STORE_FULL:
-                    state, status = _grow(state), Status.RUNNING
+                    state, status = grown(state), Status.RUNNING
                 bar.show(state)
                 # Processes that share a mesh must pause at the same rounds, whatever each one's clock says.
                 due, late = int(file is not None and file.due()), int(time.monotonic() > deadline)
@@ -86,7 +86,7 @@ def _stretch(store: Store, rest: State, model: Model, until: Array, config: Conf
     return config.replicate((state.arrays(), status))
 
 
-def _grow(state: State) -> State:
+def grown(state: State) -> State:
     store = state.store
     with xp.host():
         if int(state.iteration) >= store.capacity:

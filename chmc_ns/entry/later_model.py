@@ -1,5 +1,7 @@
 """A later stage must be given the model of the run. That is checked at a few of the run's samples."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from chmc_ns.adapters.numpy_binding import bound
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.weights import systematic
 from chmc_ns.model.model import LogLikelihood, Model
@@ -26,6 +29,16 @@ class Stored(NamedTuple):
     samples: PyTree
     log_prior: Array | None
     log_likelihood: Array
+
+
+@contextmanager
+def model_in_use(
+    result: Result, log_likelihood: LogLikelihood, prior: Any, args: Any, batch_size: int | None, key: Array
+) -> Iterator[tuple[Model, Array]]:
+    """`model_of`, with NumPy functions bound as they were in the run."""
+    require_single(result)
+    with bound(log_likelihood, prior, args, result.positions.dtype == np.float64, result, key) as binding:
+        yield model_of(result, log_likelihood, prior, (binding.ticket,) if binding else args, batch_size)
 
 
 def model_of(

@@ -22,6 +22,10 @@ MIN_DEPTH = 15.0
 TARGET_ERROR = 0.01
 COST_PER_LIVE, COST_PER_LIVE_AND_DIM = 150, 25  # evaluations of a usual run
 DRAWS_PER_LIVE, DRAWS_PER_LIVE_AND_DIM = 30, 15  # and of one without gradients
+EMULATED_PER_LIVE, EMULATED_PER_LIVE_AND_DIM = 10, 3  # and of one on an emulator
+EMULATED_LIVE, EMULATED_UP_TO = 400, 32  # measured: its live points, and its most dimensions by default
+# With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
+ENOUGH_LIVE = 50
 NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
 LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
@@ -65,6 +69,28 @@ def default_num_live(
     affordable = NESTED_SHARE * max_evaluations / cost_per_live(model)
     count = int(np.clip(affordable, max(_fewest_live(dim), min(LIVE_PER_DIM * (dim + 2), default)), default))
     return count - count % (4 * BLOCK) if count > ALWAYS_ENOUGH else count  # in whole blocks, so that it can vary
+
+
+def emulates(model: Model, asked: bool | None, plain_only: bool, dear: bool, max_evaluations: int | None) -> bool:
+    """By default, if calls are known to be dear, or if the budget cannot pay for the fewest live points that work."""
+    if not isinstance(asked, bool | np.bool_ | None):
+        raise TypeError(f"emulator is {asked!r:.40}. Give True or False, or None to leave the choice to the run.")
+    if asked and plain_only:
+        raise ValueError(
+            "The emulator is trained on the host, for the default kernel. So emulator=True does not work under jit, "
+            "vmap or grad, or with kernel or mesh. Leave one or the other out."
+        )
+    if asked is not None or plain_only or model.dim > EMULATED_UP_TO or model.target().discrete.any():
+        return bool(asked)
+    affordable = NESTED_SHARE * (max_evaluations or np.inf) / cost_per_live(model)
+    return dear or bool(affordable < LIVE_PER_DIM * (model.dim + 2))
+
+
+def emulated_num_live(dim: int, max_evaluations: int | None) -> int:
+    budget = max_evaluations or np.inf
+    affordable = NESTED_SHARE * budget / (EMULATED_PER_LIVE + EMULATED_PER_LIVE_AND_DIM * dim)
+    wanted = np.clip(affordable, max(ENOUGH_LIVE, LIVE_PER_DIM * (dim + 2)), EMULATED_LIVE)
+    return max(int(min(wanted, budget / FIRST_DRAWS)), _fewest_live(dim))
 
 
 def may_vary(model: Model, kernel: Kernel | None) -> bool:

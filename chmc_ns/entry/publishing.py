@@ -13,7 +13,7 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.density.samples import Resampled, resample
 from chmc_ns.nested.state import State
 from chmc_ns.results.report import problems
-from chmc_ns.results.result import Result
+from chmc_ns.results.result import Result, is_wider_than_jax
 
 OUTSIDE = 6  # frames from a warning up to the user's own code
 
@@ -30,7 +30,8 @@ def published(result: Result) -> Result:
         warnings.warn(
             " ".join(["This result is not reliable.", *problems(result)]), UnreliableWarning, stacklevel=OUTSIDE
         )
-    return _on_device(result)
+    # JAX would round the 64 bits of a NumPy likelihood's result.
+    return jax.device_get(result) if is_wider_than_jax(result) else _on_device(result)
 
 
 def fetched(state: State) -> State:

@@ -3,17 +3,22 @@
 import os
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from chmc_ns.adapters.numpy_binding import bound, leaves_of
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import optional_size, real_number
+from chmc_ns.emulation.rounds import EmulatedHMC
 from chmc_ns.entry import model_check, stages
+from chmc_ns.entry.calls import Caller
+from chmc_ns.entry.costly import run_costly
 from chmc_ns.entry.options import (
     MIN_DEPTH,
     TARGET_ERROR,
@@ -21,6 +26,8 @@ from chmc_ns.entry.options import (
     checked_mesh,
     configure,
     default_num_live,
+    emulated_num_live,
+    emulates,
     may_vary,
     plan,
 )
@@ -59,6 +66,7 @@ def run(
     target_error: float | None = TARGET_ERROR,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
+    emulator: bool | None = None,
 ) -> Result:
     """Compute the evidence and the posterior. Works as it is, and inside `jit`, `vmap` and `grad`.
 
@@ -82,45 +90,62 @@ def run(
             evaluations than that run took or 100,000. None gives the nested run alone.
         max_evaluations: Never exceeded. Unless `num_live` is given, it also sizes the run.
         max_seconds: End the run after about this long, compilation included. Not under a trace.
+        emulator: Move and draw on a network that learns log L, which saves calls and costs time. By default, for
+            `from_numpy` and where `max_evaluations` is too small for a plain run. Not under a trace.
     """
     began, key, mesh, file = time.monotonic(), checked_key(key), checked_mesh(mesh), None
-    if checkpoint is not None and not is_traced(key, args):
+    numbers = key, tolerance, min_depth, target_error
+    if checkpoint is not None and not is_traced(key, leaves_of(args)):
         seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
-        file = Checkpoint(checkpoint, seconds, key, args, mesh)
-    # A run that is resumed keeps the sizes that it began with, even if the defaults have changed.
+        file = Checkpoint(checkpoint, seconds, key, leaves_of(args), mesh)
+    # A run that is resumed keeps the sizes, the precision and the kernel that it began with.
     stored_live, stored_dim = file.stored_shape() if file else (None, None)
-    reference = Reference(log_likelihood, prior, args, batch_size)
-    model = build_model(log_likelihood, prior, args, own_density=reference.of_library, stored_dim=stored_dim)
-    max_evaluations = optional_size("max_evaluations", max_evaluations, most=np.inf)
-    # Without a second stage the live points set the error. A given num_delete was chosen to suit their number then.
-    free = num_live is None and num_delete is None and target_error is not None
-    varies = (free and may_vary(model, kernel)) if stored_live is None else file is not None and file.varies()
-    if num_live is None:
-        num_live = stored_live or default_num_live(model, kernel, free, max_evaluations)
-    config = configure(model, num_live, num_delete, kernel, batch_size, mesh, max_evaluations, varies)
-    traced = is_traced(key, model, tolerance, min_depth, target_error)
-    if max_evaluations is not None and not traced:
-        max_evaluations -= model_check.cost(model, reference)
-    limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, not traced, max_evaluations)
-    goal = Goal(
-        None if target_error is None else real_number("target_error", target_error),
-        np.asarray(max_evaluations or np.inf, float),  # type: ignore[arg-type]
-    )
-    if traced:
-        if checkpoint is not None or max_seconds is not None:
-            raise ValueError(
-                "checkpoint writes files and max_seconds reads a clock, which cannot be done under jit, vmap or grad. "
-                "Call run outside them."
-            )
-        program = model.compiled(stages.whole_run_in_turn, config=config, room=room)
-        result = program(key, *lax.stop_gradient((model, limits, goal)))
-        return published(differentiable(key, result, model, config.batch_size))
+    x64 = mesh is None and not (file and file.stored("precision") == "float32")
+    with bound(log_likelihood, prior, args, x64, *numbers) as binding:
+        reference = Reference(log_likelihood, prior, () if binding else args, batch_size)
+        args = (binding.ticket,) if binding else args
+        model = build_model(log_likelihood, prior, args, own_density=reference.of_library, stored_dim=stored_dim)
+        max_evaluations = optional_size("max_evaluations", max_evaluations, most=np.inf)
+        traced = is_traced(model, *numbers)
+        if emulator is None and file and stored_live:
+            emulator = kernel is None and file.stored("kernel") == repr(EmulatedHMC(stored_live))
+        plain_only, budget = traced or kernel is not None or mesh is not None, None if num_live else max_evaluations
+        emulator = emulates(model, emulator, plain_only, binding is not None, budget)
 
-    deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
-    with file.in_use() if file else nullcontext(), Progress(progress) as bar:
-        result = stages.run_on_host(
-            stages.blank_on_host(key, model, limits, config, room), goal, reference, bar, file, deadline
+        # Without a second stage the live points set the error. A given num_delete was chosen to suit their number then.
+        free = num_live is None and num_delete is None and target_error is not None
+        varies = (free and may_vary(model, kernel)) if stored_live is None else file is not None and file.varies()
+        if num_live is None and emulator and free:
+            num_live = stored_live or emulated_num_live(model.dim, max_evaluations)
+        elif num_live is None:
+            num_live = stored_live or default_num_live(model, kernel, free, max_evaluations)
+        config = configure(model, num_live, num_delete, kernel, batch_size, mesh, max_evaluations, varies)
+        if emulator:
+            config = replace(config, kernel=EmulatedHMC(config.num_live), block=None)
+        if max_evaluations is not None and not traced:
+            max_evaluations -= model_check.cost(model, reference)
+        limits, room = plan(config, model.dim, tolerance, min_depth, max_iterations, not traced, max_evaluations)
+        goal = Goal(
+            None if target_error is None else real_number("target_error", target_error),
+            np.asarray(max_evaluations or np.inf, float),  # type: ignore[arg-type]
         )
+        if traced:
+            if checkpoint is not None or max_seconds is not None:
+                raise ValueError(
+                    "checkpoint writes files and max_seconds reads a clock, which cannot be done under jit, vmap or "
+                    "grad. Call run outside them."
+                )
+            program = model.compiled(stages.whole_run_in_turn, config=config, room=room)
+            result = program(key, *lax.stop_gradient((model, limits, goal)))
+            return published(differentiable(key, result, model, config.batch_size))
+
+        deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
+        with file.in_use() if file else nullcontext(), Progress(progress) as bar:
+            blank = stages.blank_on_host(key, model, limits, config, room)
+            if emulator or (binding and mesh is None):
+                result = run_costly(blank, goal, reference, Caller(binding, bar, file, deadline))
+            else:
+                result = stages.run_on_host(blank, goal, reference, bar, file, deadline)
     return published(result)
 
 

@@ -11,10 +11,11 @@ from chmc_ns.core import devices, xp
 from chmc_ns.core.keys import standard_key
 from chmc_ns.entry import host
 from chmc_ns.entry.model_check import check_first_draws, check_posterior
-from chmc_ns.entry.options import Room
+from chmc_ns.entry.options import ENOUGH_LIVE, Room
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import fetched, placed
 from chmc_ns.entry.supervisor import HostSupervisor
+from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.model import Model
 from chmc_ns.model.reference import Reference
 from chmc_ns.nested.loop import advance
@@ -26,13 +27,9 @@ from chmc_ns.results.report import STOPPED
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended, trim
 from chmc_ns.second_stage import multistart
-from chmc_ns.second_stage.posterior import Supervisor
-from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, second_stage
+from chmc_ns.second_stage.refinement import NESTED_ALONE, Goal, Means, second_stage
 from chmc_ns.second_stage.search import wave_size
 from chmc_ns.storage.checkpoint import Checkpoint
-
-# With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
-ENOUGH_LIVE = 50
 
 
 def run_on_host(
@@ -41,7 +38,7 @@ def run_on_host(
     """From a blank state. What later stages need compiles while the earlier ones run."""
     misread = None
     if file is not None and file.exists():
-        state = placed(file.resume(state))
+        state = placed(file.resume(state, state.evaluator))
     else:
         host.prepare(state)
         state = start_on_host(state)
@@ -51,7 +48,7 @@ def run_on_host(
     first_round, state = int(state.iteration), host.drive(state, bar, file, deadline)
 
     supervisor = HostSupervisor(state, bar, file, deadline, worked=int(state.iteration) > first_round)
-    result = finish_on_host(state, goal, supervisor)
+    result = finish_on_host(state, goal, Means(state.evaluator, supervisor))
     supervisor.save()
     result = check_posterior(result, state.model, reference, misread)
     if result.status != Status.RUNNING and not supervisor.cut_short:
@@ -77,14 +74,14 @@ def whole_run(key: Array, model: Model, limits: Limits, goal: Goal, config: Conf
 
 
 def first_state(key: Array, model: Model, limits: Limits, config: Config, room: Room) -> State:
-    return config.replicate(start(blank_state(standard_key(key), model, limits, config, *room)))
+    blank = blank_state(standard_key(key), model, limits, config, *room)
+    return config.replicate(start(blank, blank.evaluator))
 
 
-def finish(
-    state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None, status: Array | None = None
-) -> Result:
-    result = finishing.finalise(state, state.status if status is None else status)
-    result = second_stage(result, state, goal, supervisor)
+def finish(state: State, goal: Goal = NESTED_ALONE, means: Means | None = None, status: Array | None = None) -> Result:
+    means = means or Means(state.evaluator)
+    result = finishing.finalise(state, state.status if status is None else status, means.evaluator)
+    result = second_stage(result, state, goal, means)
     if state.config.num_live < ENOUGH_LIVE:
         unsearched = ~result.diagnostics.scouted & (result.status == Status.CONVERGED)  # type: ignore[operator]
         result = extended(result, 0, {Fault.SMALL_BUDGET: unsearched & (goal.max_evaluations < np.inf)})
@@ -98,19 +95,21 @@ def blank_on_host(key: Array, model: Model, limits: Limits, config: Config, room
     return placed(state)
 
 
-def start_on_host(blank: State) -> State:
+def start_on_host(blank: State, evaluator: Evaluator | None = None) -> State:
     with xp.host():
-        state = start(fetched(blank))
+        state = start(fetched(blank), evaluator or blank.evaluator)
     _refuse_flaws(state)
     return placed(replace(state, store=blank.store))
 
 
-def finish_on_host(state: State, goal: Goal = NESTED_ALONE, supervisor: Supervisor | None = None) -> Result:
+def finish_on_host(
+    state: State, goal: Goal = NESTED_ALONE, means: Means | None = None, status: Array | None = None
+) -> Result:
     with xp.host(), xp.one_thread(not state.model.layout.calls_out):
         state = fetched(state)
         # One spare row and slot, so that the status does not become "full".
         state = replace(state, store=state.store.filled(int(state.iteration) + 1))
-        return trim(finish(state, goal, supervisor))
+        return trim(finish(state, goal, means, status))
 
 
 def _refuse_flaws(state: State) -> None:

@@ -139,7 +139,7 @@ def _decoded(evaluator: Evaluator, rows: Array, wanted: tuple[bool, ...] | None)
             leaves = jax.tree.leaves(evaluator.decode(rows.astype(real())).parameters)
         else:
             leaves = evaluator.in_calls(_some_leaves, rows.astype(real()), POSITIONS_PER_CALL, wanted=wanted)
-    except (RuntimeError, ValueError):  # as JAX reports an error in the user's transform, which must not cost the run
+    except Exception:  # an error in the user's transform, at an absurd point, must not cost the run
         return None
     if not xp.on_host():
         leaves = lax.stop_gradient(leaves)

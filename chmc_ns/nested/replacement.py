@@ -33,8 +33,13 @@ def choose_seeds(live: Live, removal: Removal, count: Array, offset: Array) -> S
     return Seeds(jnp.minimum(rows, len(cumulative) - 1), quantiles)
 
 
-def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tuple[Any, Move]:
-    """Move the seeds in groups. Each is tuned to live points that say nothing of where its own seeds are."""
+def run_chains(
+    key: Array, state: State, threshold: Array, seeds: Array, reached: Points | None = None
+) -> tuple[Any, Move]:
+    """Move the seeds in groups. Each is tuned to live points that say nothing of where its own seeds are.
+
+    Chains that have already `reached` other points go on from there.
+    """
     config, k, dim = state.config, len(seeds), state.model.dim
     points = Points(state.live.position, state.live.log_likelihood)
     num_groups, half = config.num_groups, state.live.family % 2 == 1
@@ -52,6 +57,8 @@ def run_chains(key: Array, state: State, threshold: Array, seeds: Array) -> tupl
         usable &= (points.level != threshold) | scarce
         own_target = replace(target, halves=(half[own], half))
         starts = jax.tree.map(lambda x: x[own], points)
+        if reached is not None:
+            starts = jax.tree.map(lambda x: x[jnp.resize(jnp.arange(k), groups.shape)[:, group]], reached)
         kernel_state, move = config.kernel.move(substream(key, group), kernel_state, own_target, starts, points, usable)
         chex.assert_trees_all_equal_shapes(move.points, starts, custom_message="A kernel returns one point per seed.")
         return kernel_state, (move, jnp.array(move.tuning, float))  # one array compiles less

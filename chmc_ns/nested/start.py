@@ -76,10 +76,10 @@ def blank_state(key: Array, model: Model, limits: Limits, config: Config, capaci
     )
 
 
-def start(blank: State) -> State:
+def start(blank: State, evaluator: Evaluator) -> State:
     """The state before the first round."""
-    config, size, evaluator = blank.config, blank.config.num_live, blank.evaluator
-    search = _search(blank)
+    config, size = blank.config, blank.config.num_live
+    search = _search(blank, evaluator)
     flaws = _flaws(blank.model, search)
     spent = search.batches * evaluator.cost(size)
     if blank.model.layout.calls_out:
@@ -104,9 +104,9 @@ def start(blank: State) -> State:
     )
 
 
-def _search(blank: State) -> _Search:
+def _search(blank: State, evaluator: Evaluator) -> _Search:
     """Draw one batch, and more for as long as too few points lie above the lowest likelihood."""
-    config, size, evaluator = blank.config, blank.config.num_live, blank.evaluator
+    config, size = blank.config, blank.config.num_live
 
     def draw(search: _Search) -> _Search:
         position = evaluator.draw(blank.key, PRIOR_STREAM - search.batches, size)

@@ -168,6 +168,11 @@ class State:
         return self.log_volume + self.live.log_likelihood[..., -1]
 
     @property
+    def spent(self) -> Array:
+        """Whether the live points hold too little of Z to matter."""
+        return self.log_remaining - self.log_evidence < xp.log(self.limits.tolerance)
+
+    @property
     def draws_from_cut(self) -> Array:
         """How many draws lie at or above the likelihood at which the next round would cut."""
         levels = self.live.log_likelihood
@@ -188,7 +193,7 @@ class State:
     def status(self) -> Array:
         levels, limits = self.live.log_likelihood, self.limits
         cut, top = levels[..., self.config.num_delete - 1], levels[..., -1]
-        spent = self.log_remaining - self.log_evidence < xp.log(limits.tolerance)
+        spent = self.spent
         flat = (cut == top) & (spent | (self.draws_from_cut >= SEARCH_EMPTY * self.config.num_live))
         # Depth shows nothing more once the live likelihoods differ only by rounding.
         blurred = top - cut <= BLURRED * xp.finfo(top.dtype).eps * xp.maximum(xp.abs(top), 1)

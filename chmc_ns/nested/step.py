@@ -1,7 +1,7 @@
 """One round: remove the worst points, replace them by chains from the survivors, and record what happened."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,28 +14,42 @@ from chmc_ns.core.target import Move
 from chmc_ns.nested.insertion import Insertion, insert
 from chmc_ns.nested.population import next_num_new
 from chmc_ns.nested.removal import Removal, remove_worst
-from chmc_ns.nested.replacement import choose_seeds, run_chains
+from chmc_ns.nested.replacement import Seeds, choose_seeds, run_chains
 from chmc_ns.nested.state import State, Totals, add_counts
 from chmc_ns.nested.store import Block, Round
 
 UNTESTED_BELOW = 0.01  # share of Z still to come: later rounds only confirm the depth, so their ranks are not tested
 
 
+class Opening(NamedTuple):
+    """A round, up to its chains."""
+
+    key: Array  # () for the chains
+    removal: Removal
+    seeds: Seeds
+    tie_breakers: Array  # (num_live,)
+
+
 def step(state: State, active: Array | bool = True) -> State:
     """Do one round. If not `active`, as in a lane of vmap that has stopped, the state comes back unchanged."""
     # Or the compiler spreads the store over the devices like the chains, and gathers all of it in every round.
     state = replace(state.config.replicate(state.arrays()), model=state.model)
+    opening = open_round(state)
+    kernel_state, move = run_chains(opening.key, state, opening.removal.threshold, opening.seeds.rows)
+    return close_round(state, opening, kernel_state, move, active)
+
+
+def open_round(state: State) -> Opening:
     key = substream(state.key, state.iteration)
     uniform = jax.random.uniform(fast_key(substream(key, 0)), (state.config.num_live + 1,), jnp.float32)
-    offset, tie_breakers = uniform[0].astype(float), uniform[1:]
-
     removal = remove_worst(state)
+    seeds = choose_seeds(state.live, removal, state.num_new, uniform[0].astype(float))
+    return Opening(substream(key, 1), removal, seeds, uniform[1:])
 
-    seeds = choose_seeds(state.live, removal, state.num_new, offset)
-    kernel_state, move = run_chains(substream(key, 1), state, removal.threshold, seeds.rows)
-    insertion = insert(state, removal, seeds, move.points, tie_breakers)
 
-    return _record(state, removal, kernel_state, move, insertion, active)
+def close_round(state: State, opening: Opening, kernel_state: Any, move: Move, active: Array | bool = True) -> State:
+    insertion = insert(state, opening.removal, opening.seeds, move.points, opening.tie_breakers)
+    return _record(state, opening.removal, kernel_state, move, insertion, active)
 
 
 def _record(

@@ -21,6 +21,7 @@ from chmc_ns.priors.names import name_of
 from chmc_ns.priors.passengers import Passenger
 from chmc_ns.priors.prior import Periodic, Prior, PyTree, UnitCube
 from chmc_ns.priors.supports import innermost
+from chmc_ns.priors.transforms import Ramp, strictly_between
 
 DISTRIBUTION_METHODS = "log_prob", "logpdf", "logpmf", "ln_prob"  # by which those of other libraries are known
 # Whether a chart may sum discrete parameters out. It must not for a stored run that sampled them.
@@ -175,11 +176,11 @@ def _check_passenger(name: str, leaf: Any, alone: bool) -> None:
 
 
 class Cube(Independent):
-    """The unit cube, unconstrained like any other uniform prior."""
+    """The unit cube, unconstrained like any other uniform prior. Some axes may have normal coordinates instead."""
 
     def __init__(self, cube: UnitCube) -> None:
         bounded = [axis for axis in range(cube.ndim) if axis not in cube.periodic]
-        self.transform = cube.transform
+        self.transform, self.normal = cube.transform, np.isin(bounded, cube.normal_axes)
         self.order = np.argsort(bounded + list(cube.periodic))
         parts = (dist.Uniform, len(bounded)), (Periodic, len(cube.periodic))
         super().__init__([family(jnp.zeros(size), 1.0) for family, size in parts if size])
@@ -187,7 +188,10 @@ class Cube(Independent):
     def draw(self, key: Array) -> PyTree:
         # Here, because a model traces `draw` once, and builds and decodes its chart many times.
         overruns.check(self.transform, len(self.order))
-        return super().draw(key)
+        z = super().draw(key)
+        if self.normal.any():
+            z[0] = jnp.where(self.normal, jax.random.normal(substream(key, len(z)), z[0].shape), z[0])
+        return z
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
         u, log_density = self.in_cube(z)
@@ -195,6 +199,9 @@ class Cube(Independent):
 
     def in_cube(self, z: PyTree) -> tuple[Array, Array]:
         parts, log_density = super().decode(z)
+        if self.normal.any():
+            parts[0] = jnp.where(self.normal, strictly_between(jax.scipy.special.ndtr(z[0]), 0.0, 1.0), parts[0])
+            log_density += jnp.where(self.normal, jax.scipy.stats.norm.logpdf(z[0]) - Ramp.log_density(z[0]), 0).sum()
         return jnp.concatenate(parts)[self.order], log_density
 
 

@@ -78,6 +78,7 @@ class UnitCube(Prior):
     transform: Callable[[Array], PyTree]
     ndim: int
     periodic: tuple[int, ...]
+    normal_axes: tuple[int, ...] = ()  # whose coordinate is the normal quantile of u
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class CubeLikelihood:
     transform: Callable[[Array], PyTree]
     of_cube: Callable[..., Array]
     on_host: Callable[..., float]  # as `of_cube`, with no JAX in between
+    bind: Callable[[tuple[Any, ...]], Any]  # gives the `Binding` of these arguments
 
     def __call__(self, parameters: PyTree, *args: Any) -> Array:
         return self.of_parameters(parameters, *args)

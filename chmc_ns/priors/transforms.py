@@ -54,6 +54,11 @@ class Ramp(Transform):
     def _inverse(self, value: Any) -> Array:
         eps = jnp.finfo(value.dtype).eps
         share = jnp.clip((value - self.low) / (self.high - self.low), eps, 1 - eps)  # a draw can round onto a bound
+        return self.coordinate(share)
+
+    @staticmethod
+    def coordinate(share: Array) -> Array:
+        """Of the value that lies this share of the way from the lower bound to the upper."""
         return jnp.log(jnp.expm1(2 * REACH * share) / -jnp.expm1(2 * REACH * (share - 1))) - REACH
 
     @staticmethod

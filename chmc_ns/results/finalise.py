@@ -8,6 +8,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.weights import normalise
+from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.ranges import find_ranges
 from chmc_ns.nested.quadrature import Record, integrate
 from chmc_ns.nested.state import State
@@ -23,9 +24,9 @@ class _Kept(NamedTuple):
     family: Array
 
 
-def finalise(state: State, status: Array) -> Result:
+def finalise(state: State, status: Array, evaluator: Evaluator) -> Result:
     """The result of the rounds so far, before the checks that need its samples."""
-    live, evaluator = state.live, state.evaluator
+    live = state.live
     last = Record(live.log_likelihood, live.birth, state.live_counts(), live.draws)
     record = jax.tree.map(lambda dead, alive: xp.concatenate([dead.ravel(), alive]), state.store.record, last)
     evidence = integrate(record)

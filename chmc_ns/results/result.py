@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key
-from chmc_ns.core.settings import public
+from chmc_ns.core.settings import Inputs, Output, public
 from chmc_ns.core.sizes import check_numbers, whole_number
 from chmc_ns.core.weights import effective_size, normalise, systematic
 from chmc_ns.model.ranges import Ranges
@@ -53,6 +55,23 @@ class Simulations(NamedTuple):
 
     log_evidence: Array  # (simulations,)
     log_weights: Array  # (simulations, samples) normalised
+
+
+def is_wider_than_jax(result: "Result") -> bool:
+    """Whether it holds 64 bits while JAX is set to 32, as that of a NumPy likelihood does."""
+    return result.positions.dtype == np.float64 and jnp.result_type(float) != np.float64
+
+
+def _with_all_digits(method: Callable[Inputs, Output]) -> Callable[Inputs, Output]:
+    @functools.wraps(method)
+    def wrapped(*args: Inputs.args, **kwargs: Inputs.kwargs) -> Output:
+        result: Any = args[0]
+        if not is_wider_than_jax(result) or is_traced(args, kwargs):
+            return method(*args, **kwargs)
+        with jax.enable_x64(True):
+            return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), method(*args, **kwargs))
+
+    return wrapped
 
 
 @jax.tree_util.register_dataclass
@@ -119,6 +138,7 @@ class Result:
         return size if self.source_size is None else xp.minimum(size, self.source_size)
 
     @public
+    @_with_all_digits
     def expectation(self, f: Callable[[PyTree], PyTree]) -> PyTree:
         """The posterior mean of `f(params)`, which may be a pytree. For a batch, that of each run."""
 
@@ -128,6 +148,7 @@ class Result:
         return _each_run(mean, jnp.ndim(self.log_evidence), self.samples, self.log_weights)
 
     @public
+    @_with_all_digits
     def resample(self, key: Array, n: int) -> Draws:
         """`n` draws of equal weight, in random order, with their log-likelihoods. For a batch, so many of each run."""
         n, key, shape = whole_number("n", n, 0), checked_key(key), jnp.shape(self.log_evidence)
@@ -142,6 +163,7 @@ class Result:
         return _each_run(draw, len(shape), keys, self.log_weights, Draws(self.samples, self.log_likelihood))
 
     @public
+    @_with_all_digits
     def simulate(self, key: Array, n: int) -> Simulations:
         """log Z and the weights under `n` random draws of the shrinkages, to marginalise over them."""
         require_single(self)

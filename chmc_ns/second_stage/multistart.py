@@ -96,11 +96,12 @@ def prepare(state: State, size: int) -> None:
     """Start to compile the climb of so many climbers."""
     if can_climb(state.model):
         starts, offset = np.zeros((size, state.model.dim), real()), np.zeros((), real())
-        state.model.compiled(_climb, config=state.config).prepare(state.model, state.key, starts, offset)
+        state.model.compiled(_climb, config=state.config).prepare(state.model, state.key, starts, offset, None)
 
 
-def climb(state: State, key: Array, starts: Array, offset: Array | float) -> Peaks:
-    inputs = key, starts.astype(real()), xp.asarray(offset, real())
+def climb(state: State, key: Array, starts: Array, offset: Array | float, scale: Array | None = None) -> Peaks:
+    """`scale` is a first guess at the widths of the peaks. By default it is a small part of the starts' spread."""
+    inputs = key, starts.astype(real()), xp.asarray(offset, real()), scale
     climbers, log_mass = state.evaluator.call(_climb, *inputs, config=state.config)
     return Peaks(xp.asarray(True), climbers.position, climbers.log_density, climbers.factor, log_mass)
 
@@ -114,8 +115,6 @@ def share_of_samples(samples: Array, peaks: Peaks, periodic: np.ndarray) -> Arra
 
 def flag_missed(result: Result, samples: Array, peaks: Peaks, offset: Array | float, evaluator: Evaluator) -> Result:
     """A fault if a peak that matters has far too few of the samples, which have equal weights."""
-    if not can_climb(evaluator.model):
-        return result
     share_near = share_of_samples(samples, peaks, evaluator.model.target().periodic)
     log_share = peaks.log_mass + (offset - result.log_evidence) - 2 * result.log_evidence_error
     heavy = xp.clip(MOST_ERRORS * result.log_evidence_error, NOTICEABLE, HEAVY)
@@ -129,9 +128,11 @@ def flag_missed(result: Result, samples: Array, peaks: Peaks, offset: Array | fl
     )
 
 
-def _climb(model: Model, key: Array, starts: Array, offset: Array, config: Config) -> tuple[Climber, Array]:
+def _climb(
+    model: Model, key: Array, starts: Array, offset: Array, scale: Array | None, config: Config
+) -> tuple[Climber, Array]:
     target = replace(model.posterior(offset), batch_size=config.batch_size, mesh=config.mesh)
-    return config.replicate(explore(fast_key(substream(key, 2)), target, starts))
+    return config.replicate(explore(fast_key(substream(key, 2)), target, starts, scale))
 
 
 def _num_steps(dim: int) -> int:
@@ -143,7 +144,7 @@ def num_climbers(most: int, dim: int) -> int:
     return max(2 * int(most / 2 * min(2 * LOW_DIM / dim, 1) ** 2), min(FEWEST_CLIMBERS, most))
 
 
-def explore(key: Array, target: Target, starts: Array) -> tuple[Climber, Array]:
+def explore(key: Array, target: Target, starts: Array, scale: Array | None = None) -> tuple[Climber, Array]:
     """Where each start ends, and a lower bound on the log mass there: the mean log weight of its reference draws.
 
     A step along one axis of the factor makes all the others conjugate to it. So one along each gives a Gaussian
@@ -165,7 +166,7 @@ def explore(key: Array, target: Target, starts: Array) -> tuple[Climber, Array]:
         return climbers, carry[1] + jnp.where(learning, 0, log_weight / REFERENCE_DRAWS)
 
     # Short first steps keep each climber in the basin that it starts in.
-    scale, zero = FIRST_WIDTH * starts.std(0), jnp.zeros(size)
+    scale, zero = FIRST_WIDTH * starts.std(0) if scale is None else scale, jnp.zeros(size)
     factor = jnp.broadcast_to(jnp.diag(scale), (size, dim, dim))
     first = Climber(starts, zero - np.inf, jnp.zeros_like(starts), factor, zero + FIRST_REACH)
     climbers, log_weight = lax.fori_loop(0, steps, step, (first, zero))

@@ -78,6 +78,7 @@ def fit_posterior(
     fresh: Fresh | None = None,
     measures: bool = True,
     curves: bool = True,
+    sheared: bool = False,
 ) -> Fitted:
     """The halves are prepared only if the caller `measures` the integral."""
     evaluator, (pooled, fitted, held_out, dead), size = integral.evaluator, sets, len(sets.pooled.rows)
@@ -88,7 +89,14 @@ def fit_posterior(
     apart = None if result.added is None else xp.take(result.added, pooled.rows)
     curved = ~target.discrete if curves else None
     density, u, log_det = fit_density(
-        pooled, target.periodic, curved, evaluator.hierarchy, apart, fold=fold, others=xp.vstack(others)
+        pooled,
+        target.periodic,
+        curved,
+        evaluator.hierarchy,
+        apart,
+        fold=fold,
+        others=xp.vstack(others),
+        sheared=sheared,
     )
     pooled_u, starts_u, held_out_u, fitted_u = xp.split(u, np.cumsum([size, len(starts), size * measures]))
 

@@ -1,5 +1,6 @@
 """The second stage: climbs look for what the run missed, and importance sampling measures log Z again."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.density.fit import Density, fit_density
 from chmc_ns.density.samples import Resampled
+from chmc_ns.density.symmetry import Fold
 from chmc_ns.model.evaluator import POSITIONS_PER_CALL, Evaluator, real
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import State
@@ -64,9 +66,25 @@ class _Outcome(NamedTuple):
     spent: Array  # ()
 
 
-def second_stage(result: Result, state: State, goal: Goal, supervisor: Supervisor | None = None) -> Result:
+class Emulation(NamedTuple):
+    """The search and the importance sampling of a run whose likelihood is too dear for the plain ones."""
+
+    search: Callable[[Array, Integral, Density, Array], Search]  # from a key to a budget
+    measure: Callable[[Array, Integral, Density, Samples, Array, Array], Measured]  # as `importance.measure`
+
+
+class Means(NamedTuple):
+    """How the stage comes by its likelihoods."""
+
+    evaluator: Evaluator
+    supervisor: Supervisor | None = None
+    emulate: Callable[[Result, Fold | None], Emulation] | None = None
+
+
+def second_stage(result: Result, state: State, goal: Goal, means: Means) -> Result:
     """Of a run that has just ended. One that did not converge, or whose floats are too coarse, gets only its checks."""
-    key, evaluator, dim, num_live = state.key, state.evaluator, state.model.dim, state.config.num_live
+    key, dim, num_live, (evaluator, supervisor, emulate) = state.key, state.model.dim, state.config.num_live, means
+    climbs = emulate is None and multistart.can_climb(state.model)
     size = int(np.clip(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * dim), SMALLEST_BATCH, LARGEST_BATCH))
     sets, measures = sets_of(result, size), goal.target_error is not None
     result, invariance = _checked(result, sets, evaluator, goal.max_evaluations - result.num_evaluations)
@@ -85,8 +103,10 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
 
     def work() -> _Outcome:
         stream = substream(key, SEARCH_STREAM)
-        fresh = fresh_draws(stream, state, integral, budget) if multistart.can_climb(state.model) else None
-        fitted = fit_posterior(result, sets, integral, invariance.fold, num_dead(state), fresh, measures, measures)
+        fresh = fresh_draws(stream, state, integral, budget) if climbs else None
+        fitted = fit_posterior(
+            result, sets, integral, invariance.fold, num_dead(state), fresh, measures, measures, emulate is not None
+        )
         density, known = fitted.density, fitted.density.mixture
         assert result.half is not None
         held = halves.by_half(known.gaussians(fitted.pooled_u)[1], xp.take(result.half, sets.pooled.rows), known.room)
@@ -99,12 +119,17 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
             fewest, samples = THOROUGH_SEARCH * (lonely | (left < MIN_BUDGET)), sets.pooled.positions
             found = search(stream, state, integral, density, samples, fitted.candidates, fewest, budget - fresh.spent)
             found = found._replace(spent=found.spent + fresh.spent)
+        emulation = emulate and emulate(result, invariance.fold)
+        if emulation is not None:
+            found = emulation.search(stream, integral, density, budget)
         done = nothing._replace(peaks=found.peaks, spent=found.spent)
 
         if goal.target_error is not None and fitted.samples is not None:
             wanted = (result.log_evidence_error > goal.target_error) | (found.mixture.size > known.size) | unmixed
             density, allowed = density._replace(mixture=found.mixture), xp.where(wanted, budget - done.spent, 0)
-            measured, temperatures = _measure(key, integral, density, fitted.samples, goal.target_error, allowed)
+            measured, temperatures = _measure(
+                key, integral, density, fitted.samples, goal.target_error, allowed, emulation
+            )
             poor = unmixed | few & (measured.estimate.effective_draws > DRAWS_PER_SAMPLE * FEWEST_SAMPLES)
             stream = substream(key, REPAIR_STREAM)
             repair, drawn = compare_modes(stream, measured, fitted.pooled_u, invariance.fold, poor)
@@ -119,6 +144,8 @@ def second_stage(result: Result, state: State, goal: Goal, supervisor: Superviso
     if goal.target_error is not None:
         both = _both(result.log_evidence, result.log_evidence_error, done.estimate, done.num_temperatures, integral)
         result = repaired(with_estimates(result, both, done.repair.needed), done.repair, evaluator)
+    if not climbs and emulate is None:
+        return result
     samples = xp.choose(done.repair.needed, done.repair.positions, sets.pooled.positions)
     return multistart.flag_missed(result, samples, done.peaks, integral.offset, evaluator)
 
@@ -145,15 +172,22 @@ def refine(key: Array, result: Result, evaluator: Evaluator, target_error: Array
 
 
 def _measure(
-    key: Array, integral: Integral, density: Density, samples: Samples, target_error: Array, budget: Array
+    key: Array,
+    integral: Integral,
+    density: Density,
+    samples: Samples,
+    target_error: Array,
+    budget: Array,
+    emulation: Emulation | None = None,
 ) -> tuple[Measured, Array]:
     """The estimate of Z, and its number of temperatures."""
     evaluator, temperatures = integral.evaluator, xp.asarray(0, int)
     assert evaluator is not None
     unnormalised, anneals = evaluator.model.layout.own_coordinates, evaluator.model.dim >= FROM_DIM
     aim = target_error * float(np.sqrt(1 - unnormalised * CONSTANT_ERROR**2))
-    measured = measure(substream(key, DRAW_STREAM), integral, density, samples, aim, budget, anneals)
-    if anneals:
+    method = partial(measure, anneals=anneals) if emulation is None else emulation.measure
+    measured = method(substream(key, DRAW_STREAM), integral, density, samples, aim, budget)
+    if anneals and emulation is None:
         measured, temperatures = anneal(substream(key, ANNEAL_STREAM), integral, density, measured, aim, budget)
     if unnormalised:
         found, constant = measured.estimate, partial(_constant, substream(key, CONSTANT_STREAM), evaluator)

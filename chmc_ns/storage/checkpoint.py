@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import THREEFRY
+from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.nested.state import State
 from chmc_ns.nested.store import empty_store
 from chmc_ns.storage import archive, identity
@@ -26,6 +27,8 @@ from chmc_ns.storage.team import Team
 PROBES = 64  # points at which the model is compared: half from the first live points, half from the latest
 WRITE_SHARE = 0.1  # of the time, at most, goes to writing
 MOST_ROOM = 8  # times what the run needs: a store at most doubles when full, so a header that asks more is damaged
+
+Snapshot = tuple[dict[str, Any], dict[str, np.ndarray]]  # a header and arrays
 
 
 class Checkpoint:
@@ -39,6 +42,7 @@ class Checkpoint:
         self.next_save = 0.0
         self.journal = Journal()
         self.early: tuple[np.ndarray, np.ndarray] | None = None  # positions and log L of some first live points
+        self.held: Snapshot | None = None
         self.written = False  # whether the file has ever held this run
         self.content = self._read() if self.exists() else None  # until it is resumed
 
@@ -60,6 +64,11 @@ class Checkpoint:
         """Whether the run in the file has a number of live points that varies."""
         return self.content is not None and self.content[0].get("varies") is True
 
+    def stored(self, setting: str) -> Any:
+        """One of the settings of the run in the file, or None if there is no file."""
+        with archive.blamed_on(self.path):
+            return self.content and self.content[0]["run"][setting]
+
     def due(self) -> bool:
         return time.monotonic() >= self.next_save
 
@@ -67,7 +76,12 @@ class Checkpoint:
         """Note the points that will identify the model, before the first round. A resumed run has them already."""
         self.early = self.early or _some_live_points(state)
 
-    def save(self, state: State) -> None:
+    def hold(self, state: State) -> None:
+        """Make this the state to save. The save then needs neither JAX nor the user's functions."""
+        self.held = self._snapshot(state)
+
+    def save(self, state: State | None = None) -> None:
+        """The state, by default the one that is held, and the journal."""
         began, first, self.written = time.monotonic(), not self.written, True
         # The others wait here, so that none ends the job during the write, or goes on alone after a failed one.
         if code := self.team.most(as_leader(self.team, lambda: self._write(state)))[0]:
@@ -78,21 +92,26 @@ class Checkpoint:
         now = time.monotonic()
         self.next_save = now + max(self.seconds, 0 if first else (now - began) / WRITE_SHARE)
 
-    def _write(self, state: State) -> None:
-        assert self.early is not None
+    def _write(self, state: State | None) -> None:
+        snapshot = self.held if state is None else self._snapshot(state)
+        assert snapshot is not None
+        archive.write(self.path, "checkpoint", snapshot[0], snapshot[1] | self.journal.arrays())
+
+    def _snapshot(self, state: State) -> Snapshot:
         # The run has log L at these points already, so a save takes nothing from its budget.
-        probes, levels = map(np.concatenate, zip(self.early, _some_live_points(state), strict=True))
+        # Before its start they are its first draws, whose values are in the journal.
+        early = self.early or _live_points(state, np.arange(PROBES // 2) % state.config.num_live)
+        probes, levels = map(np.concatenate, zip(early, _some_live_points(state), strict=True))
         arrays = {name: np.asarray(leaf) for name, leaf in named(_plain(state)).items()}
         done = int(state.iteration)  # the store fills from the front, and the rest is empty
         arrays |= {name: x[:done] for name, x in arrays.items() if _is_table(name, x)}
         arrays |= {"probes": probes, "probe_likelihood": levels, "args": self.data}
         arrays |= {"probe_prior": identity.prior_values(state.model, state.config, probes)}
-        arrays |= self.journal.arrays()
         header = {"run": self._describe(state), "capacity": state.store.capacity, "slots": state.store.slots}
         header["varies"] = state.config.block is not None
-        archive.write(self.path, "checkpoint", header, arrays)
+        return header, arrays
 
-    def resume(self, like: State) -> State:
+    def resume(self, like: State, evaluator: Evaluator) -> State:
         """The saved state, in NumPy arrays. `like` is the blank state of the same run."""
         (header, arrays), self.content = self.content or self._read(), None
         model, now = like.model, self._describe(like)
@@ -104,15 +123,19 @@ class Checkpoint:
             _check_sizes(header, arrays, like)
             self.journal = Journal.of(arrays)
         probes, stored, half = arrays["probes"], arrays["probe_likelihood"], PROBES // 2
-        prior, levels = identity.prior_values(model, like.config, probes), _levels(like, probes)
+        prior, started = identity.prior_values(model, like.config, probes), arrays["totals/num_draws"] > 0
+        if not started:
+            with archive.blamed_on(self.path):
+                stored = np.asarray(self.journal.entries[0][1].log_likelihood[:half], stored.dtype)
+        levels = _levels(evaluator, probes[: len(stored)])
         # The code that gave the early values has just run again, so on the same machine they repeat exactly.
         same_rounding = np.array_equal(stored[:half], levels[:half])
         same_data = identity.same_data(arrays.get("args", self.data), self.data)  # the first release has no summary
         differences = identity.differences(arrays["probe_prior"], prior, stored, levels, same_rounding)
         refuse(self.path, self.team, ["args differ"] * (not same_data) + differences)
-        if not same_rounding:
-            arrays |= _with_levels(arrays, _levels(like, arrays["live/position"]))
-        self.early, self.written = (probes[:half], levels[:half]), True
+        if started and not same_rounding:
+            arrays |= _with_levels(arrays, _levels(evaluator, arrays["live/position"]))
+        self.early, self.written = (probes[:half], levels[:half]) if started else None, True
         self.next_save = time.monotonic() + self.seconds
 
         with xp.host():
@@ -175,21 +198,24 @@ def _check_sizes(header: dict[str, Any], arrays: dict[str, np.ndarray], like: St
         if _is_table(name, leaf):
             shape = (min(done, header["slots"]) if name.startswith("store/blocks") else done, *shape[1:])
         # A Python number in the first state of a user's kernel takes its type from the rounds that follow.
-        free = name.startswith("kernel_state") and leaf.weak_type
+        free = name.startswith("kernel_state") and getattr(leaf, "weak_type", False)
         if found.shape != shape or (found.dtype != leaf.dtype and not free):
             raise ValueError(f"{name} is {found.dtype}{list(found.shape)}, not {leaf.dtype}{list(shape)}")
 
 
 def _some_live_points(state: State) -> tuple[np.ndarray, np.ndarray]:
     """The positions and log L of live points from the worst to the best."""
-    rows = np.linspace(0, state.config.num_live - 1, PROBES // 2).astype(int)
+    return _live_points(state, np.linspace(0, state.config.num_live - 1, PROBES // 2).astype(int))
+
+
+def _live_points(state: State, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(state.live.position)[rows], np.asarray(state.live.log_likelihood)[rows]
 
 
-def _levels(like: State, positions: np.ndarray) -> np.ndarray:
+def _levels(evaluator: Evaluator, positions: np.ndarray) -> np.ndarray:
     """log L at each position, computed as for the first live points. Every process of a mesh gets the same."""
     with xp.host():
-        levels = like.evaluator.values(positions).log_likelihood  # type: ignore[arg-type]
+        levels = evaluator.values(positions).log_likelihood  # type: ignore[arg-type]
     return np.where(np.isnan(levels), -np.inf, levels)
 
 

@@ -1,4 +1,4 @@
-"""The second stage's evaluations, in order. It is a fixed function of the run, so to resume it is to replay it."""
+"""The evaluations since a saved state, in order. A run is a fixed function of these, so to resume is to replay."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -16,7 +16,10 @@ class Journal:
     replayed: int = 0
 
     def recall(self, positions: np.ndarray) -> Values | None:
-        """The next entry, if it is for these very positions. On another machine they may differ, and the rest goes."""
+        """The next entry, if it is for these very positions. On another machine they may differ, and the rest goes.
+
+        The last entry may hold only the first of its values.
+        """
         if self.replayed < len(self.entries) and self.entries[self.replayed][0] == _digest(positions):
             self.replayed += 1
             return self.entries[self.replayed - 1][1]
@@ -26,6 +29,13 @@ class Journal:
     def add(self, positions: np.ndarray, values: Values) -> None:
         self.entries.append((_digest(positions), values))
         self.replayed = len(self.entries)
+
+    def amend(self, values: Values) -> None:
+        """More values have come for the last entry."""
+        self.entries[-1] = self.entries[-1][0], values
+
+    def not_yet_replayed(self) -> "Journal":
+        return Journal(self.entries[self.replayed :])
 
     def arrays(self) -> dict[str, np.ndarray]:
         if not self.entries:

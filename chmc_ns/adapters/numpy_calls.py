@@ -1,0 +1,142 @@
+"""Call the user's NumPy functions, one by one or through a pool, and check what they return."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from chmc_ns.model.arguments import flatten_in_order
+from chmc_ns.priors.prior import PyTree
+
+BELOW_ONE, ABOVE_ZERO = np.nextafter(1.0, 0.0), np.finfo(float).tiny  # on a face, a quantile function is infinite
+# These are chosen.
+POINTS_PER_TASK = 16  # of a vectorized function in a pool, at most
+CHUNKS_PER_WORKER = 4  # as in multiprocessing: a function is pickled once for each chunk
+USUAL_WORKERS = 64  # of a pool that does not say
+WORKER_COUNTS = "_processes", "_max_workers", "num_workers", "size"  # as multiprocessing, futures and MPI pools name it
+
+
+class Pool(Protocol):
+    def map(self, function: Any, items: Any, /) -> Iterable[Any]: ...
+
+
+@dataclass(frozen=True)
+class Functions:
+    """The user's own. Each method takes one task: a point, or several if they are vectorized."""
+
+    user_likelihood: Callable[..., Any]
+    user_transform: Callable[[np.ndarray], Any]
+    vectorized: bool
+
+    def transform(self, u: np.ndarray) -> PyTree:
+        try:
+            value = self.user_transform(np.clip(u, ABOVE_ZERO, BELOW_ONE))  # a copy
+        except Exception as error:
+            error.add_note(f"Raised by prior_transform at u = {_in_full(u)}")
+            raise
+        if value is None:
+            raise TypeError("prior_transform returned None. Return the parameters, even if it changes u in place.")
+        if any(map(np.ma.is_masked, value.values() if isinstance(value, Mapping) else [value])):
+            raise TypeError(f"prior_transform returned a masked value at u = {_in_full(u):.200}. Return numbers.")
+        return dict(value) if isinstance(value, Mapping) else np.asarray(value)
+
+    def log_likelihood(self, args: tuple[Any, ...], parameters: PyTree) -> np.ndarray:
+        try:
+            # A copy, so that the note has the point as it was.
+            value = self.user_likelihood(_copied(parameters), *args)
+        except Exception as error:
+            error.add_note(f"Raised by log_likelihood at {_in_full(parameters)}")
+            raise
+        value = value[0] if isinstance(value, tuple) else value  # what follows it is a blob
+        if np.ma.is_masked(value):
+            raise TypeError(
+                f"log_likelihood returned a masked value at {_in_full(parameters):.200}. "
+                "If that rules the point out, return np.ma.filled(value, -np.inf)."
+            )
+        level, wanted = np.asarray(value), len(jax.tree.leaves(parameters)[0]) if self.vectorized else 1
+        if level.dtype.kind not in "iuf" or level.size != wanted or level.squeeze().ndim > 1:
+            raise TypeError(
+                f"log_likelihood returned {value!r:.60}, of shape {level.shape}, at {_in_full(parameters):.200}. "
+                f"It must return one real number for each point, so {wanted} here, and -inf where that is ruled out."
+            )
+        return level.astype(float).ravel()
+
+    def both(self, args: tuple[Any, ...], u: np.ndarray) -> np.ndarray:
+        parameters = self.transform(u)
+        try:
+            return self.log_likelihood(args, parameters)
+        except Exception:
+            # Name the one point that fails, if it fails alone too.
+            if self.vectorized and len(u) > 1:
+                for row in u:
+                    self.both(args, row[None])
+            raise
+
+    def example(self, ndim: int) -> PyTree:
+        """The parameters of one point. A vectorized transform must treat each row alone."""
+        if not self.vectorized:
+            return self.transform(np.full(ndim, 0.5))
+        # More rows than columns, so that a function which takes its rows for parameters shows it.
+        u = np.linspace(0.4, 0.6, (ndim + 2) * ndim).reshape(ndim + 2, ndim)
+        cure = "With vectorized=True, prior_transform must return a row for each row of u, so write u[:, 0] for u[0]."
+        try:
+            table, rolled = self.transform(u), self.transform(np.roll(u, 1, axis=0))
+        except Exception as error:
+            error.add_note(cure)
+            raise
+        for own, other in zip(jax.tree.leaves(table), jax.tree.leaves(rolled), strict=True):
+            if np.shape(own)[:1] != (len(u),) or not np.allclose(np.roll(own, 1, axis=0), other, equal_nan=True):
+                raise ValueError(cure)
+        return jax.tree.map(operator.itemgetter(0), table)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Whoever calls the functions: a pool, or else this thread."""
+
+    pool: Pool | None
+    vectorized: bool
+
+    @property
+    def size(self) -> int:
+        counts = (getattr(self.pool, name, None) for name in WORKER_COUNTS)
+        return 1 if self.pool is None else next((n for n in counts if isinstance(n, int) and n > 0), USUAL_WORKERS)
+
+    def map(self, function: Callable[[Any], Any], points: PyTree) -> Iterator[Any]:
+        """The function of each task that these points make. Without a pool, each reply comes as soon as it is known."""
+        size = len(jax.tree.leaves(points)[0])
+        rows: Iterable[int | slice] = range(size)
+        if self.vectorized:
+            step = size if self.pool is None else min(math.ceil(size / self.size), POINTS_PER_TASK)
+            rows = [slice(first, first + step) for first in range(0, size, step)]
+        tasks = [jax.tree.map(operator.itemgetter(row), points) for row in rows]
+        if self.pool is None:
+            return map(function, tasks)
+        if isinstance(self.pool, Executor):
+            chunk = math.ceil(len(tasks) / (CHUNKS_PER_WORKER * self.size))
+            replies = list(self.pool.map(function, tasks, chunksize=chunk))
+        else:
+            replies = list(self.pool.map(function, tasks))
+        if len(replies) != len(tasks):
+            raise ValueError(
+                f"pool.map returned {len(replies)} values for {len(tasks)} tasks. "
+                "It must return one for each, in order."
+            )
+        return iter(replies)
+
+
+def _copied(tree: PyTree) -> PyTree:
+    if isinstance(tree, np.ndarray):
+        return tree.copy()
+    leaves, structure = flatten_in_order(tree)
+    return structure.unflatten(leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
+
+
+def _in_full(point: PyTree) -> str:
+    """With every digit, so that the user can call their function there."""
+    return repr(jax.tree.map(lambda x: np.asarray(x).tolist(), point))

@@ -1,0 +1,1 @@
+"""Costly likelihoods: an emulator does the moving and the drawing, and true calls have the last word."""

@@ -1,0 +1,113 @@
+"""A small network for log L round one mode, and its training.
+
+Its value is c + v·h - |A u + b + U h|² / 2, for a whitened point u and hidden units h. So it starts as the quadratic
+of a Gaussian. A thin curved ridge is far smoother in those residuals than in log L itself. Some of the units
+are squares of linear functions, since every smooth residual becomes quadratic as the region shrinks.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from chmc_ns.core.compiling import Compiled
+
+# All are measured, on the problems of benchmarks/emulator.py.
+WIDTH, SQUARES, SPARE_RESIDUALS = 48, 16, 2
+HIDDEN = WIDTH + SQUARES
+BATCHES, TRIAL_BATCHES, BATCH = 32, 4, 128  # of the examples that one training takes in turn, and that then judge it
+RATE, WARM_UP = 0.03, 0.1  # Adam's rate rises over this share of the steps, and falls to zero as a cosine
+SQUARES_DECAY = 0.99  # of Adam's mean squared gradient
+SMOOTHING = 0.01  # below this the loss is quadratic, and above it absolute
+
+
+class Network(NamedTuple):
+    """In float32. The last row of each matrix is a bias."""
+
+    first: Array  # (dim + 1, WIDTH)
+    second: Array  # (WIDTH + 1, WIDTH)
+    squared: Array  # (dim + 1, SQUARES)
+    linear: Array  # (dim + 1, residuals) A and b
+    mixing: Array  # (HIDDEN, residuals) U
+    height: Array  # (HIDDEN + 1,) v and c
+
+    def __call__(self, u: Array) -> Array:
+        """At points of shape (..., dim)."""
+        hidden = jax.nn.silu(_affine(jax.nn.silu(_affine(u, self.first)), self.second))
+        hidden = jnp.concatenate([hidden, _affine(u, self.squared) ** 2], axis=-1)
+        residuals = _affine(u, self.linear) + hidden @ self.mixing
+        return _affine(hidden, self.height) - jnp.sum(residuals**2, axis=-1) / 2
+
+    def changed(self, matrix: np.ndarray, shift: np.ndarray, gain: float, rise: float) -> "Network":
+        """The network whose value at u is `gain` times this one's at `matrix @ u + shift`, plus `rise`."""
+
+        def of_new_points(layer: Array) -> np.ndarray:
+            return np.vstack([matrix.T @ layer[:-1], _affine(shift, layer)])
+
+        height = gain * self.height + rise * (np.arange(HIDDEN + 1) == HIDDEN)
+        root = np.sqrt(gain)
+        return _in_float32(
+            of_new_points(self.first),
+            self.second,
+            of_new_points(self.squared),
+            root * of_new_points(self.linear),
+            root * self.mixing,
+            height,
+        )
+
+
+class Examples(NamedTuple):
+    """In float32. The first two axes are BATCHES + TRIAL_BATCHES, and BATCH."""
+
+    u: Array  # (..., dim)
+    wanted: Array  # (...) the asinh of the value that is wanted
+    at_most: Array  # (...) whether any lower value will do too
+
+
+def quadratic(random: np.random.Generator, linear: np.ndarray, top: float) -> Network:
+    """top - |A u + b|² / 2, with random hidden units that have no say yet. `linear` has the shape (dim + 1, dim)."""
+    dim, linear = linear.shape[1], np.pad(linear, ((0, 0), (0, SPARE_RESIDUALS)))
+    first, second = (random.normal(size=(size + 1, WIDTH)) / np.sqrt(size + 1) for size in (dim, WIDTH))
+    # A residual that is zero everywhere has no gradient.
+    mixing = SMOOTHING * random.normal(size=(HIDDEN, dim + SPARE_RESIDUALS))
+    squared = random.normal(size=(dim + 1, SQUARES)) / np.sqrt(4 * (dim + 1))
+    return _in_float32(first, second, squared, linear, mixing, np.append(np.zeros(HIDDEN), top))
+
+
+def _in_float32(*arrays: np.ndarray | Array) -> Network:
+    return Network._make(np.asarray(x, np.float32) for x in arrays)
+
+
+def _affine(x: Array | np.ndarray, layer: Array) -> Array:
+    return x @ layer[:-1] + layer[-1]
+
+
+def _trained(network: Network, examples: Examples, num_steps: Array) -> tuple[Network, Array]:
+    """And its loss on the last few batches."""
+    import optax  # only here, since that takes a third of our own time to import
+
+    def loss(network: Network, batch: Array) -> Array:
+        miss = jnp.arcsinh(network(examples.u[batch])) - examples.wanted[batch]
+        miss = jnp.where(examples.at_most[batch], jnp.maximum(miss, 0), miss)
+        return jnp.mean(jnp.sqrt(miss**2 + SMOOTHING**2))
+
+    # As a curved ridge thins, its residuals grow, and with them the effect of a step in a hidden layer.
+    gain = jnp.maximum(jnp.linalg.norm(network.mixing, axis=0).max(), 1)
+    adam = optax.chain(optax.zero_nans(), optax.scale_by_adam(b2=SQUARES_DECAY))
+
+    def step(index: Array, carry: tuple[Network, optax.OptState]) -> tuple[Network, optax.OptState]:
+        network, moments = carry
+        updates, moments = adam.update(jax.grad(loss)(network, index % BATCHES), moments)
+        share = (index / num_steps).astype(np.float32)
+        outer = RATE * jnp.minimum(share / WARM_UP, (1 + jnp.cos(np.pi * share)) / 2)
+        inner = outer / jnp.sqrt(gain)
+        rates = Network(inner, inner, inner, outer, outer, outer)
+        return jax.tree.map(lambda x, r, update: x - r * update, network, rates, updates), moments
+
+    network = lax.fori_loop(0, num_steps, step, (network, adam.init(network)))[0]
+    return network, loss(network, BATCHES + jnp.arange(TRIAL_BATCHES))
+
+
+trained = Compiled(_trained)  # one program serves every likelihood of a dimension

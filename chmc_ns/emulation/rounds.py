@@ -1,0 +1,192 @@
+"""A round in which chains bounce off the emulator, and true calls check where they end.
+
+The chains sample a region E, in which the emulator exceeds a lowered threshold. One that ends outside the true
+region A goes on from there. The first end inside is a step of the chain induced on A ∩ E (Kac 1947), which leaves
+the prior there invariant whatever the emulator. Seeds outside E stay where they are.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from chmc_ns.core import xp
+from chmc_ns.core.keys import generator, substream
+from chmc_ns.core.target import Move, Points, Target
+from chmc_ns.emulation.emulator import MOST_EXPERTS, Emulated, Emulator, emulated
+from chmc_ns.emulation.training import Calls, brief_for, by_mode, fit_emulator, is_allowed
+from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
+from chmc_ns.model.evaluator import Evaluator, real
+from chmc_ns.nested.replacement import run_chains
+from chmc_ns.nested.state import State, add_counts
+from chmc_ns.nested.step import Opening, close_round, open_round
+
+# All are measured, on the problems of benchmarks/emulator.py.
+FREE_CHAINS = ConstrainedHMC(num_trajectories=24)  # they cost no calls, so they are several times the usual length
+STEPS = 500  # of training in each round
+KEPT_PER_LIVE, FEWEST_KEPT = 6, 1500  # calls to learn from: half are the highest, and the rest the latest
+FRAMING_PER_LIVE = 2  # the highest calls show the modes and their shapes
+HELD_OUT = 0.12  # share of the calls that are not learned, and so show how far the emulator misses
+LEFT_OUT, STAYING = 0.03, 0.1  # shares of the seeds that may lie outside E, and that may stay where they are
+PLAIN_CALLS = 10  # for a new point without the emulator, until a round has shown the number
+MOST_TRIES = 40
+
+
+class Known(NamedTuple):
+    """Calls to learn from, the latest last."""
+
+    position: Array  # (rows, dim)
+    level: Array  # (rows,) NaN in a row that is still empty
+    held_out: Array  # (rows,)
+
+    def extended(self, random: np.random.Generator, position: np.ndarray, level: np.ndarray) -> "Known":
+        size, more = len(self.level), (position, level, random.uniform(size=len(level)) < HELD_OUT)
+        every = Known._make(np.concatenate([old, new], dtype=old.dtype) for old, new in zip(self, more, strict=True))
+        priority = np.arange(len(every.level))
+        priority[np.argsort(-every.level)[: min(size // 2, np.sum(every.level > -np.inf))]] += len(priority)
+        rows = np.sort(np.argsort(priority)[-size:])
+        return Known._make(x[rows] for x in every)
+
+
+class Learned(NamedTuple):
+    plain: KernelState  # of chains on the true likelihood
+    free: KernelState  # of those on the emulator
+    emulator: Emulator
+    of_posterior: Emulator  # the one of the round that passed the bulk of the posterior
+    known: Known
+    plain_calls: Array  # () for each new point
+
+
+@dataclass(frozen=True)
+class EmulatedHMC:
+    """The kernel of a run with an emulator. Its own move is the plain one, for rounds where that does not pay."""
+
+    num_live: int = field(repr=False)
+
+    def init(self, dim: int) -> Learned:
+        size = max(KEPT_PER_LIVE * self.num_live, FEWEST_KEPT)
+        known = Known(np.zeros((size, dim)), np.full(size, np.nan), np.zeros(size, bool))
+        rest = Emulator.empty(dim), Emulator.empty(dim), known, np.asarray(PLAIN_CALLS, float)
+        return Learned(ConstrainedHMC().init(dim), FREE_CHAINS.init(dim), *jax.device_put(rest))
+
+    def move(
+        self, key: Array, state: Learned, target: Target, seeds: Points, others: Points, usable: Array
+    ) -> tuple[Learned, Move]:
+        plain, move = ConstrainedHMC().move(key, state.plain, target, seeds, others, usable)
+        return state._replace(plain=plain), move
+
+
+class _Tried(NamedTuple):
+    move: Move  # with points in the true region, and the true calls
+    learned: Learned
+    paid: bool  # whether enough chains came back to that region
+
+
+def emulated_round(state: State, evaluator: Evaluator, most_calls: float = np.inf) -> tuple[State, bool]:
+    """The next state and True. Or this state with the calls that were made and False, if the emulator did not pay.
+
+    It pays if a new point costs less than in a plain round, and less than `most_calls`.
+    """
+    model, learned = state.model, xp.fetch(state.kernel_state)
+    opening = model.compiled(open_round)(state.arrays())
+    random, live = generator(opening.key), xp.fetch(Points(state.live.position, state.live.log_likelihood))
+    known = learned.known if state.iteration else learned.known.extended(random, *live)
+    emulator = _learn(random, learned.emulator, known, live.level[np.asarray(opening.seeds.rows)].min(), state)
+    learned = learned._replace(emulator=emulator, known=known)
+    if state.log_remaining > state.log_evidence:
+        learned = learned._replace(of_posterior=emulator)
+
+    move, learned, paid = _tried(random, state, opening, learned, evaluator, min(learned.plain_calls, most_calls))
+    if paid:
+        return replace(model.compiled(close_round)(state, opening, learned, move), model=model), True
+    totals = xp.fetch(state.totals)
+    totals = totals._replace(
+        num_evaluations=add_counts(totals.num_evaluations, np.asarray(move.num_evaluations)),
+        num_nan=np.asarray(totals.num_nan + move.num_nan),
+        nan_position=move.nan_position,
+    )
+    return replace(state, kernel_state=learned, totals=totals), False
+
+
+def _tried(
+    random: np.random.Generator, state: State, opening: Opening, learned: Learned, evaluator: Evaluator, limit: float
+) -> _Tried:
+    """Run the chains again and again, with a true call for each that has yet to end in the true region."""
+    threshold, seeds, known = float(opening.removal.threshold), np.asarray(opening.seeds.rows), learned.known
+    free, live = emulated(state.model, learned.emulator), xp.fetch(state.live)
+    guesses = Evaluator(free).values(np.vstack([live.position, known.position])).log_likelihood
+    guessed, of_known = np.split(guesses, [len(live.position)])
+    lowered = _lowered(threshold, live.log_likelihood[seeds], guessed[seeds], known, of_known)
+    chains = replace(
+        state.arrays(),
+        live=live._replace(log_likelihood=guessed),
+        kernel_state=learned.free,
+        limits=state.limits._replace(max_evaluations=np.asarray(np.inf, real())),
+        store=None,
+        config=replace(state.config, kernel=FREE_CHAINS, batch_size=None),
+    )
+
+    position, level = live.position[seeds], live.log_likelihood[seeds]
+    reached, pending = Points(live.position[seeds], guessed[seeds]), guessed[seeds] > lowered
+    spent, left, limit, nans = 0, float(state.evaluations_left), limit * len(seeds), []
+    for number in range(MOST_TRIES):
+        inputs = chains, free, opening, np.int32(number), lowered, reached
+        tuned, move = xp.fetch(state.model.compiled(_chains)(*inputs))
+        if not number:
+            learned, first = learned._replace(free=tuned), move
+        rows, reached = np.flatnonzero(pending)[: int(min(left - spent, len(seeds)))], move.points
+        ends = np.asarray(reached.position)[rows]
+        levels = np.asarray(evaluator.values(ends).log_likelihood)
+        nans += list(ends[np.isnan(levels)])
+        known, spent = known.extended(random, ends, np.fmax(levels, -np.inf)), spent + len(rows)
+        inside = levels > threshold
+        position[rows[inside]], level[rows[inside]], pending[rows[inside]] = ends[inside], levels[inside], False
+        waiting = pending.sum() - STAYING * len(seeds)
+        # At the rate so far, with one success more for luck.
+        to_come = waiting * spent / (len(seeds) - pending.sum() + 1)
+        if waiting <= 0 or to_come > limit or spent > limit or spent >= left:
+            break
+
+    nan_position = nans[-1] if nans else np.asarray(state.totals.nan_position)
+    move = first._replace(
+        points=Points(position, level), num_evaluations=spent, num_nan=len(nans), nan_position=nan_position
+    )
+    return _Tried(move, learned._replace(known=known), waiting <= 0 or spent >= left)
+
+
+def after_plain_round(state: State) -> State:
+    """Keep its new points to learn from, and note what they cost."""
+    learned, born = xp.fetch(state.kernel_state), np.asarray(state.live.birth == state.threshold)
+    points = np.asarray(state.live.position)[born], np.asarray(state.live.log_likelihood)[born]
+    known = learned.known.extended(generator(state.key, int(state.iteration)), *points)
+    calls = np.asarray(max(int(state.totals.last_round) / state.config.num_delete, PLAIN_CALLS), real())
+    return replace(state, kernel_state=learned._replace(known=known, plain_calls=calls))
+
+
+def _learn(random: np.random.Generator, old: Emulator, known: Known, base: float, state: State) -> Emulator:
+    filled, periodic = ~np.isnan(known.level), state.model.target().periodic
+    calls = Calls(
+        np.asarray(known.position[filled], float), np.asarray(known.level[filled], float), known.held_out[filled]
+    )
+    highest = np.argsort(-calls.level)[: min(FRAMING_PER_LIVE * state.config.num_live, is_allowed(calls.level).sum())]
+    modes = by_mode(calls.rows(highest), periodic, MOST_EXPERTS)
+    return fit_emulator(random, old, [brief_for(mode, base) for mode in modes], calls, periodic, STEPS)
+
+
+def _lowered(threshold: float, levels: np.ndarray, guessed: np.ndarray, known: Known, of_known: np.ndarray) -> Any:
+    """The emulator's threshold: low enough for nearly all of the seeds, and of new points that it has not learned."""
+    lowest, height = levels.min(), np.median(levels) - levels.min()
+    edge = max(threshold, lowest - LEFT_OUT * height)  # the threshold may be -inf, or a plateau far below
+    misses = np.append((known.level - of_known)[known.held_out & (known.level >= edge - height)], 0)
+    limits = (np.quantile(x, LEFT_OUT, method="lower") for x in (guessed, levels[:, None] - misses))
+    return np.nextafter(np.asarray(min(edge - np.median(np.abs(misses)), *limits), real()), -np.inf)
+
+
+def _chains(
+    state: State, model: Emulated, opening: Opening, number: Array, threshold: Array, reached: Points
+) -> tuple[KernelState, Move]:
+    return run_chains(
+        substream(opening.key, number), replace(state, model=model), threshold, opening.seeds.rows, reached
+    )

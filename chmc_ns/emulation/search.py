@@ -1,0 +1,186 @@
+"""The search for missed modes, on emulators: a trust-region method (Conn, Scheinberg and Vicente 2009).
+
+A mode that the run lost has left dead points, far higher than the known modes explain. From each such point, an
+emulator of the calls nearby is climbed, true calls are made round its top, and so on until the two agree.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from scipy import special, stats
+
+from chmc_ns.core.keys import generator, substream
+from chmc_ns.density.circles import unroll
+from chmc_ns.density.cloud import fit_cloud
+from chmc_ns.density.fit import Density
+from chmc_ns.density.gaussian import gaussian_of
+from chmc_ns.emulation.emulator import MOST_EXPERTS, Emulator
+from chmc_ns.emulation.posterior import Learner
+from chmc_ns.emulation.training import RULED_OUT, Brief, brief_for, fit_emulator, in_one_turn, is_allowed
+from chmc_ns.model.evaluator import real
+from chmc_ns.second_stage import multistart
+from chmc_ns.second_stage.integral import Integral
+from chmc_ns.second_stage.multistart import LIGHTEST, Peaks, share_of_samples
+from chmc_ns.second_stage.search import Search, with_peaks
+
+# These were tried on an eggbox, and on narrow peaks beside broad ones.
+ODD, MOST_LEADS = 0.2, 16  # times its depth: a dead point that exceeds the emulator by more is a lead
+UNCOVERED, NEAR_TOP = 100, 8  # so is one with so many times the fitted density, within dim and so many nats of the top
+CALLS_PER_DIM = 4  # times dim + 2: neighbours of a lead, and calls round each top
+MOST_WAVES, STEPS = 12, 300  # and the steps of training, for each lead in a wave
+REACH = 2.0  # of the trust region, in radii of the latest calls
+AGREEMENT = 0.5  # nats, at a top
+PATIENCE = 2  # waves without a gain of so much
+WIDE_CALLS, WIDEST = 6, 6  # times the usual calls survey a new mode, at up to so many times its width
+TEMPER = 0.3  # the power of the posterior that weighs those calls
+OVERSTATED = 1.0  # nats that are taken off a mass from so few calls, before it can raise a flag
+SEARCH_SHARE = 0.3  # of the budget, at most
+
+
+class _Lead(NamedTuple):
+    """The last rows are the latest calls, which mark the trust region."""
+
+    positions: np.ndarray  # (calls, dim)
+    levels: np.ndarray  # (calls,)
+    emulator: Emulator
+    peak: Peaks  # the heaviest that a wave of calls has shown
+    stalled: int = 0  # waves since one found a clearly higher point
+
+
+def search(learner: Learner, key: Array, integral: Integral, density: Density, budget: Array) -> Search:
+    """The height and the mass of a peak that is found rest on true calls."""
+    state, known, size = learner.state, learner.integral(integral), CALLS_PER_DIM * (learner.state.model.dim + 2)
+    nothing, found, spent = Search.none(state, density.mixture), list[Peaks](), 0
+    if state.model.layout.own_coordinates or state.model.target().discrete.any() or SEARCH_SHARE * budget < size:
+        return nothing
+
+    leads = _leads(learner, known, density, size)
+    for wave in range(MOST_WAVES):
+        integral.allows(np.True_, lambda: "looking for missed modes")
+        climbed: list[tuple[_Lead, Peaks]] = []
+        for lead in leads[: int(SEARCH_SHARE * budget - spent) // size]:
+            lead, peak = _climbed(learner, substream(key, wave), lead, size, integral.offset)
+            if _is_new(peak, known, density, found + [other for _, other in climbed], learner.periodic):
+                climbed.append((lead, peak))
+        if not climbed:
+            break
+
+        # The first call for each is at its top.
+        tops, leads = _joined([peak for _, peak in climbed]), []
+        noise = generator(key, wave).normal(size=(len(climbed), size, state.model.dim)) * (np.arange(size) > 0)[:, None]
+        places = tops.position[:, None] + noise @ tops.factor.swapaxes(1, 2)
+        log_densities, levels = (x.reshape(-1, size) for x in integral.at(places.reshape(-1, state.model.dim)))
+        spent += levels.size
+        for (lead, peak), own, level, heights, white in zip(climbed, places, levels, log_densities, noise, strict=True):
+            level = np.fmax(level, -np.inf)
+            stalled = 0 if level.max() > lead.levels.max() + AGREEMENT else lead.stalled + 1
+            heaviest = lead.peak.heavier(_weighed(peak, own, heights, white))
+            lead = _Lead(
+                np.vstack([lead.positions, own]), np.append(lead.levels, level), lead.emulator, heaviest, stalled
+            )
+            at_top = abs(heights[0] - peak.log_density[0]) < AGREEMENT and heights.max() < heights[0] + AGREEMENT
+            heavy, ended = heaviest.log_mass[0] > np.log(LIGHTEST), stalled == PATIENCE or wave == MOST_WAVES - 1
+            if is_allowed(level).sum() <= state.model.dim + 1:
+                continue
+            if heavy and (at_top or ended):
+                if _is_new(heaviest, known, density, found, learner.periodic):
+                    found.append(heaviest)
+                    learner.add(lead.positions, lead.levels)
+            elif not ended:
+                leads.append(lead)
+    count = min(WIDE_CALLS * size, int(budget - spent) // (2 * len(found) or 1))
+    wide = found
+    if found and count >= size:
+        wide = [_surveyed(learner, generator(key, -1 - i), integral, peak, count) for i, peak in enumerate(found)]
+        spent += count * len(found)
+        learner.train()
+    peaks, widened = (_joined([*x, Peaks.none(1, state.model.dim)]) for x in (found, wide))
+    bounds = peaks._replace(log_mass=peaks.log_mass - OVERSTATED)
+    return nothing._replace(mixture=with_peaks(density, widened)[0], peaks=bounds, spent=np.asarray(spent, float))
+
+
+def _surveyed(learner: Learner, random: np.random.Generator, integral: Integral, peak: Peaks, count: int) -> Peaks:
+    """Give a new mode an expert and a generous width. The calls reach far, since a peak at a bound has a long tail."""
+    dim = peak.position.shape[1]
+    offsets = random.normal(size=(count, dim)) * np.geomspace(1, WIDEST, count)[:, None] @ peak.factor[0].T
+    heights, levels = integral.at(peak.position + offsets)
+    learner.add(peak.position + offsets, levels)
+    higher = np.argsort(-heights)[: count // 2]
+    higher = higher[(heights[higher] > -np.inf) & (levels[higher] > RULED_OUT)]
+    if len(higher) <= dim + 2:
+        return peak
+    if len(learner.briefs) < MOST_EXPERTS:
+        learner.briefs.append(_brief(learner, peak.position + offsets[higher], levels[higher]))
+    # As wide as the peak, and as far again as its heavy calls lie.
+    weights = special.softmax(TEMPER * heights[higher])
+    spread = np.vstack([peak.factor[0].T, np.sqrt(weights)[:, None] * offsets[higher]])
+    return peak._replace(factor=np.linalg.qr(spread).R.T[None])
+
+
+def _weighed(peak: Peaks, places: np.ndarray, heights: np.ndarray, white: np.ndarray) -> Peaks:
+    """At the highest call, and with the mass that importance sampling gives. All calls but the first are draws."""
+    log_q = stats.norm.logpdf(white).sum(1) - np.linalg.slogdet(peak.factor[0])[1]
+    log_mass, best = special.logsumexp((heights - log_q)[1:], b=1 / (len(heights) - 1)), [np.argmax(heights)]
+    return peak._replace(position=places[best], log_density=heights[best], log_mass=np.array([log_mass]))
+
+
+def _joined(peaks: list[Peaks]) -> Peaks:
+    return Peaks(np.True_, *(np.concatenate(rows) for rows in list(zip(*peaks, strict=True))[1:]))
+
+
+def _is_uncovered(density: Density, positions: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    """Whether the fitted density lacks these places. It can pass over a light mode that the emulator has learned."""
+    u, log_det = density.transform.inverse(positions)
+    return np.asarray(log_density + log_det - density.mixture.gaussians(u)[0] > np.log(UNCOVERED))
+
+
+def _is_new(peak: Peaks, known: Integral, density: Density, others: list[Peaks], periodic: np.ndarray) -> bool:
+    """Whether the emulator of the posterior or the fitted density lacks it, and no other lead has come to it."""
+    learned = known.at(peak.position)[0][0] > peak.log_density[0] - AGREEMENT
+    if learned and not _is_uncovered(density, peak.position, peak.log_density)[0]:
+        return False
+    return not any(share_of_samples(peak.position, other, periodic)[0] for other in others if other.log_mass > -np.inf)
+
+
+def _leads(learner: Learner, known: Integral, density: Density, size: int) -> list[_Lead]:
+    """The highest odd points, each with its nearest neighbours. One that has a higher neighbour lies on a slope."""
+    dead = learner.dead.rows(is_allowed(learner.dead.level))
+    positions, levels, _ = dead.rows(np.sort(np.unique(dead.positions, axis=0, return_index=True)[1]))
+    dim, scale = positions.shape[1], positions[: learner.state.config.num_live].std(0)
+    (log_density, guessed), depth = known.at(positions), levels.max() - levels
+    uncovered = _is_uncovered(density, positions, log_density) & (log_density > log_density.max() - dim - NEAR_TOP)
+    odd = np.flatnonzero((levels - guessed > ODD * (dim + depth)) | uncovered)
+    leads: list[_Lead] = []
+    for row in odd[np.argsort(-levels[odd])]:
+        offsets = unroll(positions - positions[row], -np.pi, learner.periodic) / np.where(scale > 0, scale, 1)
+        near = np.argsort(np.sum(offsets**2, axis=1))[:size]
+        if levels[near[: size // 2]].max() <= levels[row] and len(near) > dim + 1:
+            leads.append(_Lead(positions[near], levels[near], Emulator.empty(dim), Peaks.none(1, dim)))
+        if len(leads) == MOST_LEADS:
+            break
+    return leads
+
+
+def _brief(learner: Learner, positions: np.ndarray, levels: np.ndarray) -> Brief:
+    calls = learner.calls_at(positions, levels)
+    calls = calls.rows(is_allowed(calls.level))
+    return brief_for(calls._replace(positions=in_one_turn(calls.positions, learner.periodic)))
+
+
+def _climbed(learner: Learner, key: Array, lead: _Lead, size: int, offset: Array | float) -> tuple[_Lead, Peaks]:
+    """One peak. If the top lies beyond the trust region, it is the place on its edge, with no mass."""
+    periodic, calls = learner.periodic, learner.calls_at(lead.positions, lead.levels)
+    brief = _brief(learner, lead.positions[-size:], lead.levels[-size:])
+    emulator = fit_emulator(learner.random, lead.emulator, [brief], calls, periodic, STEPS)
+    start = lead.positions[np.argmax(lead.levels)]
+    latest = start + unroll(lead.positions[-size:] - start, -np.pi, periodic)
+    region = gaussian_of(fit_cloud(latest, np.ones(len(latest), bool)))
+    peak = multistart.climb(learner.on(emulator), key, start[None], offset, latest.std(0).astype(real()))
+
+    step = peak.position - start
+    share = REACH * np.sqrt(len(periodic) / np.sum((step @ region.inverse.T) ** 2))
+    if not (share >= 1 and np.isfinite(peak.log_mass[0])):
+        place = start + np.nan_to_num(min(share, 1) * step)
+        peak = peak._replace(position=place, factor=region.factor[None], log_mass=np.full(1, -np.inf))
+    return lead._replace(emulator=emulator), peak

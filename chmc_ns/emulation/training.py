@@ -1,0 +1,140 @@
+"""Fit an emulator to the calls so far, on the host."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from chmc_ns.core import xp
+from chmc_ns.core.weights import systematic
+from chmc_ns.density.circles import fit_seam
+from chmc_ns.density.cloud import fit_cloud
+from chmc_ns.density.gaussian import Gaussian, gaussian_of
+from chmc_ns.density.modes import find_modes
+from chmc_ns.emulation import network
+from chmc_ns.emulation.emulator import Emulator, Expert, closeness, whitened
+from chmc_ns.emulation.network import BATCH, BATCHES, TRIAL_BATCHES, Examples, Network
+from chmc_ns.model.evaluator import real
+from chmc_ns.nested.state import MARKER
+
+# All are measured, on the problems of benchmarks/emulator.py.
+FLOOR = -3.0  # in asinh of spreads: of a point that lies lower, it is enough to know that it does
+FEWEST_STEPS_SHARE = 0.3  # of the steps go to each expert, at least
+FIRST_STEPS = 2  # times the usual, for a network that has learned nothing yet
+GOOD_LOSS, CLEAR_GAIN = 0.02, 1.2  # above the first a fresh network is tried too, which must do so many times better
+CALLS_PER_TERM, FLATTEST = 2, 0.01  # to fit a quadratic; and its least curvature, as a share of the usual
+RULED_OUT = -1e25  # chosen: users write -1e30 or -1e300 for a point that is ruled out
+
+
+class Calls(NamedTuple):
+    positions: np.ndarray  # (calls, dim)
+    level: np.ndarray  # (calls,) log L, with -inf for NaN
+    held_out: np.ndarray  # (calls,) these are not learned, and so show how far a network misses
+
+    def rows(self, chosen: np.ndarray) -> "Calls":
+        return Calls._make(x[chosen] for x in self)
+
+
+class Brief(NamedTuple):
+    """What one expert is to learn: log L near `base`, to a small part of `unit`, in this frame."""
+
+    frame: Gaussian
+    base: float
+    unit: float  # the spread of log L over the frame
+
+
+def brief_for(calls: Calls, base: float | None = None) -> Brief:
+    """From calls that are spread over the region, with their angles in one turn."""
+    low, middle, high = np.quantile(calls.level, [0.25, 0.5, 0.75])
+    frame = gaussian_of(fit_cloud(calls.positions, np.ones(len(calls.level), bool)))
+    return Brief(frame, middle if base is None else base, high - low or np.ptp(calls.level) or 1.0)
+
+
+def in_one_turn(positions: np.ndarray, periodic: np.ndarray) -> np.ndarray:
+    if not periodic.any():
+        return positions
+    return fit_seam(positions, np.ones(len(positions), bool), periodic).inverse(positions)[0]  # type: ignore[return-value]
+
+
+def by_mode(calls: Calls, periodic: np.ndarray, most: int) -> list[Calls]:
+    positions = in_one_turn(calls.positions, periodic)
+    labels, count = find_modes(positions, np.zeros(len(positions), int), most)
+    return [calls._replace(positions=positions).rows(labels == mode) for mode in range(count)]
+
+
+def is_allowed(level: np.ndarray) -> np.ndarray:
+    """Whether log L is a value to be learned, and not a way to rule the point out."""
+    return (level > -np.inf) & ((level > RULED_OUT) | (level == level.max()))
+
+
+def owners(frames: list[Gaussian], positions: np.ndarray, periodic: np.ndarray) -> np.ndarray:
+    return np.argmax([closeness(frame, positions, periodic) for frame in frames], axis=0)
+
+
+def fit_emulator(
+    random: np.random.Generator, old: Emulator, briefs: list[Brief], calls: Calls, periodic: np.ndarray, steps: int
+) -> Emulator:
+    """Each expert starts from the old one that held its centre."""
+    owner = owners([brief.frame for brief in briefs], calls.positions, periodic)
+    earlier, experts = [old.expert(index) for index in range(old.size)], []
+    for index, brief in enumerate(briefs):
+        own, share = calls.rows(owner == index), np.sqrt(np.mean(owner == index))
+        parent = earlier[owners([x.frame for x in earlier], brief.frame.centre, periodic)] if earlier else None
+        learner = _learned(random, parent, brief, own, periodic, int(steps * max(share, FEWEST_STEPS_SHARE)))
+        frame, base, unit = jax.tree.map(lambda x: np.asarray(x, real()), (brief.frame, brief.base, brief.unit))
+        experts.append(Expert(frame, learner, base, unit))
+    return Emulator.of(experts)
+
+
+def _learned(
+    random: np.random.Generator, parent: Expert | None, brief: Brief, calls: Calls, periodic: np.ndarray, steps: int
+) -> Network:
+    fresh = _fresh(random, brief, calls, periodic)
+    if not len(calls.level):
+        return fresh
+    examples, best, loss = _examples(random, brief, calls, periodic), fresh, np.inf
+    if parent is not None:
+        best, loss = xp.fetch(network.trained(_carried_over(parent, brief, periodic), examples, np.int32(steps)))
+    # As the region shrinks, old hidden units can become straight lines across it.
+    if not loss < GOOD_LOSS:
+        rival, rival_loss = xp.fetch(network.trained(fresh, examples, np.int32(FIRST_STEPS * steps)))
+        if CLEAR_GAIN * rival_loss < np.fmin(loss, np.inf):
+            best, loss = rival, rival_loss
+    return best if loss < np.inf else fresh
+
+
+def _fresh(random: np.random.Generator, brief: Brief, calls: Calls, periodic: np.ndarray) -> Network:
+    """The quadratic of least squares, if the calls within the frame are enough, and it has a top. Else a round one."""
+    dim = len(periodic)
+    u, wanted = np.asarray(whitened(brief.frame, calls.positions, periodic)), (calls.level - brief.base) / brief.unit
+    near = (np.sum(u**2, axis=1) < 2 * dim) & (np.abs(wanted) < -MARKER) & ~calls.held_out
+    u, wanted, usual = u[near], wanted[near], np.sqrt(2 / dim)  # over a Gaussian, |u|² / 2 spreads by sqrt(dim / 2)
+    linear, (i, j) = np.sqrt(usual) * np.eye(dim + 1, dim), np.triu_indices(dim + 1)
+    padded = np.column_stack([u, np.ones(len(u))])
+    if len(u) > CALLS_PER_TERM * len(i):
+        terms, form = padded[:, i] * padded[:, j], np.zeros((dim + 1, dim + 1))
+        form[i, j] = np.linalg.lstsq(terms.T @ terms, terms.T @ wanted)[0]
+        curvatures, axes = np.linalg.eigh(-(form + form.T)[:dim, :dim])
+        if curvatures[0] > -usual:
+            roots = np.sqrt(np.maximum(curvatures, FLATTEST * usual))
+            linear = np.vstack([axes * roots, -form[:dim, dim] @ axes / roots])
+    tops = wanted + np.sum((padded @ linear) ** 2, axis=1) / 2
+    return network.quadratic(random, linear, np.median(tops) if tops.size else 0)
+
+
+def _carried_over(parent: Expert, brief: Brief, periodic: np.ndarray) -> Network:
+    """The same function, in the new frame and units."""
+    matrix, shift = parent.frame.inverse @ brief.frame.factor, whitened(parent.frame, brief.frame.centre, periodic)
+    return parent.network.changed(matrix, shift, parent.unit / brief.unit, (parent.base - brief.base) / brief.unit)
+
+
+def _examples(random: np.random.Generator, brief: Brief, calls: Calls, periodic: np.ndarray) -> Examples:
+    """Calls far below the base are taken less often. If none is held out, those that are learned judge too."""
+    wanted = np.maximum(np.arcsinh((calls.level - brief.base) / brief.unit), FLOOR)
+    weights, rows = 1 / (1 + np.minimum(wanted, 0) ** 2), []
+    for among, batches in (~calls.held_out, BATCHES), (calls.held_out, TRIAL_BATCHES):
+        chosen = systematic(weights * (among | ~among.any()), batches * BATCH, random.uniform())
+        rows.append(random.permutation(chosen).reshape(batches, BATCH))
+    shuffled = np.vstack(rows)
+    u = whitened(brief.frame, calls.positions, periodic)[shuffled]
+    return Examples(u.astype(np.float32), wanted[shuffled].astype(np.float32), wanted[shuffled] <= FLOOR)

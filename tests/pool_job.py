@@ -1,0 +1,36 @@
+"""A job whose workers answer the first calls and then stall. Its argument is the checkpoint."""
+
+import multiprocessing
+import sys
+import time
+
+
+def log_likelihood(x):
+    return -50 * x @ x
+
+
+def box(u):
+    return 10 * u - 5
+
+
+class Stalling:
+    def __init__(self, pool):
+        self.pool, self.calls = pool, 0
+
+    def map(self, function, items):
+        if self.calls >= 100:
+            waiting = self.pool.map_async(time.sleep, [600, 600])
+            print("busy", flush=True)
+            waiting.get()
+        self.calls += len(items)
+        return self.pool.map(function, items)
+
+
+if __name__ == "__main__":
+    import jax
+
+    import chmc_ns
+
+    with multiprocessing.get_context("spawn").Pool(2) as workers:
+        model = chmc_ns.from_numpy(log_likelihood, box, 2, pool=Stalling(workers))
+        chmc_ns.run(jax.random.key(0), *model, checkpoint=sys.argv[1], checkpoint_seconds=1e6)

@@ -1,0 +1,123 @@
+"""An emulator saves calls, and the true likelihood has the last word."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from common import assert_mean, assert_right, exact, run
+from scipy import special, stats
+
+import chmc_ns
+from chmc_ns.density.shears import fit_shears
+from chmc_ns.emulation import network, posterior, rounds, training
+from chmc_ns.emulation.coordinates import with_normal_axes
+
+KEY, PEAK = jax.random.key(0), -np.log(100)
+
+
+def peak(x, centre=0.0, width=0.3):
+    return stats.norm.logpdf(x, centre, width).sum(-1)
+
+
+def fit(log_likelihood, periodic=(), **options):
+    """In a box of two dimensions, so that the tests share their programs."""
+    model = chmc_ns.from_numpy(log_likelihood, lambda u: 10 * u - 5, 2, vectorized=True, periodic=periodic)
+    return chmc_ns.run(KEY, *model, **{"num_live": 100} | options)
+
+
+def test_a_curved_ridge_takes_few_calls():
+    result = fit(lambda x: peak(x[:, :1], 0, 0.5) + peak(x[:, 1:], x[:, :1] ** 2 - 2, 0.02))
+    assert_right(result, PEAK, largest_error=0.01)
+    assert_mean(result, lambda x: x[1], -1.75, np.sqrt(2) / 4)
+    assert result.num_evaluations < 5000
+
+
+def test_shears_straighten_slanted_parabolas_and_keep_volume():
+    random = np.random.default_rng(0)
+    upright, axes = random.normal(size=(1000, 5)), np.linalg.qr(random.normal(size=(5, 5)))[0]
+    upright[:, :2] = (upright[:, 2:4] - 0.5) ** 2 + 0.01 * upright[:, :2]
+    points, shears = upright @ axes, fit_shears(upright @ axes, np.ones(5, bool))
+    straight = shears.inverse(points)[0]
+    np.testing.assert_allclose(shears.forward(straight)[0], points, atol=1e-9)
+    assert np.linalg.det(jax.jacobian(lambda u: shears.forward(u)[0])(points[0])) == pytest.approx(1)
+    # The log of a sample's determinant has the variance 2 dim / size.
+    assert np.linalg.slogdet(np.cov(straight.T))[1] == pytest.approx(4 * np.log(0.01), abs=4 * np.sqrt(10 / 1000))
+
+
+def test_each_mode_is_kept():
+    result = fit(lambda x: np.logaddexp(peak(x, 2.0), peak(x, -2.0, 0.15)))
+    assert_right(result, PEAK + np.log(2), largest_error=0.01)
+    assert len(result.modes()) == 2 and result.diagnostics.scouted
+
+
+def test_a_mode_that_the_live_points_lost_is_found_from_a_dead_point():
+    """Its wide skirt holds some first draws, but at the depth of its core it has 1e-4 of the other mode's volume."""
+
+    def narrow(x):
+        return stats.multivariate_t(np.full(2, -3.0), 0.003**2, 3).logpdf(x)
+
+    result = fit(lambda x: np.logaddexp(peak(x, 2.0), narrow(x)))
+    assert_right(result, PEAK + np.log(2), largest_error=0.02)
+    assert result.repaired and result.added.any()
+
+
+def test_an_angle_wraps():
+    result = fit(lambda x: 50 * np.cos(np.pi * (x[:, 0] - 5) / 5) + peak(x[:, 1:]), periodic=[0])
+    assert_right(result, np.log(special.i0(50) / 10), largest_error=0.01)
+    assert result.num_evaluations < 4000
+
+
+def test_a_normal_prior_bends_no_ridge_and_later_stages_take_the_result():
+    def transform(u):
+        return np.column_stack([special.ndtri(u[:, 0]), 10 * u[:, 1] - 5])
+
+    model = chmc_ns.from_numpy(lambda x: peak(x[:, 1:], x[:, :1], 0.01), transform, 2, vectorized=True)
+    assert with_normal_axes(model[1]).normal_axes == (0,)
+    result = chmc_ns.run(KEY, *model, num_live=100, min_depth=0)
+    assert_right(result, -np.log(10), largest_error=0.01)
+    assert_right(chmc_ns.refine(KEY, result, *model, max_evaluations=2000), -np.log(10), largest_error=0.01)
+
+
+@pytest.mark.parametrize("lie", [lambda x: peak(x, 0.4, 0.1), lambda x: np.sin(40 * x[:, 0])])
+def test_a_bad_emulator_costs_only_calls(monkeypatch, lie):
+    """One is sure of a narrow peak in the wrong place, and the other has learned nothing of use."""
+
+    def misled(random, old, briefs, calls, *rest):
+        return training.fit_emulator(random, old, briefs, calls._replace(level=lie(calls.positions)), *rest)
+
+    for module in rounds, posterior:
+        monkeypatch.setattr(module, "fit_emulator", misled)
+    result = fit(peak, min_depth=0, target_error=0.02)
+    assert_right(result, PEAK, largest_error=0.02)
+    assert_mean(result, lambda x: x, 0.0, 0.3)
+
+
+def test_a_jax_likelihood_on_a_small_budget_gets_one():
+    with jax.enable_x64(False):
+        result = run(target_error=0.01, max_evaluations=3000)
+        assert_right(result, exact(), largest_error=0.015)
+        assert result.num_evaluations <= 3000 and result.log_evidence.dtype == np.float32
+
+
+def test_a_stored_checkpoint_with_an_emulator_resumes(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "data" / "checkpoint_v3_emulator.npz", tmp_path)
+    dead = np.load(path)["store/record/log_likelihood"].ravel()
+    result = fit(peak, checkpoint=path)
+    assert_right(result, PEAK, largest_error=0.01)
+    np.testing.assert_array_equal(result.record.log_likelihood[: len(dead)], dead)
+
+
+def test_a_network_is_the_same_function_in_another_frame():
+    random = np.random.default_rng(0)
+    before = jax.tree.map(lambda x: random.normal(size=x.shape) / 4, network.quadratic(random, np.eye(4, 3), 0))
+    matrix, shift, u = random.normal(size=(3, 3)), random.normal(size=3), random.normal(size=(9, 3))
+    after = before.changed(matrix, shift, 2.5, -1.0)
+    np.testing.assert_allclose(after(u), 2.5 * before(u @ matrix.T + shift) - 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"emulator": "yes"}, {"emulator": True, "kernel": chmc_ns.ConstrainedHMC()}])
+def test_bad_options(options):
+    with pytest.raises((TypeError, ValueError), match="emulator"):
+        run(**options)
