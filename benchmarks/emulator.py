@@ -12,7 +12,7 @@ import numpy as np
 from problems import problem
 from samplers import SAMPLERS
 
-COSTS = ["gaussian_2", "modes_3", "centred_4", "curved_4", "slanted_8", "gaussian_10", "log_gamma_10", "gaussian_20"]
+COSTS = ["gaussian_2", "modes_3", "centred_4", "curved_4", "slanted_8", "gaussian_10", "gaussian_20"]
 SHAPES = ["curved_4", "skewed_4", "modes_3"]
 PEERS = ["chmc_ns, from_numpy", "chmc_ns, no emulator", "nautilus", "pocoMC"]
 

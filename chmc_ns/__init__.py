@@ -7,6 +7,7 @@ from chmc_ns.core.target import Move, Points, Target, Tuning
 from chmc_ns.entry.afterwards import merge, refine, sample_posterior
 from chmc_ns.entry.batch import run_batch
 from chmc_ns.entry.constrained import sample_constrained
+from chmc_ns.entry.nearby import reweight
 from chmc_ns.entry.optimise import maximise_evidence, polish
 from chmc_ns.entry.publishing import UnreliableWarning
 from chmc_ns.entry.run import finalise, init, run, step
@@ -52,6 +53,7 @@ __all__ = [
     "plot_run",
     "polish",
     "refine",
+    "reweight",
     "run",
     "run_batch",
     "sample_constrained",

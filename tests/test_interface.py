@@ -17,7 +17,7 @@ OPTIONS = (
 AFTERWARDS = "result, log_likelihood, prior, *, args=()"
 SIGNATURES = {
     "run": f"{OPTIONS}, progress=None, checkpoint=None, checkpoint_seconds=60.0, target_error=0.01, "
-    "max_evaluations=None, max_seconds=None, emulator=None",
+    "max_evaluations=None, max_seconds=None, emulator=None, callback=None",
     "run_batch": (
         "key, log_likelihood, prior, *, args, in_axes=0, num_samples=1000, num_live=None, num_delete=None, "
         "tolerance=0.01, min_depth=None, max_iterations=None, kernel=None, batch_size=None, mesh=None, progress=None, "
@@ -43,7 +43,7 @@ SIGNATURES = {
     "Prior": "sample, log_density, constraint=None, *, normal=None",
     "Prior.from_unit_cube": "transform, ndim, *, periodic=()",
     "from_numpyro": "model, *args, **kwargs",
-    "from_numpy": "log_likelihood, prior_transform, ndim, *, vectorized=False, pool=None, periodic=()",
+    "from_numpy": "log_likelihood, prior_transform, ndim, *, vectorized=False, pool=None, periodic=(), names=None",
     "from_pymc": "model",
     "Result.expectation": "self, f",
     "Result.resample": "self, key, n",
@@ -53,6 +53,7 @@ SIGNATURES = {
     "Result.to_getdist": "self",
     "Result.to_arviz": "self, key, n=2000, *, pointwise=None",
     "refine": f"key, {AFTERWARDS}, target_error=0.01, max_evaluations=None, batch_size=None",
+    "reweight": f"key, {AFTERWARDS}, target_error=0.01, max_evaluations=None, batch_size=None",
     "sample_posterior": f"key, {AFTERWARDS}, effective_sample_size=10000, batch_size=None",
     "polish": f"{AFTERWARDS}, optimiser=None, num_steps=100, batch_size=None",
     "maximise_evidence": "key, evidence, initial, optimiser, *, num_steps=50",

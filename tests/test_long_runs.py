@@ -241,3 +241,11 @@ def test_progress_is_shown_when_asked_for_and_changes_nothing(capsys):
     shown = capsys.readouterr().err
     assert "log Z" in shown and "evaluations" in shown and "of about" in shown
     assert "compiling" in shown and "of about 1 " not in shown
+
+
+def test_a_callback_gets_results_so_far_and_changes_nothing():
+    seen = []
+    assert_same(run(callback=seen.append, checkpoint_seconds=0), finished())
+    assert len(seen) == len(finished().diagnostics.acceptance_rate)
+    assert all(x.status == chmc_ns.Status.RUNNING and not x.reliable for x in seen) and "lower bound" in str(seen[0])
+    assert seen[-1].log_evidence == finished().log_evidence

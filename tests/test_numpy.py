@@ -116,6 +116,29 @@ def test_a_signal_to_the_job_and_its_workers_saves_and_ends_it(tmp_path, number)
     assert archive.read(tmp_path / "run", "checkpoint")[1]["journal/sizes"].sum() >= 100
 
 
+def test_names_derived_values_and_a_callback_cost_no_calls_and_later_stages_keep_them():
+    calls, seen = [], []
+
+    def log_likelihood(rate):
+        calls.append(rate)
+        return poisson(rate), {"total": rate.sum(), "pair": rate}
+
+    model = chmc_ns.from_numpy(log_likelihood, transform, 2, names=["slow", "fast"])
+    result = chmc_ns.run(KEY, *model, num_live=100, min_depth=0, callback=seen.append, checkpoint_seconds=0)
+    assert_right(result, EXACT, 0.01)
+    assert len(calls) == result.num_evaluations and "total" in str(result)
+    for x in seen[0], result, chmc_ns.sample_posterior(KEY, result, *model, effective_sample_size=100):
+        np.testing.assert_allclose(x.samples["total"], x.samples["slow"] + x.samples["fast"])
+        np.testing.assert_allclose(x.samples["pair"][:, 1], x.samples["fast"])
+
+
+@cut_off
+def test_extras_that_have_no_place_among_the_samples_are_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="give from_numpy names"):
+        model = chmc_ns.from_numpy(lambda rate: (poisson(rate), 1.0), transform, 2)
+        assert chmc_ns.run(KEY, *model, **PLAIN, max_seconds=1e-6).samples.shape[1:] == (2,)
+
+
 def test_it_works_under_jit():
     model = chmc_ns.from_numpy(lambda rate, shift: poisson(rate) + shift, transform, 2)
     fit = jax.jit(lambda shift: chmc_ns.run(KEY, *model, args=(shift,), num_live=100, target_error=None))
@@ -146,6 +169,8 @@ def test_a_vectorized_batch_is_one_call_and_may_have_names_args_and_angles():
         ((poisson, transform, 0), {}, "at least 1"),
         ((poisson, lambda u: None, 2), {}, "Return the parameters"),
         ((poisson, transform, 2), {"pool": 4}, "map method"),
+        ((poisson, transform, 2), {"names": ["a"]}, "an entry for each name"),
+        ((poisson, transform, 2), {"names": ["a", "a"]}, "different strings"),
         ((poisson, lambda u: u.sum(), 2), {"vectorized": True}, "a row for each row"),
         ((poisson, lambda u: np.array([u[0], 2 * u[1]]), 2), {"vectorized": True}, "a row for each row"),
     ],

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from chmc_ns.adapters.numpy_calls import Functions, Workers
+from chmc_ns.adapters.numpy_extras import Extras
 from chmc_ns.core import xp
 from chmc_ns.core.devices import is_traced
 from chmc_ns.priors.prior import CubeLikelihood, PyTree, UnitCube
@@ -33,6 +34,7 @@ class Binding:
         self.functions, self.workers, self.args = functions, workers, args
         self.ticket = Ticket(np.int32(next(_numbers)))
         self.x64, self.errors = jax.enable_x64.value, np.geterr()
+        self.extras = Extras()
         self.answer: Callable[[np.ndarray], np.ndarray] = self.levels  # what a callback asks
 
     @contextmanager
@@ -42,7 +44,11 @@ class Binding:
 
     def replies(self, u: np.ndarray) -> Iterator[np.ndarray]:
         """log L at points of the cube, a few at a time."""
-        return self.workers.map(partial(self.functions.both, self.args), np.asarray(u, float))
+        u = np.asarray(u, float)
+        for levels, extras in self.workers.map(partial(self.functions.both, self.args), u):
+            own, u = np.split(u, [len(levels)])
+            self.extras.add(own, extras, self.functions.vectorized)
+            yield levels
 
     def levels(self, u: np.ndarray) -> np.ndarray:
         with self.users_settings():

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -23,6 +23,33 @@ WORKER_COUNTS = "_processes", "_max_workers", "num_workers", "size"  # as multip
 
 class Pool(Protocol):
     def map(self, function: Any, items: Any, /) -> Iterable[Any]: ...
+
+
+class Reply(NamedTuple):
+    levels: np.ndarray  # (points,)
+    extras: Any  # what the likelihood returned beside log L, or None
+
+
+@dataclass(frozen=True)
+class Named:
+    """Functions of an array, as functions of a dictionary with a name for each entry. A pool can pickle them."""
+
+    user_likelihood: Callable[..., Any]
+    user_transform: Callable[[np.ndarray], Any]
+    names: tuple[str, ...]
+
+    def transform(self, u: np.ndarray) -> dict[str, Any] | None:
+        if (value := self.user_transform(u)) is None:
+            return None
+        if isinstance(value, Mapping) or np.shape(value) != (*u.shape[:-1], len(self.names)):
+            raise ValueError(
+                f"There are {len(self.names)} names, but prior_transform returned {value!r:.60}. "
+                "Return an array with an entry for each name, or leave names out."
+            )
+        return dict(zip(self.names, np.asanyarray(value).T, strict=True))
+
+    def log_likelihood(self, parameters: dict[str, Any], *args: Any) -> Any:
+        return self.user_likelihood(np.stack([parameters[name] for name in self.names], axis=-1), *args)
 
 
 @dataclass(frozen=True)
@@ -45,14 +72,14 @@ class Functions:
             raise TypeError(f"prior_transform returned a masked value at u = {_in_full(u):.200}. Return numbers.")
         return dict(value) if isinstance(value, Mapping) else np.asarray(value)
 
-    def log_likelihood(self, args: tuple[Any, ...], parameters: PyTree) -> np.ndarray:
+    def log_likelihood(self, args: tuple[Any, ...], parameters: PyTree) -> Reply:
         try:
             # A copy, so that the note has the point as it was.
             value = self.user_likelihood(_copied(parameters), *args)
         except Exception as error:
             error.add_note(f"Raised by log_likelihood at {_in_full(parameters)}")
             raise
-        value = value[0] if isinstance(value, tuple) else value  # what follows it is a blob
+        value, extras = (*value, None)[:2] if isinstance(value, tuple) and value else (value, None)
         if np.ma.is_masked(value):
             raise TypeError(
                 f"log_likelihood returned a masked value at {_in_full(parameters):.200}. "
@@ -64,9 +91,9 @@ class Functions:
                 f"log_likelihood returned {value!r:.60}, of shape {level.shape}, at {_in_full(parameters):.200}. "
                 f"It must return one real number for each point, so {wanted} here, and -inf where that is ruled out."
             )
-        return level.astype(float).ravel()
+        return Reply(level.astype(float).ravel(), extras)
 
-    def both(self, args: tuple[Any, ...], u: np.ndarray) -> np.ndarray:
+    def both(self, args: tuple[Any, ...], u: np.ndarray) -> Reply:
         parameters = self.transform(u)
         try:
             return self.log_likelihood(args, parameters)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.adapters.numpy_binding import BINDINGS, Binding, Ticket, transformed
-from chmc_ns.adapters.numpy_calls import Functions, Pool, Workers
+from chmc_ns.adapters.numpy_calls import Functions, Named, Pool, Reply, Workers
 from chmc_ns.core.failures import remembered
 from chmc_ns.model.arguments import Structure, flatten_in_order
 from chmc_ns.priors.charts import is_distribution
@@ -27,22 +27,30 @@ def from_numpy(
     vectorized: bool = False,
     pool: Pool | None = None,
     periodic: Sequence[int] = (),
+    names: Sequence[str] | None = None,
 ) -> tuple[CubeLikelihood, Prior]:
     """The `(log_likelihood, prior)` of two functions that JAX cannot trace. They are always called in float64.
 
     Args:
         log_likelihood: Takes what `prior_transform` returns, then any `args` of the run, and returns a number.
+            It may return `(number, extras)`, with a dictionary of derived values that join the samples.
         prior_transform: Takes a point of the unit cube, which it may change, and returns an array or a dictionary.
         ndim: The dimension of the cube.
         vectorized: Whether both take many points at once, along a leading axis.
         pool: Anything with `map(function, items)`, to spread each batch of points over.
         periodic: The axes of the cube whose two faces are joined, or a mask with a boolean for each axis.
+        names: One for each entry of the array that `prior_transform` returns. Samples are then a dictionary.
     """
     for name, function in ("log_likelihood", log_likelihood), ("prior_transform", prior_transform):
         if not callable(function):
             raise TypeError(f"{name} is {function!r:.40}. The order is (log_likelihood, prior_transform, ndim).")
     if pool is not None and not hasattr(pool, "map"):
         raise TypeError(f"pool is {pool!r:.40}. Give an object with a map method, such as multiprocessing.Pool(4).")
+    if names is not None:
+        if isinstance(names, str) or not all(isinstance(name, str) for name in names) or len({*names}) < len(names):
+            raise ValueError(f"names is {names!r:.60}. Give a list of different strings.")
+        named = Named(log_likelihood, prior_transform, tuple(names))
+        log_likelihood, prior_transform = named.log_likelihood, named.transform
     functions, workers = Functions(log_likelihood, prior_transform, vectorized), Workers(pool, vectorized)
     bridge = _Bridge(functions, workers, operator.index(ndim))
     transform, bind = bridge.transform, partial(Binding, functions, workers)
@@ -78,7 +86,7 @@ class _Bridge:
 
     def on_host(self, u: np.ndarray, *args: Any) -> float:
         point = np.asarray(u, float)
-        return self.functions.both(args, point[None] if self.functions.vectorized else point).item()
+        return self.functions.both(args, point[None] if self.functions.vectorized else point).levels.item()
 
     def _transform(self, _: Array, words: Array) -> PyTree:
         with remembered():
@@ -93,14 +101,14 @@ class _Bridge:
         return _to_words(self._levels(lambda args: partial(self.functions.both, arrange(args)), u, args, u.ndim - 1))
 
     def _of_parameters(self, parameters: PyTree, args: tuple[Any, ...], arrange: "_Arrangement") -> np.ndarray:
-        def task(args: tuple[Any, ...]) -> Callable[[PyTree], np.ndarray]:
+        def task(args: tuple[Any, ...]) -> Callable[[PyTree], Reply]:
             return partial(_of_sorted, self.functions, self.arrange, arrange(args))
 
         axes = jax.tree.leaves(parameters)[0].ndim - len(self.structure.flatten_up_to(self.shapes)[0])
         return self._levels(task, parameters, args, axes)
 
     def _levels(
-        self, task: Callable[[Any], Callable[[PyTree], np.ndarray]], points: PyTree, args: Any, axes: int
+        self, task: Callable[[Any], Callable[[PyTree], Reply]], points: PyTree, args: Any, axes: int
     ) -> np.ndarray:
         """Each `vmap` gave every array a leading axis, of length 1 where the array is not batched."""
 
@@ -116,7 +124,8 @@ class _Bridge:
             for number, index in enumerate(np.ndindex(data_sets)):
                 own_args = jax.tree.map(operator.itemgetter(index), args)
                 own_points = jax.tree.map(operator.itemgetter(owner == number), points)
-                levels[owner == number] = np.concatenate(list(self.workers.map(task(own_args), own_points)))
+                replies = self.workers.map(task(own_args), own_points)
+                levels[owner == number] = np.concatenate([reply.levels for reply in replies])
         return levels
 
 
@@ -150,7 +159,7 @@ class _Callback:
         return self.method(points, args, self.arrange)
 
 
-def _of_sorted(functions: Functions, arrange: _Arrangement, args: tuple[Any, ...], parameters: PyTree) -> np.ndarray:
+def _of_sorted(functions: Functions, arrange: _Arrangement, args: tuple[Any, ...], parameters: PyTree) -> Reply:
     """The log likelihood of parameters that have been through JAX."""
     return functions.log_likelihood(args, arrange(parameters))
 

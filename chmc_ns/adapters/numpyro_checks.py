@@ -14,7 +14,7 @@ from numpyro import handlers
 
 from chmc_ns.adapters.numpyro_dependence import FIXED, FOLLOWED, VARIES, output_marks
 from chmc_ns.adapters.numpyro_joint import Joint, Values
-from chmc_ns.adapters.numpyro_sites import Trace, is_latent, log_probs, masked_entries
+from chmc_ns.adapters.numpyro_sites import Trace, can_select, is_latent, log_probs, masked_entries, prior_of
 from chmc_ns.core.keys import THREEFRY, substream
 from chmc_ns.model.tracing import NEEDS_VALUES
 
@@ -63,6 +63,26 @@ def check_mask(joint: Joint, name: str) -> None:
             f"The latent site {name} is masked where the model uses it, so its prior is improper. "
             "Remove the mask, or impute with obs_mask."
         )
+
+
+def missing_entries(joint: Joint, masked: list[str]) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """For each site that `obs_mask` made, the entries that it imputes. Only where those are known now, and fixed."""
+    names = [name for name in masked if name.endswith("_unobserved") and name not in joint.outline.scanned]
+
+    def masks(key: Array) -> Values:
+        trace = joint.trace_of_draw(key)[0]
+        sites = {name: trace[name] for name in names if can_select(prior_of(trace[name]))}
+        return {name: jnp.broadcast_to(~masked_entries(x["fn"]), x["value"].shape) for name, x in sites.items()}
+
+    if not names:
+        return ()
+    try:
+        if any(isinstance(x, jax.core.Tracer) for x in jax.make_jaxpr(masks)(jax.random.key(0, impl=THREEFRY)).consts):
+            return ()
+    except NEEDS_VALUES:
+        return ()
+    found = _at_draws(masks).items()
+    return tuple((name, tuple(np.flatnonzero(x[0]).tolist())) for name, x in found if (x == x[0]).all() and x.any())
 
 
 def why_not_summed(joint: Joint) -> str | None:

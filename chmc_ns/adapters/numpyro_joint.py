@@ -16,6 +16,7 @@ from chmc_ns.adapters.numpyro_sites import (
     Cursor,
     Trace,
     log_likelihood_of,
+    selected,
     steered,
     walk,
 )
@@ -37,6 +38,7 @@ class Outline(NamedTuple):
     scanned: tuple[str, ...] = ()  # latent sites inside a scan
     summed: tuple[tuple[str, tuple[int, ...]], ...] = ()  # each with its shape, and then its number of values
     plates: int = 0  # how deeply they nest
+    missing: tuple[tuple[str, tuple[int, ...]], ...] = ()  # sites of `obs_mask`, each with the entries that it imputes
 
 
 @jax.tree_util.register_pytree_node_class
@@ -70,6 +72,23 @@ class Joint(Chart):
     def summed(self) -> dict[str, tuple[int, ...]]:
         return dict(self.outline.summed) if SUMS_OUT.get() else {}
 
+    @property
+    def missing(self) -> dict[str, np.ndarray]:
+        """A stored run that had a coordinate for every entry had none summed out either."""
+        return {name: np.array(entries) for name, entries in self.outline.missing} if SUMS_OUT.get() else {}
+
+    def _sparing(self, visit: Callable[[str, dist.Distribution], Any]) -> Callable[[str, dist.Distribution], Any]:
+        """`visit` is shown only the missing entries of a site. The model does not use the others."""
+
+        def sparing(name: str, prior: dist.Distribution) -> Any:
+            if (entries := self.missing.get(name)) is None:
+                return visit(name, prior)
+            value, note = visit(name, selected(prior, entries))
+            filler = prior.support.feasible_like(jnp.zeros(prior.shape())).astype(value.dtype)
+            return filler.ravel().at[entries].set(value).reshape(prior.shape()), note
+
+        return sparing
+
     def sum(self) -> Any:
         from chmc_ns.adapters.numpyro_sums import Sum
 
@@ -88,12 +107,14 @@ class Joint(Chart):
         seen: dict[str, _Seen] = {}
 
         def visit(name: str, prior: dist.Distribution) -> tuple[Array, Array]:
+            if name.endswith("_unwrapped") and isinstance(innermost(prior), dist.ImproperUniform):
+                raise ValueError(f"The site {name} comes from CircularReparam. Leave that out: angles wrap without it.")
             sites.check(name, prior)
             own = seen.setdefault(name, _Seen.of(prior, len(seen), bool(cursor.steps)))
             z = sites.draw(reduce(substream, cursor.steps, substream(key, own.number)), prior)
             return sites.decode(prior, z)[0], z
 
-        return *walk(self.call, cursor, visit), seen
+        return *walk(self.call, cursor, self._sparing(visit)), seen
 
     def draw(self, key: Array) -> Values:
         return {name: z for name, z in self.trace_of_draw(key)[1].items() if name not in self.summed}
@@ -111,7 +132,7 @@ class Joint(Chart):
                 return jnp.zeros(prior.shape(), int), None
             return visit(name, prior, cursor.given.get(name))
 
-        trace, notes = walk(self.call, cursor, with_coordinates)
+        trace, notes = walk(self.call, cursor, self._sparing(with_coordinates))
         return trace, {name: note for name, note in notes.items() if name not in self.summed}
 
     def decode(self, z: Values) -> tuple[Values, Array]:
@@ -131,7 +152,9 @@ class Joint(Chart):
         """NumPyro's own sum over sites underflows. So ours stands in for it, on the arguments as they were given."""
         values = jax.tree.map(jnp.asarray, parameters)
         cursor = Cursor(values, self.outline.scanned)
-        found = densities_of(steered(self.call, cursor, lambda site: cursor.given[site["name"]]), self.summed)
+        found = densities_of(
+            steered(self.call, cursor, lambda site: cursor.given[site["name"]]), self.summed, self.missing
+        )
         if self.summed and not self.outline.scanned:  # a scan would be compiled again at each point
             return found._replace(log_likelihood=float(self.log_likelihood(values)))
         return found

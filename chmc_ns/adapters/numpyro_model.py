@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import Array
 
-from chmc_ns.adapters.numpyro_checks import check_hidden_draws, check_mask, why_not_summed
+from chmc_ns.adapters.numpyro_checks import check_hidden_draws, check_mask, missing_entries, why_not_summed
 from chmc_ns.adapters.numpyro_joint import Joint, Outline
 from chmc_ns.adapters.numpyro_sites import (
+    MODULE_PARAMS,
     Cursor,
     is_latent,
     is_masked,
@@ -38,8 +39,9 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[
         check_hidden_draws(prior)
     for name in survey.masked:
         check_mask(prior, name)
+    prior = replace(prior, outline=prior.outline._replace(missing=missing_entries(prior, survey.masked)))
     if survey.outline.summed:
-        summing = replace(prior, outline=survey.outline)
+        summing = replace(prior, outline=prior.outline._replace(summed=survey.outline.summed))
         if reason := why_not_summed(summing):
             names = ", ".join(name for name, _ in survey.outline.summed)
             warnings.warn(f"The sites {names} are sampled, not summed out, which is slower: {reason}", stacklevel=3)
@@ -73,6 +75,9 @@ def _survey(joint: Joint, key: Array) -> _Survey:
         raise ValueError(
             "The model has no latent sites. Give each parameter a numpyro.sample without obs, outside any block."
         )
+    for module in (name.removesuffix(MODULE_PARAMS) for name in trace if name.endswith(MODULE_PARAMS)):
+        if not any(name.startswith(f"{module}/") for name in latent):
+            raise ValueError(f"The weights of the module {module} have no prior. Use random_flax_module or its kin.")
     for name in latent.keys() - seen.keys():
         raise ValueError(
             f"The site {name} is in a scan or cond that a scope encloses, where NumPyro cannot set it. "

@@ -13,12 +13,13 @@ from chmc_ns.priors import supports
 from chmc_ns.priors.charts import Densities
 
 
-def densities_of(model: Callable[[], Any], summed: Collection[str]) -> Densities:
+def densities_of(model: Callable[[], Any], summed: Collection[str], missing: dict[str, np.ndarray]) -> Densities:
     """The model has a value at every site. If some are `summed` out, one value of them does not tell the likelihood."""
     with warnings.catch_warnings(action="ignore"):  # of values outside a support, which a run passes over too
         terms, trace = compute_log_probs(model, (), {}, {}, sum_log_prob=False)
         latent = [site for name, site in trace.items() if is_latent(site) and name not in summed]
-        log_prior = sum(_total(prior_of(site).log_prob(site["value"])) for site in latent)
+        priors = {site["name"]: np.ravel(prior_of(site).log_prob(site["value"])) for site in latent}
+        log_prior = sum(_total(term[missing.get(name, ...)]) for name, term in priors.items())
         log_likelihood = sum(_total(term) for name, term in terms.items() if trace[name]["is_observed"])
         for site in latent:
             if site["scale"] is not None:

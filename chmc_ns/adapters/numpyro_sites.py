@@ -1,18 +1,27 @@
 """Run a NumPyro model with values of our own at its latent sites, those inside `scan` and `cond` too."""
 
+import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.primitives import Messenger
 
+from chmc_ns.priors.supports import innermost
+
 Site = dict[str, Any]
 Trace = dict[str, Site]
+
+# NumPyro's own helpers declare these: a module, whose weights `random_flax_module` and its kin then replace by latent
+# sites; and `LocScaleReparam`, whose degree of centring changes no evidence.
+MODULE_PARAMS = "$params"
+HELPER_PARAMS = MODULE_PARAMS, "_centered"
 
 
 class Cursor(Messenger):
@@ -29,7 +38,7 @@ class Cursor(Messenger):
             raise ValueError(
                 f"The plate {site['name']} subsamples the data. Remove subsample_size: log Z needs all of it."
             )
-        if site["type"] in ("param", "mutable"):
+        if site["type"] == "mutable" or site["type"] == "param" and not site["name"].endswith(HELPER_PARAMS):
             raise ValueError(
                 f"The site {site['name']} is a numpyro.{site['type']}. Give it a prior, or pass it as an argument."
             )
@@ -122,6 +131,20 @@ def masked_entries(distribution: dist.Distribution) -> Array:
 def prior_of(site: Site) -> dist.Distribution:
     distribution, shape = unmasked(site["fn"]), site["kwargs"].get("sample_shape")
     return distribution.expand_by(shape) if shape else distribution
+
+
+def can_select(distribution: dist.Distribution) -> bool:
+    """Whether it is of a scalar family that its numbers alone define."""
+    inner = innermost(distribution)
+    taken = inspect.signature(type(inner).__init__).parameters.keys() - {"self", "validate_args", "is_sparse"}
+    return not distribution.event_dim and taken == inner.arg_constraints.keys()
+
+
+def selected(distribution: dist.Distribution, entries: np.ndarray) -> dist.Distribution:
+    """The law of these entries of its flattened value."""
+    inner, shape = innermost(distribution), distribution.shape()
+    numbers = {name: jnp.broadcast_to(getattr(inner, name), shape).ravel()[entries] for name in inner.arg_constraints}
+    return type(inner)(**numbers)
 
 
 def log_probs(site: Site, masks: bool = True) -> Array:

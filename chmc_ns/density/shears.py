@@ -13,7 +13,7 @@ from chmc_ns.core import xp
 from chmc_ns.density.cloud import fit_cloud
 from chmc_ns.density.gaussian import gaussian_of
 
-# All are measured, on the problems of benchmarks/emulator.py.
+# All were chosen by trial, on the problems of benchmarks/emulator.py.
 POINTS_PER_DIM, MOST_POINTS = 12, 1000  # that a fit needs, and that it takes
 STARTS_PER_DIM, STEPS = 5, 12  # of Gauss and Newton's method
 UNEXPLAINED = 0.25  # of the variance of s², at most

@@ -18,7 +18,7 @@ from chmc_ns.second_stage import importance
 from chmc_ns.second_stage.estimator import Sums, estimate
 from chmc_ns.second_stage.integral import Integral, Measured, Samples
 
-# All are measured, on the problems of benchmarks/emulator.py.
+# All were chosen by trial, on the problems of benchmarks/emulator.py.
 FEWEST_CALLS, SMALLEST_BATCH, LARGEST_BATCH = 1200, 300, 4000  # the first leaves enough draws to replace the samples
 # The emulator weighs draws until they are worth so many for each call, or number so many for each, or so many in all.
 WORTH_PER_CALL, MOST_PER_CALL, MOST_DRAWS = 40, 400, 400_000

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from chmc_ns.core.compiling import Compiled
 
-# All are measured, on the problems of benchmarks/emulator.py.
+# All were chosen by trial, on the problems of benchmarks/emulator.py.
 WIDTH, SQUARES, SPARE_RESIDUALS = 48, 16, 2
 HIDDEN = WIDTH + SQUARES
 BATCHES, TRIAL_BATCHES, BATCH = 32, 4, 128  # of the examples that one training takes in turn, and that then judge it

@@ -17,7 +17,7 @@ from chmc_ns.results.result import Result
 from chmc_ns.second_stage.integral import Integral
 
 TRAINING_STREAM = -(2**27) * 6  # of the run's key, after those of the second stage
-# These are measured, on the problems of benchmarks/emulator.py.
+# These were chosen by trial, on the problems of benchmarks/emulator.py.
 STEPS = 1500  # of each training
 FEWEST, FRAMING = 100, 2000  # posterior draws that show the modes: at least, and at most
 OVERSHOOT = 1.0  # nats for each dimension, above the highest call, at which a value is taken for a false peak

@@ -23,7 +23,7 @@ from chmc_ns.nested.replacement import run_chains
 from chmc_ns.nested.state import State, add_counts
 from chmc_ns.nested.step import Opening, close_round, open_round
 
-# All are measured, on the problems of benchmarks/emulator.py.
+# All were chosen by trial, on the problems of benchmarks/emulator.py.
 FREE_CHAINS = ConstrainedHMC(num_trajectories=24)  # they cost no calls, so they are several times the usual length
 STEPS = 500  # of training in each round
 KEPT_PER_LIVE, FEWEST_KEPT = 6, 1500  # calls to learn from: half are the highest, and the rest the latest

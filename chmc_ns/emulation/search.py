@@ -176,7 +176,8 @@ def _climbed(learner: Learner, key: Array, lead: _Lead, size: int, offset: Array
     start = lead.positions[np.argmax(lead.levels)]
     latest = start + unroll(lead.positions[-size:] - start, -np.pi, periodic)
     region = gaussian_of(fit_cloud(latest, np.ones(len(latest), bool)))
-    peak = multistart.climb(learner.on(emulator), key, start[None], offset, latest.std(0).astype(real()))
+    free = learner.on(emulator)
+    peak = multistart.climb(free.evaluator, free.config, key, start[None], offset, latest.std(0).astype(real()))
 
     step = peak.position - start
     share = REACH * np.sqrt(len(periodic) / np.sum((step @ region.inverse.T) ** 2))

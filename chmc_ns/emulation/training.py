@@ -17,7 +17,7 @@ from chmc_ns.emulation.network import BATCH, BATCHES, TRIAL_BATCHES, Examples, N
 from chmc_ns.model.evaluator import real
 from chmc_ns.nested.state import MARKER
 
-# All are measured, on the problems of benchmarks/emulator.py.
+# All were chosen by trial, on the problems of benchmarks/emulator.py.
 FLOOR = -3.0  # in asinh of spreads: of a point that lies lower, it is enough to know that it does
 FEWEST_STEPS_SHARE = 0.3  # of the steps go to each expert, at least
 FIRST_STEPS = 2  # times the usual, for a network that has learned nothing yet

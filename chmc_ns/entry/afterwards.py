@@ -15,6 +15,7 @@ from chmc_ns.core.devices import is_traced
 from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import check_numbers, optional_size, real_number, whole_number
+from chmc_ns.entry.derived import with_derived
 from chmc_ns.entry.later_model import PROBES, model_in_use
 from chmc_ns.entry.publishing import published
 from chmc_ns.model.evaluator import LIKELIHOODS_PER_CALL, Evaluator
@@ -98,7 +99,7 @@ def refine(
         max_evaluations: Or at this cost: by default three times the run's, and at least 300,000.
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
-    with model_in_use(result, log_likelihood, prior, args, batch_size, key) as (model, other):
+    with model_in_use(result, log_likelihood, prior, args, batch_size, key) as (model, other, _):
         target, batch_size = real_number("target_error", target_error), model.batch_size(batch_size)
         size = refinement.LARGEST_BATCH
         if max_evaluations is not None:
@@ -144,7 +145,7 @@ def sample_posterior(
         effective_sample_size: How many independent draws the samples are to be worth.
     """
     key, batch_size = checked_key(key), optional_size("batch_size", batch_size)
-    with model_in_use(result, log_likelihood, prior, args, batch_size, key) as (model, other):
+    with model_in_use(result, log_likelihood, prior, args, batch_size, key) as (model, other, binding):
         size = whole_number("effective_sample_size", effective_sample_size, 1)
         batch_size = model.batch_size(batch_size)
         check_numbers("The samples", size * model.dim, "Lower effective_sample_size.")
@@ -154,7 +155,7 @@ def sample_posterior(
             drawn = model.compiled(_sample, batch_size=batch_size, size=size)(*inputs)
             return published(replace(drawn, log_evidence=result.log_evidence))
         with xp.host(), xp.one_thread(not model.layout.calls_out):
-            drawn = _sample(key, model, xp.fetch(result), False, batch_size, size)
+            drawn = with_derived(_sample(key, model, xp.fetch(result), False, batch_size, size), model, binding)
     return published(drawn)
 
 

@@ -12,9 +12,11 @@ from chmc_ns.emulation.rounds import EmulatedHMC, after_plain_round, emulated_ro
 from chmc_ns.emulation.stage import emulation_of
 from chmc_ns.entry import host, signals, stages
 from chmc_ns.entry.calls import Caller, CallingEvaluator, OutOfTime
+from chmc_ns.entry.derived import with_derived
 from chmc_ns.entry.model_check import check_first_draws, check_posterior
 from chmc_ns.entry.options import MIN_DEPTH
 from chmc_ns.entry.publishing import fetched, placed
+from chmc_ns.entry.watching import Watcher
 from chmc_ns.model.reference import Reference
 from chmc_ns.model.tracing import build_model
 from chmc_ns.nested.start import PRIOR_STREAM
@@ -31,11 +33,23 @@ DEAR_POINT, DEAR_SHARE = 2, 0.6  # calls for a new point, and a share of `max_ev
 
 class _Job:
     def __init__(self, blank: State, reference: Reference, caller: Caller) -> None:
-        self.state, self.reference, self.caller = blank, reference, caller
-        self.misread: str | None = None
-        config = blank.config
+        self.reference, self.caller, self.usual, config = reference, caller, blank.evaluator, blank.config
+        self.emulates, self.cube = isinstance(config.kernel, EmulatedHMC), None
+        if self.emulates and isinstance(reference.prior, UnitCube):
+            self.cube, args = with_normal_axes(reference.prior), reference.args
+            args = (caller.binding.ticket,) if caller.binding else args
+            blank = replace(blank, model=build_model(reference.log_likelihood, self.cube, args))
+        self.state = blank
         self.evaluator = CallingEvaluator(blank.model, config.batch_size, None, config.num_live, caller=caller)
-        self.emulates = isinstance(config.kernel, EmulatedHMC)
+        self.misread: str | None = None
+        if caller.file and caller.binding:
+            caller.file.extras = caller.binding.extras
+
+    def dressed(self, result: Result) -> Result:
+        """As the user is to have it."""
+        with xp.host():
+            result = result if self.cube is None else in_usual_coordinates(result, self.cube, self.usual)
+            return with_derived(result, self.usual.model, self.caller.binding)
 
     def load(self) -> None:
         """The state in the checkpoint, or else one that shows the first draws."""
@@ -50,7 +64,7 @@ class _Job:
         if file is not None:
             file.hold(self.state)
 
-    def descend(self) -> None:
+    def descend(self, watcher: Watcher) -> None:
         if not self.state.totals.num_draws:
             started = stages.start_on_host(self.state, self.evaluator)
             self.misread = check_first_draws(started, self.reference)
@@ -58,6 +72,8 @@ class _Job:
         while (status := self.status()) in (Status.RUNNING, Status.STORE_FULL):
             self.caller.may_go_on()
             self._keep(host.grown(self.state) if status == Status.STORE_FULL else self._next(self.state))
+            if watcher.due():
+                watcher.show(self.state, self.evaluator, self.dressed)
 
     def status(self) -> Status:
         with xp.host():
@@ -105,24 +121,13 @@ class _Job:
                 self.caller.save()
 
 
-def run_costly(blank: State, goal: Goal, reference: Reference, caller: Caller) -> Result:
-    cube = reference.prior
-    if not (isinstance(cube, UnitCube) and isinstance(blank.config.kernel, EmulatedHMC)):
-        return _run(_Job(blank, reference, caller), goal)
-    cube, args = with_normal_axes(cube), (caller.binding.ticket,) if caller.binding else reference.args
-    model = build_model(reference.log_likelihood, cube, args)
-    result = _run(_Job(replace(blank, model=model), reference, caller), goal)
-    with xp.host():
-        return in_usual_coordinates(result, cube, blank.evaluator)
-
-
-def _run(job: _Job, goal: Goal) -> Result:
+def run_costly(blank: State, goal: Goal, reference: Reference, caller: Caller, watcher: Watcher) -> Result:
     """Whatever ends the job, the calls that it paid for are saved."""
-    caller = job.caller
+    job = _Job(blank, reference, caller)
     job.load()
     with signals.answered(caller.save) if caller.file else nullcontext():
         try:
-            job.descend()
+            job.descend(watcher)
             result = job.finish(goal, job.status())
         except OutOfTime:
             caller.save()
@@ -131,4 +136,4 @@ def _run(job: _Job, goal: Goal) -> Result:
                 result = extended(job.finish(NESTED_ALONE, Status.MAX_SECONDS), pending, {})
         finally:
             caller.save()
-    return check_posterior(result, job.state.model, job.reference, job.misread)
+    return job.dressed(check_posterior(result, job.state.model, reference, job.misread))

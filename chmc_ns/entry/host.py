@@ -11,6 +11,7 @@ from chmc_ns.core.compiling import Compiled
 from chmc_ns.entry import signals
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import fetched, placed
+from chmc_ns.entry.watching import Watcher
 from chmc_ns.model.model import Model
 from chmc_ns.nested.loop import advance
 from chmc_ns.nested.state import Config, State, Status
@@ -27,10 +28,10 @@ def prepare(state: State) -> None:
     _program(state).prepare(state.store, _apart(state), state.model, np.int32(0))
 
 
-def drive(state: State, bar: Progress, file: Checkpoint | None, deadline: float) -> State:
+def drive(state: State, bar: Progress, file: Checkpoint | None, deadline: float, watcher: Watcher) -> State:
     """Advance the state until it stops or time is up. Where the stretches end has no effect on the result."""
     team = Team(state.config.mesh)
-    seconds = min(STRETCH_SECONDS, file.seconds) if file else STRETCH_SECONDS
+    seconds = min(STRETCH_SECONDS, file.seconds if file else np.inf, watcher.seconds)
     length, status, late = 1, _status(state), 0
     if file is not None:
         file.begin(state)
@@ -57,9 +58,11 @@ def drive(state: State, bar: Progress, file: Checkpoint | None, deadline: float)
                 bar.show(state)
                 # Processes that share a mesh must pause at the same rounds, whatever each one's clock says.
                 due, late = int(file is not None and file.due()), int(time.monotonic() > deadline)
-                length, due, late, stop = team.most(length, due, late, late or bool(received))
+                length, due, late, stop, shown = team.most(length, due, late, late or bool(received), watcher.due())
                 if file is not None and due:
                     file.save(state)
+                if shown and watcher.callback:
+                    watcher.show(state, state.evaluator)
             if file is not None:
                 file.save(state)
     return state

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.adapters.numpy_binding import bound
+from chmc_ns.adapters.numpy_binding import Binding, bound
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.weights import systematic
 from chmc_ns.model.model import LogLikelihood, Model
@@ -34,11 +34,11 @@ class Stored(NamedTuple):
 @contextmanager
 def model_in_use(
     result: Result, log_likelihood: LogLikelihood, prior: Any, args: Any, batch_size: int | None, key: Array
-) -> Iterator[tuple[Model, Array]]:
+) -> Iterator[tuple[Model, Array, Binding | None]]:
     """`model_of`, with NumPy functions bound as they were in the run."""
     require_single(result)
     with bound(log_likelihood, prior, args, result.positions.dtype == np.float64, result, key) as binding:
-        yield model_of(result, log_likelihood, prior, (binding.ticket,) if binding else args, batch_size)
+        yield *model_of(result, log_likelihood, prior, (binding.ticket,) if binding else args, batch_size), binding
 
 
 def model_of(
@@ -47,7 +47,7 @@ def model_of(
     """The model, and whether it differs from the run's. Outside a trace, a difference is an error."""
     require_single(result)
     model = build_model(log_likelihood, prior, args, stored_dim=result.positions.shape[1], **options)
-    _check_shapes(result, model)
+    check_shapes(result, model)
     measure = model.compiled(_gaps, batch_size=model.batch_size(batch_size))
     gaps = measure(*lax.stop_gradient((model, _probes(result))))
     if is_traced(gaps):
@@ -67,7 +67,7 @@ def model_of(
     return model, jnp.asarray(False)
 
 
-def _check_shapes(result: Result, model: Model) -> None:
+def check_shapes(result: Result, model: Model) -> None:
     if result.positions.shape[1] != model.dim:
         raise ValueError(
             f"The result has {result.positions.shape[1]} dimensions and this prior {model.dim}. Give the run's prior."
@@ -98,6 +98,8 @@ def _gaps(model: Model, stored: Stored, batch_size: int | None) -> Gaps:
     fresh = lax.map(evaluate, stored.positions, batch_size=min(batch_size or PROBES, PROBES))
     # A loaded result may hold a dictionary in place of a class, with its leaves in another order.
     old, new = ({name_of(path): x for path, x in jax.tree.leaves_with_path(part.samples)} for part in (stored, fresh))
+    if model.layout.calls_out:  # the likelihood may have added derived values
+        old = {name: x for name, x in old.items() if name in new}
     if {name: x.shape for name, x in old.items()} != {name: x.shape for name, x in new.items()}:
         return Gaps(jnp.zeros(()), jnp.full((), np.inf), jnp.zeros(()))
 

@@ -23,7 +23,9 @@ TARGET_ERROR = 0.01
 COST_PER_LIVE, COST_PER_LIVE_AND_DIM = 150, 25  # evaluations of a usual run
 DRAWS_PER_LIVE, DRAWS_PER_LIVE_AND_DIM = 30, 15  # and of one without gradients
 EMULATED_PER_LIVE, EMULATED_PER_LIVE_AND_DIM = 10, 3  # and of one on an emulator
-EMULATED_LIVE, EMULATED_UP_TO = 400, 32  # measured: its live points, and its most dimensions by default
+EMULATED_LIVE = 400  # chosen
+# Measured dimensions: an emulator pays throughout a run up to the first, and in its early rounds up to the second.
+EMULATED_THROUGHOUT, EMULATED_UP_TO = 20, 30
 # With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
 ENOUGH_LIVE = 50
 NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
@@ -83,7 +85,7 @@ def emulates(model: Model, asked: bool | None, plain_only: bool, dear: bool, max
     if asked is not None or plain_only or model.dim > EMULATED_UP_TO or model.target().discrete.any():
         return bool(asked)
     affordable = NESTED_SHARE * (max_evaluations or np.inf) / cost_per_live(model)
-    return dear or bool(affordable < LIVE_PER_DIM * (model.dim + 2))
+    return dear or bool(model.dim <= EMULATED_THROUGHOUT and affordable < LIVE_PER_DIM * (model.dim + 2))
 
 
 def emulated_num_live(dim: int, max_evaluations: int | None) -> int:

@@ -30,7 +30,11 @@ def published(result: Result) -> Result:
         warnings.warn(
             " ".join(["This result is not reliable.", *problems(result)]), UnreliableWarning, stacklevel=OUTSIDE
         )
-    # JAX would round the 64 bits of a NumPy likelihood's result.
+    return handed_over(result)
+
+
+def handed_over(result: Result) -> Result:
+    """In JAX arrays, unless JAX would round the 64 bits of a NumPy likelihood's result."""
     return jax.device_get(result) if is_wider_than_jax(result) else _on_device(result)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -33,6 +34,7 @@ from chmc_ns.entry.options import (
 )
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import published
+from chmc_ns.entry.watching import Watcher
 from chmc_ns.model.model import LogLikelihood
 from chmc_ns.model.reference import Reference
 from chmc_ns.model.tracing import build_model
@@ -67,6 +69,7 @@ def run(
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
     emulator: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
 ) -> Result:
     """Compute the evidence and the posterior. Works as it is, and inside `jit`, `vmap` and `grad`.
 
@@ -92,11 +95,15 @@ def run(
         max_seconds: End the run after about this long, compilation included. Not under a trace.
         emulator: Move and draw on a network that learns log L, which saves calls and costs time. By default, for
             `from_numpy` and where `max_evaluations` is too small for a plain run. Not under a trace.
+        callback: Is given the result so far, every `checkpoint_seconds` during the nested run. Not under a trace.
     """
     began, key, mesh, file = time.monotonic(), checked_key(key), checked_mesh(mesh), None
     numbers = key, tolerance, min_depth, target_error
-    if checkpoint is not None and not is_traced(key, leaves_of(args)):
+    seconds = np.inf
+    if (checkpoint is not None or callback is not None) and not is_traced(checkpoint_seconds):
         seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
+    watcher = Watcher(callback, seconds)
+    if checkpoint is not None and not is_traced(key, leaves_of(args)):
         file = Checkpoint(checkpoint, seconds, key, leaves_of(args), mesh)
     # A run that is resumed keeps the sizes, the precision and the kernel that it began with.
     stored_live, stored_dim = file.stored_shape() if file else (None, None)
@@ -130,10 +137,10 @@ def run(
             np.asarray(max_evaluations or np.inf, float),  # type: ignore[arg-type]
         )
         if traced:
-            if checkpoint is not None or max_seconds is not None:
+            if checkpoint is not None or max_seconds is not None or callback is not None:
                 raise ValueError(
-                    "checkpoint writes files and max_seconds reads a clock, which cannot be done under jit, vmap or "
-                    "grad. Call run outside them."
+                    "checkpoint writes files, and max_seconds and callback read a clock, which cannot be done under "
+                    "jit, vmap or grad. Call run outside them."
                 )
             program = model.compiled(stages.whole_run_in_turn, config=config, room=room)
             result = program(key, *lax.stop_gradient((model, limits, goal)))
@@ -143,9 +150,9 @@ def run(
         with file.in_use() if file else nullcontext(), Progress(progress) as bar:
             blank = stages.blank_on_host(key, model, limits, config, room)
             if emulator or (binding and mesh is None):
-                result = run_costly(blank, goal, reference, Caller(binding, bar, file, deadline))
+                result = run_costly(blank, goal, reference, Caller(binding, bar, file, deadline), watcher)
             else:
-                result = stages.run_on_host(blank, goal, reference, bar, file, deadline)
+                result = stages.run_on_host(blank, goal, reference, bar, file, deadline, watcher)
     return published(result)
 
 

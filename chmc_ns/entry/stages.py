@@ -15,6 +15,7 @@ from chmc_ns.entry.options import ENOUGH_LIVE, Room
 from chmc_ns.entry.progress import Progress
 from chmc_ns.entry.publishing import fetched, placed
 from chmc_ns.entry.supervisor import HostSupervisor
+from chmc_ns.entry.watching import Watcher
 from chmc_ns.model.evaluator import Evaluator
 from chmc_ns.model.model import Model
 from chmc_ns.model.reference import Reference
@@ -33,7 +34,13 @@ from chmc_ns.storage.checkpoint import Checkpoint
 
 
 def run_on_host(
-    state: State, goal: Goal, reference: Reference, bar: Progress, file: Checkpoint | None, deadline: float
+    state: State,
+    goal: Goal,
+    reference: Reference,
+    bar: Progress,
+    file: Checkpoint | None,
+    deadline: float,
+    watcher: Watcher,
 ) -> Result:
     """From a blank state. What later stages need compiles while the earlier ones run."""
     misread = None
@@ -45,7 +52,7 @@ def run_on_host(
         misread = check_first_draws(state, reference)
     state.evaluator.prepare()
     multistart.prepare(state, wave_size(state))
-    first_round, state = int(state.iteration), host.drive(state, bar, file, deadline)
+    first_round, state = int(state.iteration), host.drive(state, bar, file, deadline, watcher)
 
     supervisor = HostSupervisor(state, bar, file, deadline, worked=int(state.iteration) > first_round)
     result = finish_on_host(state, goal, Means(state.evaluator, supervisor))

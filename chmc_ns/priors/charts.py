@@ -24,7 +24,8 @@ from chmc_ns.priors.supports import innermost
 from chmc_ns.priors.transforms import Ramp, strictly_between
 
 DISTRIBUTION_METHODS = "log_prob", "logpdf", "logpmf", "ln_prob"  # by which those of other libraries are known
-# Whether a chart may sum discrete parameters out. It must not for a stored run that sampled them.
+# Whether a chart may sum discrete parameters out, and leave out unused ones. It must not
+# for a stored run that sampled them.
 SUMS_OUT = ContextVar("sums_out", default=True)
 
 

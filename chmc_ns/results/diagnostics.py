@@ -32,6 +32,7 @@ class Fault(IntFlag):
     SMALL_BUDGET = 1024
     UNMIXED = 2048
     HALVES_DISAGREE = 4096
+    BEYOND_THE_RUN = 8192
 
 
 @jax.tree_util.register_dataclass

@@ -25,7 +25,7 @@ BOUND_ERRORS = 3  # by which a lower bound lies below the estimate, since the vo
 CUT_SHORT = Status.RUNNING, Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.MAX_SECONDS, Status.STORE_FULL
 
 STOPPED = {
-    Status.RUNNING: "The run has not finished. Call step until state.running is false.",
+    Status.RUNNING: "The run has not finished. In a loop of your own, call step until state.running is false.",
     Status.MAX_ITERATIONS: "The run reached max_iterations with evidence still to come. Raise max_iterations.",
     Status.MAX_EVALUATIONS: (
         "The run reached max_evaluations with evidence still to come. Raise it, or lower num_live."
@@ -102,6 +102,10 @@ FAULTS = {
     Fault.SMALL_BUDGET: (
         "max_evaluations paid for few live points and no search for missed modes, so a narrow peak could have gone "
         "unseen. Raise max_evaluations."
+    ),
+    Fault.BEYOND_THE_RUN: (
+        "The new posterior may lie where the old run had few samples or none, so reweighting cannot vouch for it. "
+        "Start a new run."
     ),
     Fault.OTHER_MODEL: (
         "A later stage was given another likelihood, prior or args than the run had, so this is a mix of two models. "

@@ -88,8 +88,8 @@ def can_climb(model: Model) -> bool:
     return smooth and not layout.own_coordinates and model.dim <= MOST_DIM
 
 
-def cost(state: State, size: int) -> int:
-    return state.config.target(state.model, -np.inf).lanes(size) * _num_steps(state.model.dim)
+def cost(model: Model, config: Config, size: int) -> int:
+    return config.target(model, -np.inf).lanes(size) * _num_steps(model.dim)
 
 
 def prepare(state: State, size: int) -> None:
@@ -99,10 +99,12 @@ def prepare(state: State, size: int) -> None:
         state.model.compiled(_climb, config=state.config).prepare(state.model, state.key, starts, offset, None)
 
 
-def climb(state: State, key: Array, starts: Array, offset: Array | float, scale: Array | None = None) -> Peaks:
+def climb(
+    evaluator: Evaluator, config: Config, key: Array, starts: Array, offset: Array | float, scale: Array | None = None
+) -> Peaks:
     """`scale` is a first guess at the widths of the peaks. By default it is a small part of the starts' spread."""
     inputs = key, starts.astype(real()), xp.asarray(offset, real()), scale
-    climbers, log_mass = state.evaluator.call(_climb, *inputs, config=state.config)
+    climbers, log_mass = evaluator.call(_climb, *inputs, config=config)
     return Peaks(xp.asarray(True), climbers.position, climbers.log_density, climbers.factor, log_mass)
 
 

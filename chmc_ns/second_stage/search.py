@@ -69,7 +69,7 @@ def fresh_draws(key: Array, state: State, integral: Integral, budget: Array) -> 
     """A mode that was never reached may show among draws of the prior, which cost far less than climbs."""
     size, evaluator = wave_size(state) // 4 * CANDIDATES, state.evaluator
     positions, price = xp.asarray(evaluator.draw(key, 0, size), float), evaluator.cost(size)
-    affordable = price + multistart.cost(state, wave_size(state)) <= budget
+    affordable = price + multistart.cost(state.model, state.config, wave_size(state)) <= budget
     log_density = xp.when(affordable, lambda: integral.at(positions)[0], xp.full(size, np.nan, float))
     return Fresh(positions, log_density, xp.asarray(affordable * price, float))
 
@@ -92,7 +92,7 @@ def search(
     size, periodic = wave_size(state), state.model.target().periodic
     leads, price = (
         xp.take(state.leads.positions, evenly(size // 2, state.config.num_starts)),
-        multistart.cost(state, size),
+        multistart.cost(state.model, state.config, size),
     )
 
     def wave(carry: tuple[Search, Array]) -> tuple[Search, Array]:
@@ -100,7 +100,13 @@ def search(
         stream, known, first = substream(key, last.waves), density._replace(mixture=last.mixture), last.waves == 0
         odd = _oddest(candidates, unused, last.mixture)
         drawn = xp.when(xp.logical_not(first), lambda: state.evaluator.draw(stream, 1, size // 2), leads)
-        peaks = multistart.climb(state, stream, xp.vstack([xp.take(candidates.positions, odd), drawn]), integral.offset)
+        peaks = multistart.climb(
+            state.evaluator,
+            state.config,
+            stream,
+            xp.vstack([xp.take(candidates.positions, odd), drawn]),
+            integral.offset,
+        )
 
         # In many dimensions a fit is too rough for its height to tell whether it holds a peak, so ask the samples too.
         near = multistart.share_of_samples(samples, peaks, periodic)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from chmc_ns.adapters.numpy_extras import Extras
 from chmc_ns.core import xp
 from chmc_ns.core.keys import THREEFRY
 from chmc_ns.model.evaluator import Evaluator
@@ -40,7 +41,7 @@ class Checkpoint:
         self.path, self.seconds, self.team = Path(path), seconds, Team(mesh)
         self.key, self.data = np.asarray(jax.random.key_data(key)).tolist(), identity.summary(args)
         self.next_save = 0.0
-        self.journal = Journal()
+        self.journal, self.extras = Journal(), Extras()
         self.early: tuple[np.ndarray, np.ndarray] | None = None  # positions and log L of some first live points
         self.held: Snapshot | None = None
         self.written = False  # whether the file has ever held this run
@@ -95,7 +96,7 @@ class Checkpoint:
     def _write(self, state: State | None) -> None:
         snapshot = self.held if state is None else self._snapshot(state)
         assert snapshot is not None
-        archive.write(self.path, "checkpoint", snapshot[0], snapshot[1] | self.journal.arrays())
+        archive.write(self.path, "checkpoint", snapshot[0], snapshot[1] | self.journal.arrays() | self.extras.arrays())
 
     def _snapshot(self, state: State) -> Snapshot:
         # The run has log L at these points already, so a save takes nothing from its budget.
@@ -122,6 +123,7 @@ class Checkpoint:
             arrays = migrated(header["version"], arrays, named(_plain(like)))
             _check_sizes(header, arrays, like)
             self.journal = Journal.of(arrays)
+            self.extras.restore(arrays)
         probes, stored, half = arrays["probes"], arrays["probe_likelihood"], PROBES // 2
         prior, started = identity.prior_values(model, like.config, probes), arrays["totals/num_draws"] > 0
         if not started:

@@ -1,0 +1,70 @@
+"""`reweight`: another prior or more data, without a new run."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from chmc_ns.adapters.numpy_binding import bound, leaves_of
+from chmc_ns.core import xp
+from chmc_ns.core.devices import is_traced
+from chmc_ns.core.keys import checked_key, standard_key
+from chmc_ns.core.settings import public
+from chmc_ns.core.sizes import real_number, whole_number
+from chmc_ns.entry.derived import with_derived
+from chmc_ns.entry.later_model import check_shapes
+from chmc_ns.entry.options import configure
+from chmc_ns.entry.publishing import published
+from chmc_ns.model.evaluator import Evaluator
+from chmc_ns.model.model import LogLikelihood
+from chmc_ns.model.tracing import build_model
+from chmc_ns.results.result import Result, require_single
+from chmc_ns.second_stage import reweighting
+
+SMALLEST_BUDGET = 5000  # derived: what the old samples can take
+
+
+@public
+def reweight(
+    key: Array,
+    result: Result,
+    log_likelihood: LogLikelihood,
+    prior: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    target_error: float = 0.01,
+    max_evaluations: int | None = None,
+    batch_size: int | None = None,
+) -> Result:
+    """The evidence and the posterior of a nearby model, from an earlier result. Not under a trace.
+
+    The result is not reliable if the new posterior lies where the old run cannot vouch for it.
+
+    Args:
+        key, batch_size: As for `run`.
+        result: A finished run of a model with the same parameters.
+        log_likelihood, prior, args: The new model.
+        target_error: Stop at this error of log Z.
+        max_evaluations: Or at this cost, which is about 50,000 by default.
+    """
+    key, target = checked_key(key), real_number("target_error", target_error)
+    require_single(result)
+    if is_traced(key, result, leaves_of(args), target):
+        raise ValueError("reweight works on the host, so it cannot be used under jit, vmap or grad. Call it outside.")
+    if result.positions_log_prior is None:
+        raise ValueError("A result of format 1 does not hold the density of its prior. Start a new run.")
+    if max_evaluations is not None:
+        max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET, most=np.inf)
+    with bound(log_likelihood, prior, args, result.positions.dtype == np.float64) as binding:
+        args = (binding.ticket,) if binding else args
+        model = build_model(log_likelihood, prior, args, stored_dim=result.positions.shape[1])
+        check_shapes(result, model)
+        if model.layout.own_coordinates:
+            raise ValueError("The density of a Prior need not be normalised, so it cannot be reweighted. Use run.")
+        config, key = configure(model, None, None, None, batch_size, None), standard_key(key)
+        with xp.host(), xp.one_thread(not model.layout.calls_out):
+            evaluator = Evaluator(model, config.batch_size)
+            found = reweighting.reweight(key, jax.device_get(result), evaluator, config, target, max_evaluations)
+            found = with_derived(found, model, binding)
+    return published(found)

@@ -1,0 +1,106 @@
+"""The result of a nearby model: old samples get new weights, and importance sampling starts from those."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from chmc_ns.core.keys import generator, substream
+from chmc_ns.core.weights import effective_size, normalise, systematic
+from chmc_ns.model.evaluator import Evaluator
+from chmc_ns.model.ranges import find_ranges
+from chmc_ns.model.relocation import relocate
+from chmc_ns.nested.state import Config
+from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.result import Result
+from chmc_ns.results.updates import extended
+from chmc_ns.second_stage import multistart, refinement
+from chmc_ns.second_stage.posterior import sets_of
+
+# These are chosen.
+REWEIGHTED, EVEN_SHARE = 4000, 0.2  # samples that are evaluated again; so many are taken whatever their old weight
+PROBES = 32  # of them show whether the likelihood has changed at all
+BATCH, BUDGET = 2000, 50_000  # of importance draws
+FEWEST_EFFECTIVE, EFFECTIVE_PER_DIM = 40, 3  # samples that the new weights must leave
+CLIMBERS, PRIOR_DRAWS = 64, 1000
+BEYOND = 0.05  # share of the new prior along an axis that may lie beyond all old samples, if nothing can climb there
+
+
+def reweight(
+    key: Array, old: Result, evaluator: Evaluator, config: Config, target_error: Array, budget: float | None
+) -> Result:
+    """On the host."""
+    moved = relocate(evaluator, np.asarray(old.positions), old.samples)
+    result = _reweighted(key, old, evaluator, moved.positions, moved.log_det)
+    fewest = max(FEWEST_EFFECTIVE, EFFECTIVE_PER_DIM * evaluator.model.dim)
+    if not result.effective_sample_size >= fewest:
+        return extended(result, 0, {Fault.BEYOND_THE_RUN: True})
+
+    budget = budget or BUDGET
+    draws = evaluator.draw(key, -1, PRIOR_DRAWS)
+    climbs = multistart.num_climbers(CLIMBERS, evaluator.model.dim)
+    price = multistart.cost(evaluator.model, config, climbs)
+    if multistart.can_climb(evaluator.model) and price < (budget - result.num_evaluations) / 2:
+        offset = result.log_evidence
+        peaks = multistart.climb(evaluator, config, key, draws[:climbs], offset)
+        samples = sets_of(result, BATCH).pooled.positions
+        result = multistart.flag_missed(extended(result, price, {}), samples, peaks, offset, evaluator)
+    else:
+        known = moved.positions[moved.log_det > -np.inf]
+        beyond = ((draws < known.min(0)) | (draws > known.max(0))).mean(0)
+        result = extended(result, 0, {Fault.BEYOND_THE_RUN: beyond.max() > BEYOND})
+    return refinement.refine(substream(key, 1), result, evaluator, target_error, budget - result.num_evaluations, BATCH)
+
+
+def _reweighted(key: Array, old: Result, evaluator: Evaluator, positions: np.ndarray, log_det: np.ndarray) -> Result:
+    assert old.positions_log_prior is not None
+    usable = (old.log_weights > -np.inf) & (log_det > -np.inf)
+    weights = np.where(usable, np.exp(np.asarray(old.log_weights, float)), 0)
+    if not weights.any():
+        raise ValueError("The new prior rules out every sample of the run. Start a new run.")
+    chances = (1 - EVEN_SHARE) * weights / weights.sum() + EVEN_SHARE * usable / usable.sum()
+    rows, counts = np.unique(systematic(chances, REWEIGHTED, generator(key).uniform()), return_counts=True)  # type: ignore[arg-type]
+    # A sample whose turn is sure counts for itself.
+    stands_for = np.where(chances[rows] * REWEIGHTED < 1, counts / (chances[rows] * REWEIGHTED), 1)
+
+    z, before = positions[rows].astype(old.positions.dtype), old.log_likelihood[rows]
+    (samples, log_prior), probes = evaluator.decode(z), np.linspace(0, len(rows) - 1, PROBES).astype(int)
+    levels, spent = before, evaluator.cost(PROBES)
+    if not np.allclose(evaluator.values(z[probes]).log_likelihood, before[probes], 100 * np.finfo(z.dtype).eps, 0):
+        values, spent = evaluator.values(z), spent + evaluator.cost(len(z))
+        levels = np.where(values.within_walls, np.fmax(values.log_likelihood, -np.inf), -np.inf)  # type: ignore[assignment]
+    gain = np.asarray(levels, float) - before + log_prior + log_det[rows] - old.positions_log_prior[rows]
+    log_weights = np.fmax(np.log(weights[rows] * stands_for) + gain, -np.inf)
+    log_evidence, log_weights = old.log_evidence + np.logaddexp.reduce(log_weights), normalise(log_weights)
+
+    # Dead points far from the old posterior have the error of the nested run, not that of its second stage.
+    nested_error = old.log_evidence_error if old.refinement is None else old.refinement.nested_error
+    error = np.sqrt(nested_error**2 + 1 / effective_size(log_weights))
+    information = np.exp(log_weights) @ np.where(log_weights > -np.inf, levels - log_evidence, 0)
+    faults, real = old.diagnostics.faults, z.dtype  # what was wrong with the old samples is wrong with these
+    place = jax.tree.map(lambda x: x[-1], samples)
+    checks = dict(num_nan=np.zeros_like(old.diagnostics.num_nan), nan_parameters=place, missed_parameters=place)
+    return replace(
+        old,
+        log_evidence=np.asarray(log_evidence, real),  # type: ignore[arg-type]
+        log_evidence_error=np.asarray(error, real),  # type: ignore[arg-type]
+        information=np.asarray(information, real),  # type: ignore[arg-type]
+        samples=samples,
+        log_weights=log_weights.astype(real),
+        log_likelihood=levels,
+        log_likelihood_birth=np.full(len(z), -np.inf, real),  # type: ignore[arg-type]
+        num_evaluations=np.full_like(old.num_evaluations, spent),  # type: ignore[arg-type]
+        reliable=faults == 0,
+        diagnostics=replace(old.diagnostics, faults=faults, scouted=np.asarray(False), **checks),  # type: ignore[arg-type]
+        record=jax.tree.map(lambda x: x[:0], old.record),
+        rows=None,
+        positions=z,  # type: ignore[arg-type]
+        periodic=evaluator.model.target().periodic,  # type: ignore[arg-type]
+        refinement=None,
+        positions_log_prior=log_prior,
+        added=None if old.added is None else old.added[rows],
+        ranges=find_ranges(evaluator, z, samples),  # type: ignore[arg-type]
+        half=None if old.half is None else old.half[rows],
+        source_size=None,
+    )

@@ -1,0 +1,49 @@
+"""Another prior or other data, from an earlier result."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import ARGS, PRIOR, WIDTH, Y, assert_mean, assert_right, exact, finished, log_likelihood
+from scipy import stats
+
+import chmc_ns
+
+KEY = jax.random.key(1)
+
+
+def test_other_data_and_another_prior_cost_a_share_of_a_run(tmp_path):
+    prior = {"a": dist.Normal(0.0, 2.0), "b": dist.Normal(np.zeros(2), 2.0)}
+    result = chmc_ns.reweight(KEY, finished(), log_likelihood, prior, args=(Y + 0.05, WIDTH / 2))
+    assert_right(result, exact(Y + 0.05, WIDTH / 2, 2.0), largest_error=0.01)
+    assert_mean(result, lambda p: p["a"], (Y[0] + 0.05) / (1 + WIDTH**2 / 16), WIDTH / 2)
+    assert result.num_evaluations < finished().num_evaluations / 4
+    chmc_ns.save(tmp_path / "result", result)
+    assert str(chmc_ns.load(tmp_path / "result")) == str(result)
+
+
+def test_a_prior_of_another_family_that_cuts_the_posterior():
+    prior = {"a": dist.Uniform(Y[0], 3.0), "b": PRIOR["b"]}
+    result = chmc_ns.reweight(KEY, finished(), log_likelihood, prior, args=ARGS)
+    assert_right(result, exact(Y[1:]) + np.log(0.5 / 2.5), largest_error=0.01)
+    half = stats.halfnorm(Y[0], WIDTH)
+    assert_mean(result, lambda p: p["a"], half.mean(), half.std())
+
+
+def test_a_posterior_that_has_moved_away_is_flagged():
+    with pytest.warns(chmc_ns.UnreliableWarning, match="cannot vouch"):
+        assert not chmc_ns.reweight(KEY, finished(), log_likelihood, PRIOR, args=(-Y, WIDTH)).reliable
+
+
+def test_a_mode_that_only_the_new_prior_allows_is_flagged():
+    def two_peaks(p, y, width):
+        return jnp.logaddexp(log_likelihood(p, y, width), log_likelihood(p, y + np.array([12, 0, 0]), width))
+
+    with pytest.warns(chmc_ns.UnreliableWarning, match="missed a mode"):
+        chmc_ns.reweight(KEY, finished(), two_peaks, PRIOR | {"a": dist.Normal(0.0, 20.0)}, args=ARGS)
+
+
+def test_other_parameters_are_refused():
+    with pytest.raises(ValueError, match="names and shapes"):
+        chmc_ns.reweight(KEY, finished(), lambda p: p["c"].sum(), {"c": dist.Normal(np.zeros(3), 1.0)})
