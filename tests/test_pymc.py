@@ -105,7 +105,7 @@ def flat():
 
 def foreign():
     outside = FromFunctionOp(np.cbrt, [pt.dscalar], [pt.dscalar], None)
-    pm.Normal("culprit", outside(pm.Normal("x")), observed=1.0)
+    pm.Normal("culprit", outside(pm.Normal("x")))
 
 
 def subsampled():

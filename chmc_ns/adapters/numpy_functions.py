@@ -13,6 +13,7 @@ from jax import Array
 
 from chmc_ns.adapters.numpy_binding import BINDINGS, Binding, Ticket, transformed
 from chmc_ns.adapters.numpy_calls import Functions, Named, Pool, Reply, Workers
+from chmc_ns.adapters.words import from_words, to_words, words_of_shape
 from chmc_ns.core.failures import remembered
 from chmc_ns.model.arguments import Structure, flatten_in_order
 from chmc_ns.priors.charts import is_distribution
@@ -71,9 +72,9 @@ class _Bridge:
         self.arrange = _arrangement(example)
 
     def transform(self, u: Array) -> PyTree:
-        results = self.structure.unflatten(map(_words_of_shape, self.structure.flatten_up_to(self.shapes)))
-        words = jax.pure_callback(self._transform, results, u, _to_words(u), vmap_method="expand_dims")
-        return jax.tree.map(_from_words, words)
+        results = self.structure.unflatten(map(words_of_shape, self.structure.flatten_up_to(self.shapes)))
+        words = jax.pure_callback(self._transform, results, u, to_words(u), vmap_method="expand_dims")
+        return jax.tree.map(from_words, words)
 
     def log_likelihood(self, parameters: PyTree, *args: Any) -> Array:
         callback = _Callback(self._of_parameters, _arrangement(args))
@@ -81,8 +82,8 @@ class _Bridge:
         return jax.pure_callback(callback, scalar, parameters, args, vmap_method="expand_dims")
 
     def log_likelihood_of_cube(self, u: Array, *args: Any) -> Array:
-        callback, point = _Callback(self._of_cube, _arrangement(args)), (u, _to_words(u))
-        return _from_words(jax.pure_callback(callback, _words_of_shape(()), point, args, vmap_method="expand_dims"))
+        callback, point = _Callback(self._of_cube, _arrangement(args)), (u, to_words(u))
+        return from_words(jax.pure_callback(callback, words_of_shape(()), point, args, vmap_method="expand_dims"))
 
     def on_host(self, u: np.ndarray, *args: Any) -> float:
         point = np.asarray(u, float)
@@ -90,15 +91,15 @@ class _Bridge:
 
     def _transform(self, _: Array, words: Array) -> PyTree:
         with remembered():
-            return jax.tree.map(_to_words, transformed(self.functions, self.workers, _from_words(np.asarray(words))))
+            return jax.tree.map(to_words, transformed(self.functions, self.workers, from_words(np.asarray(words))))
 
     def _of_cube(self, point: tuple[Array, Array], args: tuple[Any, ...], arrange: "_Arrangement") -> np.ndarray:
-        u = _from_words(np.asarray(point[1]))
+        u = from_words(np.asarray(point[1]))
         if args and isinstance(args[0], Ticket):
             with remembered(), np.errstate(over="ignore"):
                 levels = BINDINGS[np.asarray(args[0].number).item()].answer(u.reshape(-1, u.shape[-1]))
-                return _to_words(levels.reshape(u.shape[:-1]).astype(u.dtype))
-        return _to_words(self._levels(lambda args: partial(self.functions.both, arrange(args)), u, args, u.ndim - 1))
+                return to_words(levels.reshape(u.shape[:-1]).astype(u.dtype))
+        return to_words(self._levels(lambda args: partial(self.functions.both, arrange(args)), u, args, u.ndim - 1))
 
     def _of_parameters(self, parameters: PyTree, args: tuple[Any, ...], arrange: "_Arrangement") -> np.ndarray:
         def task(args: tuple[Any, ...]) -> Callable[[PyTree], Reply]:
@@ -162,23 +163,6 @@ class _Callback:
 def _of_sorted(functions: Functions, arrange: _Arrangement, args: tuple[Any, ...], parameters: PyTree) -> Reply:
     """The log likelihood of parameters that have been through JAX."""
     return functions.log_likelihood(args, arrange(parameters))
-
-
-def _to_words(x: Any) -> Any:
-    """Floats as 32-bit words, along a last axis. A callback may run in a thread where JAX would round 64 bits.
-
-    The floats themselves are passed too, so that JAX sees that there is no derivative.
-    """
-    return (np.ascontiguousarray(x[..., None]) if isinstance(x, np.ndarray) else x[..., None]).view(np.uint32)
-
-
-def _from_words(words: Any) -> Any:
-    words = np.ascontiguousarray(words) if isinstance(words, np.ndarray) else words
-    return words.view(f"f{4 * words.shape[-1]}")[..., 0]
-
-
-def _words_of_shape(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((*shape, jnp.result_type(float).itemsize // 4), np.uint32)
 
 
 def _widened(x: Array) -> np.ndarray:

@@ -17,6 +17,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.discrete import DiscreteUniform
+from pymc.distributions.dist_math import SplineWrapper
 from pymc.logprob.abstract import _logcdf
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.scalar.math import Erfcx
@@ -29,11 +30,25 @@ INDEXING = [
     for name in (stem, f"Advanced{stem}", f"Advanced{stem}1")
     if hasattr(subtensor, name)
 ]
+ZERO_OUTSIDE = 1  # SciPy's code for that way to extend a spline
 _own_copy: dict[str, ModuleType] = {}  # of the back end's modules, for as long as the user has not imported them
 
 
 class Refusal(Exception):
     """What is wrong, as the rest of a sentence that begins with a variable's name."""
+
+
+class Refused(ValueError):
+    """A refusal that names its variable."""
+
+
+@contextmanager
+def named(name: str) -> Iterator[None]:
+    """A refusal may also come during a run, if that has another precision than the call of `from_pymc` had."""
+    try:
+        yield
+    except Refusal as error:
+        raise Refused(f"The variable {name} {error}") from error.__cause__
 
 
 @contextmanager
@@ -54,6 +69,7 @@ def jax_back_end() -> Iterator[Callable[..., Any]]:
         forms[CheckParameterValue] = _parameter_check
         # Every truncated or censored normal needs this one, for which PyTensor may ask for TensorFlow Probability.
         forms[Erfcx] = lambda op, **options: jax.scipy.special.erfcx
+        forms[SplineWrapper] = _linear_spline
         for op, form in forms.items():
             stack.enter_context(_registered(funcify, op, form))
         stack.enter_context(_registered(typify, np.ndarray, _without_wrapping(typify.dispatch(np.ndarray))))
@@ -108,6 +124,14 @@ def _parameter_check(op: Any, **options: Any) -> Callable[..., Any]:
         return jnp.where(jnp.all(jnp.array(conditions)), value, -np.inf if op.can_be_replaced_by_ninf else np.nan)
 
     return checked
+
+
+def _linear_spline(op: Any, **options: Any) -> Callable[..., Any]:
+    """The density of `pm.Interpolated`."""
+    knots, heights = op.spline.get_knots(), op.spline.get_coeffs()
+    if len(knots) != len(heights) or op.spline.ext != ZERO_OUTSIDE:
+        raise NotImplementedError("Only a linear spline that is zero outside its knots has a JAX form.")
+    return lambda x: jnp.interp(x, knots, heights, left=0.0, right=0.0)
 
 
 def _within_range(form: Callable[..., Any]) -> Callable[..., Any]:

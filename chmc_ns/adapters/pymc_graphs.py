@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytensor.tensor as pt
 from jax import Array
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, replace_rvs_by_values
@@ -15,8 +16,10 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
+from pytensor.xtensor.type import XTensorType, as_xtensor
 
 from chmc_ns.adapters.pymc_back_end import Refusal, jax_back_end
 
@@ -31,9 +34,11 @@ class Converter:
         self._stand_ins = dict(observed)
         self._names: dict[Tensor, str] = {}  # of the slots
 
-    def add(self, variable: Tensor, shape: tuple[int, ...]) -> None:
-        slot = self._stand_ins[variable] = pt.tensor(dtype=variable.dtype, shape=shape)
+    def add(self, variable: Tensor, shape: tuple[int, ...]) -> Tensor:
+        slot = pt.tensor(dtype=variable.dtype, shape=shape)
+        self._stand_ins[variable] = as_xtensor(slot, dims=variable.dims) if _has_dims(variable) else slot
         self._names[slot] = variable.name
+        return slot
 
     def given(self, expression: Tensor) -> Tensor:
         """The expression with stand-ins for the random variables that it reads, and `pm.Data` as it is now."""
@@ -43,31 +48,52 @@ class Converter:
     def stand_in(self, variable: Tensor) -> Tensor:
         return _frozen(self._stand_ins[variable])
 
+    def slots(self, *expressions: Tensor) -> dict[str, Tensor]:
+        return {self._names[source]: source for source in graph_inputs(expressions) if source in self._names}
+
     def is_constant(self, expression: Tensor) -> bool:
-        return not any(source in self._names for source in graph_inputs([expression]))
+        return not self.slots(expression)
 
     def function(self, outputs: Sequence[Tensor], *arguments: Tensor) -> Callable[..., Any]:
         """`f(values, *arguments)`, which returns the outputs. They must be made of what `given` returned."""
-        slots = [source for source in graph_inputs(outputs) if source in self._names]
-        generators = [source for source in graph_inputs(outputs) if isinstance(source.type, RandomType)]
-        names, unused = [self._names[slot] for slot in slots], [None] * len(generators)
+        generators = generators_of(outputs)
+        function = self._function(outputs, [*arguments, *generators], is_random=False)
+        return lambda values, *given: function(values, *given, *[None] * len(generators))
 
+    def sampler(self, output: Tensor) -> Callable[[Values, Array], Array]:
+        """`f(values, key)`, which draws the output."""
+        generators = generators_of([output])
+        function = self._function([output], generators, is_random=True)
+        return lambda values, key: function(
+            values, *({"jax_state": k} for k in jax.random.split(key, len(generators)))
+        )[0]
+
+    def _function(self, outputs: Sequence[Tensor], arguments: list[Tensor], is_random: bool) -> Callable[..., Any]:
+        slots = self.slots(*outputs)
         # PyTensor makes JAX arrays of the data as it converts, so each precision needs a conversion of its own.
         converted: dict[Any, Callable[..., Any]] = {}
 
-        def function(values: Values, *given: Array) -> Any:
+        def function(values: Values, *given: Any) -> Any:
             if (precision := jnp.result_type(float)) not in converted:
-                converted[precision] = _in_jax([*slots, *arguments, *generators], list(outputs))
+                converted[precision] = _in_jax([*slots.values(), *arguments], list(outputs), is_random)
             with warnings.catch_warnings():
                 # PyTensor asks for 64 bits everywhere, and JAX's setting decides.
                 warnings.filterwarnings("ignore", "Explicitly requested dtype")
-                return converted[precision](*(values[name] for name in names), *given, *unused)
+                return converted[precision](*(values[name] for name in slots), *given)
 
         return function
 
 
 def family_of(variable: Tensor) -> str:
     return type(variable.owner.op).__name__
+
+
+def is_discrete(variable: Tensor) -> bool:
+    return np.dtype(variable.dtype).kind in "biu"
+
+
+def generators_of(expressions: Sequence[Tensor]) -> list[Tensor]:
+    return [source for source in graph_inputs(expressions) if isinstance(source.type, RandomType)]
 
 
 def shape_of(expression: Tensor) -> tuple[int, ...]:
@@ -77,13 +103,21 @@ def shape_of(expression: Tensor) -> tuple[int, ...]:
     return tuple(map(int, sizes))
 
 
+def _has_dims(expression: Tensor) -> bool:
+    return isinstance(expression.type, XTensorType)
+
+
 def _frozen(expression: Tensor) -> Tensor:
+    """With constants for `pm.Data`, and plain axes for those of `pymc.dims`."""
     data = [x for x in graph_inputs([expression]) if isinstance(x, SharedVariable)]
     constants: Any = {x: x.type.make_constant(x.get_value()) for x in data if not isinstance(x.type, RandomType)}
-    return clone_replace([expression], constants)[0]
+    frozen = clone_replace([expression.values if _has_dims(expression) else expression], constants)[0]
+    if any(map(_has_dims, ancestors([frozen]))):
+        return rewrite_graph(frozen, include=("lower_xtensor",))
+    return frozen
 
 
-def _in_jax(inputs: list[Tensor], outputs: list[Tensor]) -> Callable[..., Any]:
+def _in_jax(inputs: list[Tensor], outputs: list[Tensor], is_random: bool) -> Callable[..., Any]:
     with jax_back_end() as convert, jax.ensure_compile_time_eval(), warnings.catch_warnings():
         # PyTensor 2 rewrites the inside of a scan in place, and that belongs to the user's model. Version 3 does not.
         warnings.filterwarnings("ignore", "`clone_inner_graphs` is deprecated")
@@ -91,7 +125,7 @@ def _in_jax(inputs: list[Tensor], outputs: list[Tensor]) -> Callable[..., Any]:
         # A check of a constant that fails would otherwise raise as it is folded.
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
         get_mode("JAX").excluding("fusion").optimizer.rewrite(graph)
-        if any(isinstance(source.type, RandomType) for source in graph_inputs(graph.outputs)):
+        if not is_random and generators_of(graph.outputs):
             raise Refusal(
                 "draws random numbers of its own, as a Minibatch, a Simulator or a bare .dist() does. "
                 "Use all of the data, and make each random quantity a named variable."

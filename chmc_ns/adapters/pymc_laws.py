@@ -1,7 +1,7 @@
-"""The prior of a PyMC variable, as NumPyro distributions.
+"""The priors of the common PyMC families, as NumPyro distributions.
 
-One object then gives both the draws and the density, so the two cannot part. PyMC's own draws ignore a transform
-that changes the law, and PyTensor's JAX samplers lack many families.
+These stay exact in far tails, follow a hierarchy's funnels, and fix the coordinates of stored runs. Any other family
+needs no entry here: it goes by `pymc_general.py`.
 """
 
 import math
@@ -24,9 +24,10 @@ from pymc.pytensorf import constant_fold
 from pytensor.graph.traversal import ancestors
 
 from chmc_ns.adapters.pymc_back_end import Refusal
-from chmc_ns.adapters.pymc_graphs import Converter, Tensor, Values, family_of, shape_of
+from chmc_ns.adapters.pymc_graphs import Converter, Tensor, Values, family_of, is_discrete, shape_of
 from chmc_ns.priors import supports
 from chmc_ns.priors.inversion import Inverted
+from chmc_ns.priors.transforms import strictly_between
 
 
 class Law(NamedTuple):
@@ -80,7 +81,10 @@ INVERTED = (
     "GeometricRV",
     "DiscreteWeibullRV",
 )
-IMPROPER = "FlatRV", "HalfFlatRV", "ICARRV"
+
+
+class Unlisted(Exception):
+    """The variable has a family or a transform that this module does not know."""
 
 
 def law_of(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
@@ -109,9 +113,15 @@ def _conditions(variable: Tensor) -> list[Tensor]:
     if family == "_LKJCholeskyCovRV":  # PyMC has no density if eta is a variable
         _, eta, scales = _parameters(variable)
         return [pt.all(eta > 0), *_conditions(scales)]
-    density = pm.logp(variable, pt.zeros(shape_of(variable), variable.dtype))
+    if family in ("LKJCorrRV", "StickBreakingWeightsRV"):  # PyMC checks the value and the parameters at once
+        return [pt.all(parameter > 0) for parameter in _parameters(variable)]
+    # Zero passes the checks of a listed family. Another may check its value too, which says nothing of the parameters.
+    value = pt.zeros(shape_of(variable), variable.dtype)
+    value = value if family in (*FAMILIES, *INVERTED, *COMPOSITES, "TruncatedRV", "MixtureRV") else value.type()
+    density = pm.logp(variable, value)
     checks = [x.owner for x in ancestors([density]) if x.owner and isinstance(x.owner.op, CheckParameterValue)]
-    return [condition for check in checks for condition in check.inputs[1:]] + _not_nan(variable)
+    conditions = [condition for check in checks for condition in check.inputs[1:]]
+    return [x for x in conditions if value.owner or value not in ancestors([x])] + _not_nan(variable)
 
 
 def _not_nan(x: Tensor) -> list[Tensor]:
@@ -122,22 +132,16 @@ def _not_nan(x: Tensor) -> list[Tensor]:
 
 def order_of(variable: Tensor, transform: Any) -> int:
     """1 or -1 if the transform puts the last axis in rising or falling order, and 0 if it leaves the law alone."""
-    default = _default_transform(variable)
+    default = default_transform(variable)
     if transform is None or _same_range(transform, default):
         return 0
     *before, last = getattr(transform, "transform_list", [transform])
     if type(last) is not transforms.Ordered or last.positive or not all(_same_range(x, default) for x in before):
-        raise Refusal(
-            f"has a transform ({type(last).__name__}) that may cut its prior down without normalising it. Remove the "
-            "transform, and use a family that has the support you want, such as pm.Truncated or pm.ZeroSumNormal."
-        )
+        raise Unlisted
     if not _is_exchangeable(variable):
-        raise Refusal(
-            "is ordered, but its entries do not share one continuous scalar prior, so the mass that the order keeps "
-            "is unknown. Give them all the same parameters, or build it as a cumulative sum of positive steps."
-        )
+        raise Unlisted
     # PyMC orders the transformed values, and its map for an upper bound alone falls.
-    falls = bool(before) and isinstance(default, IntervalTransform) and _interval(variable, default)[0] is None
+    falls = bool(before) and isinstance(default, IntervalTransform) and interval_of(variable, default)[0] is None
     return 1 if last.ascending != falls else -1
 
 
@@ -147,15 +151,6 @@ def _parameters(variable: Tensor) -> list[Tensor]:
 
 def _numbers(expressions: list[Tensor], converter: Converter) -> Callable[[Values], Any]:
     return converter.function([pt.cast(x, "float64") for x in expressions])
-
-
-def _unknown(variable: Tensor) -> Refusal:
-    if family_of(variable) in IMPROPER:
-        return Refusal("has an improper prior, so there is no evidence. Use a proper one, such as a wide Normal.")
-    return Refusal(
-        f"has a prior ({family_of(variable).strip('_').removesuffix('RV')}) that from_pymc cannot draw from, or that "
-        "has no density. Build it from standard families, as a pm.Deterministic of them."
-    )
 
 
 def _single(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
@@ -178,21 +173,17 @@ def _distribution(variable: Tensor, converter: Converter) -> Callable[[Values], 
 
 def _inverted(variable: Tensor, converter: Converter) -> Callable[[Values], dist.Distribution]:
     """Any other scalar family, by PyMC's own density and distribution function."""
-    discrete = _is_discrete(variable)
+    discrete = is_discrete(variable)
     ends = _bounds(variable, discrete)
     shape, bounds = shape_of(variable), _numbers([pt.as_tensor(end) for end in ends], converter)
     value = pt.tensor(dtype=variable.dtype, shape=shape)
     try:
         log_density, log_cdf = (converter.function([f(variable, value)], value) for f in (pm.logp, pm.logcdf))
     except NotImplementedError as error:
-        raise _unknown(variable) from error
+        raise Unlisted from error
     return lambda values: Inverted(
         lambda x: log_density(values, x)[0], lambda x: log_cdf(values, x)[0], bounds(values), shape, discrete
     )
-
-
-def _is_discrete(variable: Tensor) -> bool:
-    return np.dtype(variable.dtype).kind in "biu"
 
 
 def _is_plain(variable: Tensor) -> bool:
@@ -201,7 +192,7 @@ def _is_plain(variable: Tensor) -> bool:
 
 
 def _bounds(variable: Tensor, discrete: bool) -> tuple[Tensor, Tensor]:
-    """Round all of the mass of a scalar family. Refuses one that is, or is made of, anything but plain families."""
+    """Round all of the mass of a scalar family. It must be a plain one, or made of those."""
     family, node = family_of(variable), variable.owner
     if family == "TruncatedRV":
         *inputs, lower, upper = node.inputs
@@ -210,22 +201,22 @@ def _bounds(variable: Tensor, discrete: bool) -> tuple[Tensor, Tensor]:
     if family == "MixtureRV":
         boxes = [_bounds(component, discrete) for component in _parameters(variable)[1:]]
         return pt.min([pt.min(low) for low, _ in boxes]), pt.max([pt.max(high) for _, high in boxes])
-    if not (_is_plain(variable) or discrete and family == "DiracDeltaRV") or _is_discrete(variable) != discrete:
-        raise _unknown(variable)
-    transform = _default_transform(variable)
+    if not (_is_plain(variable) or discrete and family == "DiracDeltaRV") or is_discrete(variable) != discrete:
+        raise Unlisted
+    transform = default_transform(variable)
     if isinstance(transform, IntervalTransform):
-        low, high = _interval(variable, transform)
+        low, high = interval_of(variable, transform)
         return -np.inf if low is None else low, np.inf if high is None else high
     if family == "VonMisesRV":
         return -np.pi, np.pi
     return {LogTransform: (0.0, np.inf), LogOddsTransform: (0.0, 1.0)}.get(type(transform), (-np.inf, np.inf))
 
 
-def _default_transform(variable: Tensor) -> Any:
+def default_transform(variable: Tensor) -> Any:
     return transforms._default_transform(variable.owner.op, variable)
 
 
-def _interval(variable: Tensor, transform: Any) -> tuple[Tensor | None, Tensor | None]:
+def interval_of(variable: Tensor, transform: Any) -> tuple[Tensor | None, Tensor | None]:
     return transform.args_fn(*variable.owner.inputs)
 
 
@@ -238,7 +229,7 @@ def _same_range(transform: Any, default: Any) -> bool:
 
 
 def _is_exchangeable(variable: Tensor) -> bool:
-    if not _is_plain(variable) or _is_discrete(variable) or family_of(variable) == "VonMisesRV" or not variable.ndim:
+    if not _is_plain(variable) or is_discrete(variable) or family_of(variable) == "VonMisesRV" or not variable.ndim:
         return False
     return all(
         x.ndim == 0 or (x.type.shape[-1] == 1 if isinstance(x, pt.TensorVariable) else np.all(x == x[..., :1]))
@@ -276,6 +267,42 @@ def _cholesky_covariance(variable: Tensor, converter: Converter) -> Callable[[Va
         )
 
     return law
+
+
+def _correlation(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
+    """PyMC 6 holds the Cholesky factor. PyMC 5 holds the matrix above its diagonal, with a wrong constant."""
+    n, eta = _parameters(variable)
+    size, concentration = int(constant_fold([n])[0].item()), _numbers([eta], converter)
+    packed = variable.owner.op.ndim_supp == 1
+    batch, (rows, columns) = shape_of(variable)[: -1 if packed else -2], np.triu_indices(size, 1)
+
+    def law(values: Values) -> Law:
+        factors = dist.LKJCholesky(size, jnp.squeeze(concentration(values)[0])).expand(batch)
+        if not packed:
+            return Law((factors,))
+        return Law(
+            (factors,),
+            lambda factor: (factor @ factor.mT)[..., rows, columns],
+            lambda factor: jnp.sum(np.arange(size)[::-1] * jnp.log(jnp.diagonal(factor, 0, -2, -1))),
+        )
+
+    return law
+
+
+def _stick_breaking(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
+    """The share that each break leaves. In PyMC's own draws the later weights underflow if alpha is small."""
+    alpha, (*batch, size) = _numbers(_parameters(variable)[:1], converter), shape_of(variable)
+
+    def join(left: Array) -> Array:
+        one = jnp.ones((*batch, 1))
+        weights = jnp.concatenate([one, jnp.cumprod(left, -1)], -1) * jnp.concatenate([1 - left, one], -1)
+        return strictly_between(weights, 0.0, 1.0)
+
+    return lambda values: Law(
+        (dist.Beta(jnp.expand_dims(alpha(values)[0], -1), 1.0).expand((*batch, size - 1)),),
+        join,
+        lambda left: jnp.sum(np.arange(size - 1)[::-1] * jnp.log(left)),
+    )
 
 
 def _random_walk(variable: Tensor, converter: Converter) -> Callable[[Values], Law]:
@@ -317,6 +344,8 @@ def _autoregression(variable: Tensor, converter: Converter) -> Callable[[Values]
 COMPOSITES = {
     "ZeroSumNormalRV": _zero_sum,
     "_LKJCholeskyCovRV": _cholesky_covariance,
+    "LKJCorrRV": _correlation,
+    "StickBreakingWeightsRV": _stick_breaking,
     "RandomWalkRV": _random_walk,
     "AutoRegressiveRV": _autoregression,
 }

@@ -1,6 +1,7 @@
 """Split a PyMC model into a prior and a likelihood. PyMC is imported only when it is asked for."""
 
 import importlib.util
+from collections.abc import Sequence
 from typing import Any
 
 from chmc_ns.core.settings import own_settings
@@ -8,14 +9,15 @@ from chmc_ns.model.model import LogLikelihood
 
 
 @own_settings()
-def from_pymc(model: Any) -> tuple[LogLikelihood, Any]:
+def from_pymc(model: Any, *, deterministics: Sequence[str] | None = None) -> tuple[LogLikelihood, Any]:
     """`(log_likelihood, prior)` for a `pm.Model`, with its `pm.Data` as they are now.
 
     Free variables are the prior. Observed variables and potentials are the likelihood. Samples are a
-    dictionary of the free variables, untransformed, and the deterministics.
+    dictionary of the free variables, untransformed, and the `deterministics` that are named.
+    By default those are all but the ones that would be costly to keep.
     """
     if importlib.util.find_spec("pymc") is None:
         raise ImportError('This needs pymc. In your clone of chmc_ns, run: pip install ".[pymc]"')
-    from chmc_ns.adapters.pymc_chart import split
+    from chmc_ns.adapters.pymc_split import split
 
-    return split(model)
+    return split(model, deterministics)

@@ -1,8 +1,7 @@
 """A PyMC model's densities by PyMC's own formulas, evaluated in NumPy. The converted model is checked against them."""
 
 import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,23 +9,20 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.logprob.utils import ParameterValueError
-from pytensor.compile.mode import Mode
 
-from chmc_ns.adapters.pymc_back_end import building_graphs
 from chmc_ns.adapters.pymc_graphs import Tensor, family_of
+from chmc_ns.adapters.pymc_host import IN_NUMPY, in_numpy
 from chmc_ns.priors.charts import Densities
-
-# Rewrites are needed, since a mixture or a logistic regression underflows without them. A fused loop is slow in Python.
-IN_NUMPY = (
-    Mode("py", "fast_run")
-    .including("local_check_parameter_to_ninf_switch")
-    .excluding("fusion", "inplace", "BlasOpt", "cxx_only")
-)
 
 
 class Free(NamedTuple):
     variable: Tensor  # given those before it
     slot: Tensor  # for its value
+    axes: tuple[int, ...] | None  # the order in which the slot has the variable's axes; None if it is the same
+
+    def log_density(self) -> Tensor:
+        value = self.slot if self.axes is None else self.slot.transpose(np.argsort(self.axes).tolist())
+        return pm.logp(self.variable, value)
 
 
 @dataclass(eq=False, repr=False)
@@ -36,12 +32,14 @@ class Reference:
 
     def __call__(self, parameters: dict[str, Any]) -> Densities:
         values = [_value(free, parameters[name]) for name, free in self.free.items()]
-        with _in_numpy():
+        with in_numpy():
             log_prior = self._log_prior(values)
             # Where a prior's parameters are invalid, our likelihood rules the point out, and PyMC's need not exist.
             log_likelihood = self._log_likelihood(values) if log_prior is None or log_prior > -np.inf else None
         # PyMC 5 has a wrong constant in its LKJ density.
-        normalised = all(family_of(free.variable) != "_LKJCholeskyCovRV" for free in self.free.values())
+        normalised = all(
+            family_of(free.variable) not in ("_LKJCholeskyCovRV", "LKJCorrRV") for free in self.free.values()
+        )
         return Densities(log_likelihood, log_prior, normalised)
 
     @functools.cached_property
@@ -51,7 +49,7 @@ class Reference:
     @functools.cached_property
     def _log_prior(self) -> Callable[[list[np.ndarray]], float | None]:
         try:
-            return self._sum_of([pm.logp(*free) for free in self.free.values()])
+            return self._sum_of([free.log_density() for free in self.free.values()])
         except NotImplementedError:  # as for an LKJ prior whose eta is a variable
             return lambda values: None
 
@@ -74,13 +72,6 @@ def _value(free: Free, given: Any) -> np.ndarray:
     value = np.asarray(given, free.slot.dtype)
     if family_of(free.variable) == "ZeroSumNormalRV":
         # PyMC asks for a sum that is nearer to zero than float32 can bring it.
-        for axis in range(-free.variable.owner.op.ndim_supp, 0):
+        for axis in np.argsort(free.axes or range(value.ndim))[-free.variable.owner.op.ndim_supp :]:
             value = value - value.mean(axis, keepdims=True)
     return value
-
-
-@contextmanager
-def _in_numpy() -> Iterator[None]:
-    """PyTensor compiles the inside of a scan in its default mode, and some operations only at their first call."""
-    with building_graphs(), pytensor.config.change_flags(mode=IN_NUMPY), np.errstate(all="ignore"):
-        yield

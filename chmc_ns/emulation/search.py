@@ -52,7 +52,7 @@ def search(learner: Learner, key: Array, integral: Integral, density: Density, b
     """The height and the mass of a peak that is found rest on true calls."""
     state, known, size = learner.state, learner.integral(integral), CALLS_PER_DIM * (learner.state.model.dim + 2)
     nothing, found, spent = Search.none(state, density.mixture), list[Peaks](), 0
-    if state.model.layout.own_coordinates or state.model.target().discrete.any() or SEARCH_SHARE * budget < size:
+    if not state.model.layout.normalised or state.model.target().discrete.any() or SEARCH_SHARE * budget < size:
         return nothing
 
     leads = _leads(learner, known, density, size)

@@ -60,8 +60,8 @@ def reweight(
         args = (binding.ticket,) if binding else args
         model = build_model(log_likelihood, prior, args, stored_dim=result.positions.shape[1])
         check_shapes(result, model)
-        if model.layout.own_coordinates:
-            raise ValueError("The density of a Prior need not be normalised, so it cannot be reweighted. Use run.")
+        if not model.layout.normalised:
+            raise ValueError("The density of this prior need not be normalised, so it cannot be reweighted. Use run.")
         config, key = configure(model, None, None, None, batch_size, None), standard_key(key)
         with xp.host(), xp.one_thread(not model.layout.calls_out):
             evaluator = Evaluator(model, config.batch_size)

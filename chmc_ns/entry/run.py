@@ -117,7 +117,8 @@ def run(
         if emulator is None and file and stored_live:
             emulator = kernel is None and file.stored("kernel") == repr(EmulatedHMC(stored_live))
         plain_only, budget = traced or kernel is not None or mesh is not None, None if num_live else max_evaluations
-        emulator = emulates(model, emulator, plain_only, binding is not None, budget)
+        dear = binding is not None or (reference.of_library and prior.dear)
+        emulator = emulates(model, emulator, plain_only, dear, budget)
 
         # Without a second stage the live points set the error. A given num_delete was chosen to suit their number then.
         free = num_live is None and num_delete is None and target_error is not None

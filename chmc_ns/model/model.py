@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     names: tuple[str, ...]
     kinds: tuple[Kind, ...]
     own_coordinates: bool  # whether the user wrote the density that the chains follow
+    normalised: bool  # whether that density is known to be
     gradients: str  # "reverse", "forward" or "none"
     batches: bool  # whether the functions have a rule for vmap
     calls_out: bool  # whether the likelihood calls code outside JAX

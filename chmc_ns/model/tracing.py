@@ -129,6 +129,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         names=tuple(name for name, size in sizes for _ in range(size)),
         kinds=tuple(kind for kind, (_, size) in zip(kinds, sizes, strict=True) for _ in range(size)),
         own_coordinates=type(prior) is Prior,
+        normalised=prior.normalised if isinstance(prior, Chart) else type(prior) is not Prior,
         gradients=program.gradients,
         batches=program.batches,
         # The way from the non-centred coordinates to the position must have a gradient.

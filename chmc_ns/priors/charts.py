@@ -66,6 +66,9 @@ class Densities(NamedTuple):
 class Chart(ABC):
     """A prior in coordinates z, a pytree of real arrays."""
 
+    normalised: bool = True  # whether the density of z is known to be
+    dear: bool = False  # whether the likelihood that was converted with it calls a black box
+
     @abstractmethod
     def draw(self, key: Array) -> PyTree:
         """The coordinates of one draw."""

@@ -85,7 +85,7 @@ def can_climb(model: Model) -> bool:
     """Climbs need a gradient, and a prior density that is known to be normalised."""
     layout = model.layout
     smooth = layout.gradients != "none" and not model.target().discrete.any()
-    return smooth and not layout.own_coordinates and model.dim <= MOST_DIM
+    return smooth and layout.normalised and model.dim <= MOST_DIM
 
 
 def cost(model: Model, config: Config, size: int) -> int:

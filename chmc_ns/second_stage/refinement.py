@@ -183,7 +183,7 @@ def _measure(
     """The estimate of Z, and its number of temperatures."""
     evaluator, temperatures = integral.evaluator, xp.asarray(0, int)
     assert evaluator is not None
-    unnormalised, anneals = evaluator.model.layout.own_coordinates, evaluator.model.dim >= FROM_DIM
+    unnormalised, anneals = not evaluator.model.layout.normalised, evaluator.model.dim >= FROM_DIM
     aim = target_error * float(np.sqrt(1 - unnormalised * CONSTANT_ERROR**2))
     method = partial(measure, anneals=anneals) if emulation is None else emulation.measure
     measured = method(substream(key, DRAW_STREAM), integral, density, samples, aim, budget)
