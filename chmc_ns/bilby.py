@@ -73,7 +73,7 @@ class Chmc_ns(base_sampler.NestedSampler):  # bilby takes the sampler's name fro
     @base_sampler.signal_wrapper
     def run_sampler(self) -> Any:
         self.owns_pool, began = self.kwargs["pool"] is None, time.monotonic()
-        self._setup_pool()  # before JAX starts its threads, since bilby forks
+        self._setup_pool()  # bilby forks, which is safest before the run starts JAX's threads
         try:
             folder, names = Path(self.get_expected_outputs(self.outdir, self.label)[1][0]), self.search_parameter_keys
             key = jax.random.key(self._seed(folder))

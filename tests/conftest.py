@@ -2,6 +2,7 @@ import atexit
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from importlib.metadata import version
 from unittest import mock
 
@@ -18,6 +19,10 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on the other worker's core
 
+# bilby imports pip, after which setuptools can no longer be imported. PyTensor needs it.
+with suppress(ImportError):
+    import setuptools  # noqa: F401
+
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
@@ -25,12 +30,11 @@ import pytest  # noqa: E402
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 
-from chmc_ns.core.compiling import Compiled  # noqa: E402
 from chmc_ns.emulation import network  # noqa: E402
 
 # Training is the one program that runs for far longer than it compiles, so it keeps the usual optimisation.
 with mock.patch.dict(os.environ, XLA_FLAGS=""):
-    network.trained = Compiled(network._trained)
+    network.trainer()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,6 +1,7 @@
 """A job whose workers answer the first calls and then stall. Its argument is the checkpoint."""
 
 import multiprocessing
+import signal
 import sys
 import time
 
@@ -31,6 +32,7 @@ if __name__ == "__main__":
 
     import chmc_ns
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell has its background jobs ignore it
     with multiprocessing.get_context("spawn").Pool(2) as workers:
         model = chmc_ns.from_numpy(log_likelihood, box, 2, pool=Stalling(workers))
         chmc_ns.run(jax.random.key(0), *model, checkpoint=sys.argv[1], checkpoint_seconds=1e6)

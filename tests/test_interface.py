@@ -120,7 +120,8 @@ def test_imports_run_one_way_and_never_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_importing_changes_no_jax_setting():
-    code = "import jax; c = jax.config; old = dict(c.values); import chmc_ns; print(old.items() <= c.values.items())"
+def test_importing_changes_no_jax_setting_and_starts_no_back_end():
+    code = "import jax; c = jax.config; old = dict(c.values); import chmc_ns; same = old.items() <= c.values.items(); "
+    code += "c.update('jax_num_cpu_devices', 3); print(same and jax.device_count('cpu') == 3)"
     with python("-c", code) as job:
         assert job.communicate()[0].strip() == "True"

@@ -5,6 +5,7 @@ of a Gaussian. A thin curved ridge is far smoother in those residuals than in lo
 are squares of linear functions, since every smooth residual becomes quadratic as the region shrinks.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -110,4 +111,7 @@ def _trained(network: Network, examples: Examples, num_steps: Array) -> tuple[Ne
     return network, loss(network, BATCHES + jnp.arange(TRIAL_BATCHES))
 
 
-trained = Compiled(_trained)  # one program serves every likelihood of a dimension
+@functools.cache
+def trainer() -> Compiled:
+    """One program serves every likelihood of a dimension. To make it on import would start JAX's back end."""
+    return Compiled(_trained)

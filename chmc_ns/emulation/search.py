@@ -21,7 +21,7 @@ from chmc_ns.emulation.training import RULED_OUT, Brief, brief_for, fit_emulator
 from chmc_ns.model.evaluator import real
 from chmc_ns.second_stage import multistart
 from chmc_ns.second_stage.integral import Integral
-from chmc_ns.second_stage.multistart import LIGHTEST, Peaks, share_of_samples
+from chmc_ns.second_stage.multistart import LIGHTEST, NEAR, Peaks, share_of_samples
 from chmc_ns.second_stage.search import Search, with_peaks
 
 # These were tried on an eggbox, and on narrow peaks beside broad ones.
@@ -122,7 +122,9 @@ def _weighed(peak: Peaks, places: np.ndarray, heights: np.ndarray, white: np.nda
     """At the highest call, and with the mass that importance sampling gives. All calls but the first are draws."""
     log_q = stats.norm.logpdf(white).sum(1) - np.linalg.slogdet(peak.factor[0])[1]
     log_mass, best = special.logsumexp((heights - log_q)[1:], b=1 / (len(heights) - 1)), [np.argmax(heights)]
-    return peak._replace(position=places[best], log_density=heights[best], log_mass=np.array([log_mass]))
+    # On a top that is wider than its factor, one far draw can claim more than the box round it could hold.
+    most = heights[best] + np.log(2 * NEAR * np.linalg.norm(peak.factor[0], axis=1)).sum()
+    return peak._replace(position=places[best], log_density=heights[best], log_mass=np.minimum(log_mass, most))
 
 
 def _joined(peaks: list[Peaks]) -> Peaks:

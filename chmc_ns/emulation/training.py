@@ -94,10 +94,10 @@ def _learned(
         return fresh
     examples, best, loss = _examples(random, brief, calls, periodic), fresh, np.inf
     if parent is not None:
-        best, loss = xp.fetch(network.trained(_carried_over(parent, brief, periodic), examples, np.int32(steps)))
+        best, loss = xp.fetch(network.trainer()(_carried_over(parent, brief, periodic), examples, np.int32(steps)))
     # As the region shrinks, old hidden units can become straight lines across it.
     if not loss < GOOD_LOSS:
-        rival, rival_loss = xp.fetch(network.trained(fresh, examples, np.int32(FIRST_STEPS * steps)))
+        rival, rival_loss = xp.fetch(network.trainer()(fresh, examples, np.int32(FIRST_STEPS * steps)))
         if CLEAR_GAIN * rival_loss < np.fmin(loss, np.inf):
             best, loss = rival, rival_loss
     return best if loss < np.inf else fresh
