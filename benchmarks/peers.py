@@ -4,7 +4,10 @@ Each row is added to a file as it ends, and rows that the file has are not run a
 """
 
 import argparse
+import itertools
 import json
+import math
+import statistics
 import subprocess
 import sys
 import time
@@ -22,19 +25,21 @@ TABLES = {
         60,
     ),
     "evaluations": (
-        ["chmc_ns", "chmc_ns, from_numpy", "dynesty", "UltraNest", "nautilus"],
+        ["chmc_ns", "dynesty", "UltraNest", "nautilus"],
         ["gaussian_2", "modes_3", "centred_4", "curved_4"],
         3600,
     ),
 }
 WANTED_ERROR = 0.01
 WRONG = 4  # errors
+SEEDS, LONG_RUN = 3, 60  # a run of more seconds is made once
+EASY = "gaussian_2"  # a sampler that gets this wrong has been set up wrongly
 
 
-def measure(name, task, seconds, options):
+def measure(name, task, seed, seconds, options):
     """One row. It has a reason in place of numbers if the run did not end."""
     python = options.jaxns_python if name == "JAXNS" else sys.executable
-    command, began = [python, Path(__file__).with_name("samplers.py"), name, task], time.perf_counter()
+    command, began = [python, Path(__file__).with_name("samplers.py"), name, task, str(seed)], time.perf_counter()
     try:
         job = subprocess.run(command, capture_output=True, text=True, timeout=seconds)
     except subprocess.TimeoutExpired:
@@ -42,20 +47,37 @@ def measure(name, task, seconds, options):
     rows = [json.loads(line[4:]) for line in job.stdout.splitlines() if line.startswith("ROW ")]
     if not rows:
         raise SystemExit(f"{name} failed on {task}. To go on without it, use --samplers.\n{job.stderr[-500:]}")
+    if task == EASY and not abs(rows[0]["miss"]) < WRONG * rows[0]["error"]:
+        raise SystemExit(f"{name} got {EASY} wrong, so check its settings in samplers.py: {rows[0]}")
     return rows[0] | {"seconds": time.perf_counter() - began}
 
 
 def fill(table, rows, options):
     samplers, tasks, seconds = TABLES[table]
-    for number, task in enumerate(tasks):
-        for name in (name for name in samplers if name in options.samplers):
-            # A sampler that was too slow is not tried on the later problems.
-            too_slow = any("reason" in rows.get((table, earlier, name), {}) for earlier in tasks[:number])
-            if too_slow or (table, task, name) in rows:
-                continue
-            row = rows[table, task, name] = measure(name, task, options.seconds or seconds, options)
-            with options.rows.open("a") as file:
-                print(json.dumps([[table, task, name], row]), file=file)
+    for seed, task, name in itertools.product(range(SEEDS), tasks, samplers):
+        first = rows.get((table, task, name, 0), {})
+        # A sampler that was too slow is not tried on the later problems.
+        too_slow = any("reason" in rows.get((table, earlier, name, 0), {}) for earlier in tasks[: tasks.index(task)])
+        once = seed > 0 and first.get("seconds", math.inf) > LONG_RUN
+        if name not in options.samplers or too_slow or once or (table, task, name, seed) in rows:
+            continue
+        # A later seed of a run that finished is left to finish too, so that no slow seed is dropped.
+        limit = None if seed else options.seconds or seconds
+        row = rows[table, task, name, seed] = measure(name, task, seed, limit, options)
+        with options.rows.open("a") as file:
+            print(json.dumps([[table, task, name, seed], row]), file=file)
+
+
+def over_seeds(rows):
+    """For each cell: the median costs, and the miss and the error of the seed that is most errors off."""
+    cells = {}
+    for key in {key[:3] for key in rows}:
+        runs = [row for own, row in rows.items() if own[:3] == key]
+        cells[key] = runs[0]
+        if "reason" not in runs[0]:
+            costs = {cost: statistics.median(run[cost] for run in runs) for cost in ("seconds", "evaluations")}
+            cells[key] = max(runs, key=lambda run: abs(run["miss"]) / run["error"]) | costs
+    return cells
 
 
 def is_wrong(row):
@@ -108,7 +130,7 @@ def plot(rows, path):
         axes.grid(alpha=0.3)
     title = f"finished in {seconds} s"
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", title=title)
-    figure.suptitle("One run on each problem, of 2 to 100 dimensions. Lower and further left is better.")
+    figure.suptitle("One mark for each problem, of 2 to 100 dimensions. Lower and further left is better.")
     figure.savefig(path, dpi=90)
 
 
@@ -126,9 +148,9 @@ def main():
     rows = {tuple(key): row for key, row in map(json.loads, lines)}
     for table in options.tables:
         fill(table, rows, options)
-        show(table, rows)
+        show(table, over_seeds(rows))
     if options.plot:
-        plot(rows, options.plot)
+        plot(over_seeds(rows), options.plot)
 
 
 if __name__ == "__main__":

@@ -169,7 +169,7 @@ SAMPLERS = {
 def measure(name, task, seeds):
     """The seconds are those of the run alone. For BlackJAX, that is compiled already."""
     run = SAMPLERS[name](task)
-    for seed in range(seeds):
+    for seed in seeds:
         start = time.perf_counter()
         outcome = run(seed)
         outcome = outcome if callable(outcome) else list(map(float, outcome))
@@ -179,5 +179,5 @@ def measure(name, task, seeds):
 
 
 if __name__ == "__main__":
-    name, task = sys.argv[1:]
-    print("ROW", json.dumps(next(measure(name, problem(task), 1))))
+    name, task, seed = sys.argv[1:]
+    print("ROW", json.dumps(next(measure(name, problem(task), [int(seed)]))))

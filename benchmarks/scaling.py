@@ -6,6 +6,7 @@ import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from problems import problem
 from samplers import measure
@@ -14,6 +15,7 @@ import chmc_ns
 
 jax.config.update("jax_enable_x64", True)
 KEY = jax.random.key(0)
+SEEDS, LONG_RUN = 3, 60  # a run of more seconds is made once
 GROWING = ["gaussian_10", "gaussian_32", "gaussian_100", "gaussian_300", "hierarchy_100", "hierarchy_1000"]
 
 
@@ -33,7 +35,7 @@ def overhead(options):
     for name in ["gaussian_10", "gaussian_32"] + ["sonar"] * bool(options.sonar):
         task = problem(name, options.sonar)
         log_likelihood, prior = model = task.for_jax()
-        repeats = 5 if task.dim < 50 else 1
+        repeats = 5 if task.dim < 50 else 2
         result, first, warm = timed(lambda model=model: chmc_ns.run(KEY, *model, target_error=None), repeats)
 
         @jax.jit
@@ -46,21 +48,23 @@ def overhead(options):
 
         points = result.resample(KEY, 250).samples
         each = timed(lambda bare=bare, points=points: bare(points))[2] / (400 * 250)
-        theirs = min(row["seconds"] * row["error"] ** 2 for row in measure("BlackJAX", task, (repeats + 1) // 2))
+        theirs = min(row["seconds"] * row["error"] ** 2 for row in measure("BlackJAX", task, range(3)))
         ratios = theirs / (warm * result.log_evidence_error**2), warm / result.num_evaluations / each
         print(f"| {name} | {ratios[0]:.1f} | {ratios[1]:.1f} | {first - warm:.1f} |", flush=True)
 
 
 def dimensions(options):
     """At default settings, on problems whose information grows with the dimension."""
-    print("| Problem | Seconds | Evaluations | Nested error | Final miss |\n" + "|---" * 5 + "|")
+    print("| Problem | Seeds | Seconds | Evaluations | Nested error | Largest miss |\n" + "|---" * 6 + "|")
     for name in options.problems:
-        task, start = problem(name), time.perf_counter()
-        result = chmc_ns.run(KEY, *task.for_jax())
-        seconds = time.perf_counter() - start
-        final = result.log_evidence - task.log_evidence, result.log_evidence_error
-        cells = "| {} | {:.0f} | {:.1e} | {:.2g} | {:+.3f} ± {:.3f} |"
-        print(cells.format(name, seconds, result.num_evaluations, result.refinement.nested_error, *final), flush=True)
+        task, runs = problem(name), []
+        while len(runs) < SEEDS and not (runs and runs[0][0] > LONG_RUN):
+            start, result = time.perf_counter(), chmc_ns.run(jax.random.key(len(runs)), *task.for_jax())
+            final = result.log_evidence - task.log_evidence, result.log_evidence_error if result.reliable else np.nan
+            runs.append((time.perf_counter() - start, result.num_evaluations, result.refinement.nested_error, *final))
+        worst = max(runs, key=lambda run: abs(run[3]))[3:]
+        cells = "| {} | {} | {:.1f} | {:.1e} | {:.2g} | {:+.3f} ± {:.3f} |"
+        print(cells.format(name, len(runs), *np.median(runs, 0)[:3], *worst), flush=True)
 
 
 def scalars(options):
