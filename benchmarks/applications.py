@@ -23,7 +23,7 @@ jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", chmc_ns.UnreliableWarning)
 
 SOLAR_MASS = 4.925491e-6  # in seconds
-KEPLER_STEPS = 4  # of Newton's method
+KEPLER_STEPS = 3  # of Newton's method
 
 
 def midpoints(low, high, size):
@@ -92,6 +92,26 @@ def dark_energy(folder):
     return (log_likelihood, prior), special.logsumexp(each, b=1 / each.size)
 
 
+@jax.custom_jvp
+def eccentric_anomaly(mean, e):
+    """Its sine and cosine. Each step turns them by a rational rotation, since XLA's sine is slow in float64."""
+    sine, cosine, ahead = jnp.sin(mean), jnp.cos(mean), jnp.zeros_like(mean)
+    for _ in range(KEPLER_STEPS):
+        step = jnp.clip((e * sine - ahead) / (1 - e * cosine), -0.6, 0.6)
+        t = step / 2 * (1 + step**2 / 12 * (1 + step**2 / 10 * (1 + 17 * step**2 / 168)))  # tan(step / 2)
+        c, s = (1 - t**2) / (1 + t**2), 2 * t / (1 + t**2)
+        sine, cosine, ahead = c * sine + s * cosine, c * cosine - s * sine, ahead + step
+    return sine, cosine
+
+
+@eccentric_anomaly.defjvp
+def by_keplers_equation(point, changes):
+    (mean, e), (of_mean, of_e) = point, changes
+    sine, cosine = eccentric_anomaly(mean, e)
+    turn = (of_mean + of_e * sine) / (1 - e * cosine)
+    return (sine, cosine), (turn * cosine, -turn * sine)
+
+
 def planets(count, log_evidence, folder):
     """Data set 1 of the EPRV3 Evidence Challenge (Nelson et al. 2020), with its noise model and its broad priors."""
     times, velocities, errors = np.loadtxt(folder / "eprv3_rv1.csv", delimiter=",", skiprows=1).T
@@ -102,11 +122,9 @@ def planets(count, log_evidence, folder):
     def log_likelihood(p):
         e, omega = jnp.sqrt(p["e_squared"])[:, None], p["omega"][:, None]
         mean = p["anomaly"][:, None] + 2 * np.pi * (times - times.mean()) / p["period"][:, None]
-        eccentric = mean + e * jnp.sin(mean)
-        for _ in range(KEPLER_STEPS):
-            eccentric -= (eccentric - e * jnp.sin(eccentric) - mean) / (1 - e * jnp.cos(eccentric))
-        x, y = jnp.cos(eccentric) - e, jnp.sqrt(1 - e**2) * jnp.sin(eccentric)
-        curves = (x * jnp.cos(omega) - y * jnp.sin(omega)) / (1 - e * jnp.cos(eccentric)) + e * jnp.cos(omega)
+        sine, cosine = eccentric_anomaly(mean, e)
+        x, y = cosine - e, jnp.sqrt(1 - e**2) * sine
+        curves = (x * jnp.cos(omega) - y * jnp.sin(omega)) / (1 - e * cosine) + e * jnp.cos(omega)
         miss = velocities - p["offset"] - (p["one_plus_k"] - 1) @ curves
         return dist.Normal(0.0, jnp.sqrt(variances + (p["one_plus_jitter"] - 1) ** 2)).log_prob(miss @ axes).sum()
 

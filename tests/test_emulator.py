@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace as Fake
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.density.shears import fit_shears
-from chmc_ns.emulation import network, posterior, rounds, training
+from chmc_ns.emulation import network, posterior, rounds, search, training
 from chmc_ns.emulation.coordinates import with_normal_axes
 
 KEY, PEAK = jax.random.key(0), -np.log(100)
@@ -61,6 +62,17 @@ def test_a_mode_that_the_live_points_lost_is_found_from_a_dead_point():
     result = fit(lambda x: np.logaddexp(peak(x, 2.0), narrow(x)))
     assert_right(result, PEAK + np.log(2), largest_error=0.02)
     assert result.repaired and result.added.any()
+
+
+def test_a_dead_point_that_the_fit_lacks_is_a_lead_though_the_emulator_overshoots_there():
+    positions = np.vstack([np.random.default_rng(0).normal(size=(200, 2)), [[30.0, 30.0]]])
+    levels = np.append(peak(positions[:-1], width=1.0), -1.0)
+    dead = training.Calls(positions, levels, np.zeros(201, bool))
+    learner = Fake(dead=dead, periodic=np.zeros(2, bool), state=Fake(config=Fake(num_live=100)))
+    known = Fake(offset=0.0, evaluator=Fake(values=lambda x: (0.0, levels + 100 * (x[:, 0] > 10), True)))
+    density = Fake(transform=Fake(inverse=lambda x: (x, 0.0)), mixture=Fake(gaussians=lambda u: [peak(u, width=1.0)]))
+    (lead,) = search._leads(learner, known, density, 16)
+    np.testing.assert_array_equal(lead.positions[0], positions[-1])
 
 
 def test_an_angle_wraps():

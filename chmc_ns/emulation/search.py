@@ -150,7 +150,10 @@ def _leads(learner: Learner, known: Integral, density: Density, size: int) -> li
     dead = learner.dead.rows(is_allowed(learner.dead.level))
     positions, levels, _ = dead.rows(np.sort(np.unique(dead.positions, axis=0, return_index=True)[1]))
     dim, scale = positions.shape[1], positions[: learner.state.config.num_live].std(0)
-    (log_density, guessed), depth = known.at(positions), levels.max() - levels
+    assert known.evaluator is not None
+    log_prior, guessed, _ = known.evaluator.values(positions)
+    # From the true levels: far from its modes the emulator can be too high as well as too low.
+    log_density, depth = levels - known.offset + log_prior, levels.max() - levels
     uncovered = _is_uncovered(density, positions, log_density) & (log_density > log_density.max() - dim - NEAR_TOP)
     odd = np.flatnonzero((levels - guessed > ODD * (dim + depth)) | uncovered)
     leads: list[_Lead] = []
