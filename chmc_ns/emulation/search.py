@@ -146,7 +146,10 @@ def _is_new(peak: Peaks, known: Integral, density: Density, others: list[Peaks],
 
 
 def _leads(learner: Learner, known: Integral, density: Density, size: int) -> list[_Lead]:
-    """The highest odd points, each with its nearest neighbours. One that has a higher neighbour lies on a slope."""
+    """The highest odd points, each with its nearest neighbours. One that has a higher neighbour lies on a slope.
+
+    Heights are of the posterior: in log L alone, the tail of a peak at a bound is level, and full of false tops.
+    """
     dead = learner.dead.rows(is_allowed(learner.dead.level))
     positions, levels, _ = dead.rows(np.sort(np.unique(dead.positions, axis=0, return_index=True)[1]))
     dim, scale = positions.shape[1], positions[: learner.state.config.num_live].std(0)
@@ -157,10 +160,10 @@ def _leads(learner: Learner, known: Integral, density: Density, size: int) -> li
     uncovered = _is_uncovered(density, positions, log_density) & (log_density > log_density.max() - dim - NEAR_TOP)
     odd = np.flatnonzero((levels - guessed > ODD * (dim + depth)) | uncovered)
     leads: list[_Lead] = []
-    for row in odd[np.argsort(-levels[odd])]:
+    for row in odd[np.argsort(-log_density[odd])]:
         offsets = unroll(positions - positions[row], -np.pi, learner.periodic) / np.where(scale > 0, scale, 1)
         near = np.argsort(np.sum(offsets**2, axis=1))[:size]
-        if levels[near[: size // 2]].max() <= levels[row] and len(near) > dim + 1:
+        if log_density[near[: size // 2]].max() <= log_density[row] and len(near) > dim + 1:
             leads.append(_Lead(positions[near], levels[near], Emulator.empty(dim), Peaks.none(1, dim)))
         if len(leads) == MOST_LEADS:
             break

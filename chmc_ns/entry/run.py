@@ -45,6 +45,7 @@ from chmc_ns.results.gradient import differentiable
 from chmc_ns.results.result import Result
 from chmc_ns.second_stage.refinement import Goal
 from chmc_ns.storage.checkpoint import Checkpoint
+from chmc_ns.storage.team import Team
 
 
 @public
@@ -147,6 +148,7 @@ def run(
             result = program(key, *lax.stop_gradient((model, limits, goal)))
             return published(differentiable(key, result, model, config.batch_size))
 
+        Team(mesh).meet()
         deadline = began + (np.inf if max_seconds is None else float(real_number("max_seconds", max_seconds)))
         with file.in_use() if file else nullcontext(), Progress(progress) as bar:
             blank = stages.blank_on_host(key, model, limits, config, room)

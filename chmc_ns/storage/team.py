@@ -19,6 +19,10 @@ class Team:
         members = {jax.process_index()} if mesh is None else {device.process_index for device in mesh.devices.flat}
         self.mesh, self.alone, self.leads = mesh, len(members) == 1, jax.process_index() == min(members)
 
+    def meet(self) -> None:
+        """Call it before compiling. On CPUs, JAX's first exchange fails if members come to it over 30 s apart."""
+        self.most(0)
+
     def largest(self, values: np.ndarray) -> np.ndarray:
         """The largest of each entry over the members."""
         if self.mesh is None or self.alone:
