@@ -33,6 +33,7 @@ jax.config.update("jax_enable_x64", True)
 from chmc_ns.emulation import network  # noqa: E402
 
 # Training is the one program that runs for far longer than it compiles, so it keeps the usual optimisation.
+jax.devices()  # XLA reads its flags as it starts
 with mock.patch.dict(os.environ, XLA_FLAGS=""):
     network.trainer()
 

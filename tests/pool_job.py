@@ -1,6 +1,7 @@
 """A job whose workers answer the first calls and then stall. Its argument is the checkpoint."""
 
 import multiprocessing
+import os
 import signal
 import sys
 import time
@@ -14,15 +15,21 @@ def box(u):
     return 10 * u - 5
 
 
+def stall(seconds):
+    """A worker that is interrupted while it reads its task makes Python's own `Pool.terminate` hang."""
+    os.write(sys.stdout.fileno(), b"busy\n")
+    time.sleep(seconds)
+
+
 class Stalling:
     def __init__(self, pool):
         self.pool, self.calls = pool, 0
 
     def map(self, function, items):
         if self.calls >= 100:
-            waiting = self.pool.map_async(time.sleep, [600, 600])
-            print("busy", flush=True)
-            waiting.get()
+            self.pool.map_async(stall, [600, 600], chunksize=1)
+            while True:
+                time.sleep(0.1)
         self.calls += len(items)
         return self.pool.map(function, items)
 

@@ -44,7 +44,7 @@ SIGNATURES = {
     "Prior.from_unit_cube": "transform, ndim, *, periodic=()",
     "from_numpyro": "model, *args, **kwargs",
     "from_numpy": "log_likelihood, prior_transform, ndim, *, vectorized=False, pool=None, periodic=(), names=None",
-    "from_pymc": "model",
+    "from_pymc": "model, *, deterministics=None",
     "Result.expectation": "self, f",
     "Result.resample": "self, key, n",
     "Result.simulate": "self, key, n",

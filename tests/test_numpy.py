@@ -3,7 +3,9 @@
 import os
 import signal
 import subprocess
+import threading
 from contextlib import suppress
+from multiprocessing.pool import ThreadPool
 from types import SimpleNamespace
 
 import jax
@@ -13,6 +15,7 @@ from common import approx, assert_mean, assert_right, assert_same, moved, python
 from scipy import special, stats
 
 import chmc_ns
+from chmc_ns.adapters.numpy_calls import Workers
 from chmc_ns.model.tracing import build_model
 from chmc_ns.storage import archive
 from chmc_ns.storage.checkpoint import PROBES
@@ -107,13 +110,31 @@ def test_the_clock_and_the_checkpoint_hold_during_the_first_draws(tmp_path):
 def test_a_signal_to_the_job_and_its_workers_saves_and_ends_it(tmp_path, number):
     with python("pool_job.py", tmp_path / "run", start_new_session=True, stderr=subprocess.DEVNULL) as job:
         try:
-            assert job.stdout.readline() == "busy\n"
+            assert job.stdout.readline() == job.stdout.readline() == "busy\n"
             os.killpg(job.pid, number)
             assert job.wait(60) == -number
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(job.pid, signal.SIGKILL)
     assert archive.read(tmp_path / "run", "checkpoint")[1]["journal/sizes"].sum() >= 100
+
+
+def test_a_signal_that_reaches_another_thread_ends_the_wait_for_a_pool():
+    released, finished = threading.Event(), []
+
+    def stuck(_):
+        released.wait(0.5)  # for the main thread to begin its wait
+        signal.pthread_kill(threading.get_ident(), signal.SIGUSR1)
+        finished.append(released.wait(30))
+
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        with ThreadPool(1) as pool, pytest.raises(KeyboardInterrupt):
+            Workers(pool, vectorized=False).map(stuck, np.zeros((1, 1)))
+        assert not finished
+    finally:
+        released.set()
+        signal.signal(signal.SIGUSR1, before)
 
 
 def test_names_derived_values_and_a_callback_cost_no_calls_and_later_stages_keep_them():

@@ -1,6 +1,7 @@
 """Call the user's NumPy functions, one by one or through a pool, and check what they return."""
 
 import math
+import multiprocessing.pool
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -17,6 +18,7 @@ BELOW_ONE, ABOVE_ZERO = np.nextafter(1.0, 0.0), np.finfo(float).tiny  # on a fac
 # These are chosen.
 POINTS_PER_TASK = 16  # of a vectorized function in a pool, at most
 CHUNKS_PER_WORKER = 4  # as in multiprocessing: a function is pickled once for each chunk
+WAKING_SECONDS = 0.2  # between looks for a signal, while a pool works
 USUAL_WORKERS = 64  # of a pool that does not say
 WORKER_COUNTS = "_processes", "_max_workers", "num_workers", "size"  # as multiprocessing, futures and MPI pools name it
 
@@ -147,6 +149,12 @@ class Workers:
         if isinstance(self.pool, Executor):
             chunk = math.ceil(len(tasks) / (CHUNKS_PER_WORKER * self.size))
             replies = list(self.pool.map(function, tasks, chunksize=chunk))
+        elif isinstance(self.pool, multiprocessing.pool.Pool) and type(self.pool).map is multiprocessing.pool.Pool.map:
+            # Its own map waits for ever if a signal kills the workers and happens to reach another thread of ours.
+            waiting = self.pool.map_async(function, tasks)
+            while not waiting.ready():
+                waiting.wait(WAKING_SECONDS)
+            replies = waiting.get()
         else:
             replies = list(self.pool.map(function, tasks))
         if len(replies) != len(tasks):
