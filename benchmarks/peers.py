@@ -76,7 +76,9 @@ def over_seeds(rows):
         cells[key] = runs[0]
         if "reason" not in runs[0]:
             costs = {cost: statistics.median(run[cost] for run in runs) for cost in ("seconds", "evaluations")}
-            cells[key] = max(runs, key=lambda run: abs(run["miss"]) / run["error"]) | costs
+            claims = [run for run in runs if not math.isnan(run["error"])]  # a flagged run makes none
+            worst = max(claims or runs, key=lambda run: abs(run["miss"]) / run["error"])
+            cells[key] = worst | costs | {"flagged": len(runs) - len(claims)}
     return cells
 
 
@@ -87,7 +89,8 @@ def is_wrong(row):
 def seconds_cell(row):
     digits = 3 if row["error"] < 0.1 else 2
     answer = f"{row['miss']:+.{digits}f} ± {row['error']:.{digits}f}"
-    return f"{f'**{answer}**' if is_wrong(row) else answer}, {row['seconds']:.0f} s, {row['evaluations']:.1e}"
+    cell = f"{f'**{answer}**' if is_wrong(row) else answer}, {row['seconds']:.0f} s, {row['evaluations']:.1e}"
+    return f"{cell} ({row['flagged']} flagged)" if row["flagged"] else cell
 
 
 def evaluations_cell(row):

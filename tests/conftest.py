@@ -30,6 +30,7 @@ import pytest  # noqa: E402
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 
+from chmc_ns.core import devices  # noqa: E402
 from chmc_ns.emulation import network  # noqa: E402
 
 # Training is the one program that runs for far longer than it compiles, so it keeps the usual optimisation.
@@ -42,3 +43,9 @@ with mock.patch.dict(os.environ, XLA_FLAGS=""):
 def free_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def lockstep(monkeypatch):
+    """The lanes of a batch move together, as on a GPU."""
+    monkeypatch.setattr(devices, "is_serial", lambda: False)

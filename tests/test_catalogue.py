@@ -153,8 +153,7 @@ def test_a_stored_checkpoint_resumes(tmp_path):
         assert_right(results[one], exact(DATA[one], scale=SCALES[one]), largest_error=0.01)
 
 
-def test_in_lockstep_as_on_a_gpu_and_over_a_mesh(monkeypatch):
-    monkeypatch.setattr(devices, "is_serial", lambda: False)
+def test_in_lockstep_as_on_a_gpu_and_over_a_mesh(lockstep):
     results = fit(data=DATA[:5], mesh=jax.make_mesh((2,), ("x",)), target_error=None, num_live=100)
     assert results.diagnostics.faults[BROKEN] & Fault.NOT_CONVERGED
     for one in SOUND[:4]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from common import ARGS, PRIOR, WIDTH, approx, assert_right, exact, log_likelihood, python, run
 
 import chmc_ns
@@ -66,6 +67,19 @@ def test_batch_size_bounds_the_samples_and_the_gradient_under_a_trace():
 
     program = jax.jit(everything).lower(np.linspace(-1, 1, 37)).as_text()
     assert max(map(int, re.findall(r"stablehlo.cosine .*tensor<(\d+)x37xf64>", program))) == 8
+
+
+@pytest.mark.parametrize("axis", [None, jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_vmap_on_a_cpu_does_runs_in_turn_unless_their_data_are_spread_over_devices(axis):
+    def fit(y):
+        problem = lambda x: jnp.cos(x * y).sum(), dist.Normal()  # noqa: E731
+        return chmc_ns.run(jax.random.key(0), *problem, num_live=100, target_error=None).log_evidence
+
+    data = np.ones((14, 37))
+    if axis is not None:
+        data = jax.device_put(data, jax.NamedSharding(jax.make_mesh((2,), ("x",), (axis,)), jax.P("x")))
+    shapes = re.findall(r"stablehlo.cosine .*tensor<(\w+)xf64>", jax.jit(jax.vmap(fit)).lower(data).as_text())
+    assert shapes and any("14" in shape.split("x") for shape in shapes) == (axis is not None)
 
 
 def test_the_whole_run_lowers_for_cuda_in_float32_with_no_call_to_the_host():
@@ -129,7 +143,7 @@ for y, slope, result in zip(data, slopes, batch, strict=True):
 
 
 def test_the_defaults_of_one_device_and_float32_give_the_right_evidence():
-    """The other tests have two devices, and so another random generator than most users have, and another vmap."""
+    """The other tests have two devices, and so another random generator than most users have."""
     with python("-c", ONE_DEVICE, env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"}) as job:
         job.communicate()
     assert job.returncode == 0

@@ -93,7 +93,7 @@ def test_a_run_with_hundreds_of_nats_grows_its_store():
     assert_right(result, exact(y), largest_error=1.0)
 
 
-def test_jit_and_vmap_over_keys_data_and_priors_with_a_full_store_as_a_status():
+def test_jit_and_vmap_over_keys_data_and_priors_with_a_full_store_as_a_status(lockstep):
     def fit(key, y, scale):
         prior = {"a": dist.Normal(0.0, scale), "b": dist.Normal(np.zeros(2), scale)}
         return chmc_ns.run(key, log_likelihood, prior, args=(y, WIDTH), num_live=200, target_error=None)

@@ -197,7 +197,7 @@ def test_a_peak_that_the_budget_can_find_but_not_measure_is_still_a_fault():
     assert faults == {0, Fault.MISSED_MODE}
 
 
-def test_it_works_under_jit_vmap_and_grad_and_repairs_there_too():
+def test_it_works_under_jit_vmap_and_grad_and_repairs_there_too(lockstep):
     def log_evidence(scale, key, width):
         result = chmc_ns.run(key, with_a_spike, dist.Normal(np.zeros(6), scale), args=(0.0, width), num_live=300)
         return result.log_evidence, result

@@ -170,7 +170,7 @@ def test_a_centred_hierarchy_is_cheap_and_its_neck_is_filled():
     assert result.num_evaluations < 3e5
 
 
-def test_bends_beside_an_angle_and_an_integer_in_float32_under_vmap():
+def test_bends_beside_an_angle_and_an_integer_in_float32_under_vmap(lockstep):
     def log_likelihood(p, width):
         x = p["x"]
         return dist.Normal(x[::2] ** 2 - 1, width).log_prob(x[1::2]).sum() + jnp.cos(p["angle"]) + p["coin"]

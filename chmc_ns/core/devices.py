@@ -65,10 +65,19 @@ def lay_out(tree: Any, mesh: Mesh | None, sharded: bool) -> Any:
     )
 
 
+def _meshes(trees: Any) -> list[AbstractMesh]:
+    """That of the context, then that of each leaf. Any of them may be empty."""
+    leaves = [x for x in jax.tree.leaves(trees) if isinstance(x, Array)]
+    return [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
+
+
+def on_a_mesh(*trees: Any) -> bool:
+    return not all(mesh.empty for mesh in _meshes(trees))
+
+
 def typed_mesh(*trees: Any) -> AbstractMesh | None:
     """The mesh of the context or of any leaf, if shardings on it are part of the types."""
-    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(trees) if isinstance(x, Array))
-    return next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if mesh.explicit_axes), None)
+    return next((mesh for mesh in _meshes(trees) if mesh.explicit_axes), None)
 
 
 def without_sharding_types(function: Callable[..., Any], *args: Any) -> Any:

@@ -66,12 +66,12 @@ def run_on_host(
 
 
 def whole_run_in_turn(key: Array, model: Model, limits: Limits, goal: Goal, config: Config, room: Room) -> Result:
-    """On one CPU, `vmap` does the runs one after another. In lockstep it would pay for every lane that waits.
+    """On a CPU, `vmap` does the runs one after another. In lockstep it would pay for every lane that waits.
 
-    With several devices the lanes may be spread over them, which a loop would undo.
+    On a mesh the lanes may be spread over its devices, which a loop would undo.
     """
     one = partial(whole_run, config=config, room=room)
-    in_turn = devices.is_serial() and jax.device_count() == 1
+    in_turn = devices.is_serial() and not devices.on_a_mesh(key, model)
     return (jax.custom_batching.sequential_vmap(one) if in_turn else one)(key, model, limits, goal)
 
 
