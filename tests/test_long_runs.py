@@ -142,7 +142,8 @@ def test_other_rounding_resumes_and_leaves_each_plateau_whole(tmp_path, change):
 
     fit(2.0, checkpoint=tmp_path / "run", max_iterations=1)
     resumed, unbroken = fit(2.0 * (1 + change), checkpoint=tmp_path / "run"), fit(2.0)
-    np.testing.assert_allclose(resumed.log_evidence, unbroken.log_evidence, rtol=0, atol=1e-6)
+    # A split plateau would show in the nested estimate. The second stage's fit magnifies any rounding.
+    np.testing.assert_allclose(*(x.refinement.nested_log_evidence for x in (resumed, unbroken)), rtol=0, atol=1e-9)
     assert_right(resumed, np.log(np.exp(-2.0 * np.arange(1, 5)).mean()))
 
 

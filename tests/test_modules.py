@@ -8,7 +8,6 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from common import approx, assert_right
-from flax import nnx
 from scipy import stats
 
 import chmc_ns
@@ -37,6 +36,7 @@ def test_an_equinox_module_with_a_function_and_a_fixed_weight(tmp_path):
 
 
 def test_a_flax_module():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # that of flax 0.12 does not load on JAX 0.12.2
     model = build_model(lambda layer: layer(jnp.ones(2)).sum(), normals(nnx.Linear(2, 1, rngs=nnx.Rngs(0))))
     z = jnp.array([0.1, 0.2, 0.4])
     assert model.log_likelihood(z) == approx(0.7) and model.log_prior(z) == approx(stats.norm.logpdf(z).sum())

@@ -84,7 +84,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         own = chart(values)
         z = own.draw(jax.random.wrap_key_data(key_data, impl=THREEFRY))
         kinds.extend(jax.tree.leaves(own.kinds()))
-        blocks.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), z))
+        blocks.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(float)), z))
         if not any(map(jnp.size, jax.tree.leaves(z))):
             raise ValueError("The prior has no parameters. Give it at least one.")
         return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(z)], dtype=float)
