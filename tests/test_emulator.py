@@ -64,15 +64,31 @@ def test_a_mode_that_the_live_points_lost_is_found_from_a_dead_point():
     assert result.repaired and result.added.any()
 
 
-def test_a_dead_point_that_the_fit_lacks_is_a_lead_though_the_emulator_overshoots_there():
-    positions = np.vstack([np.random.default_rng(0).normal(size=(200, 2)), [[30.0, 30.0]]])
-    levels = np.append(peak(positions[:-1], width=1.0), -1.0)
-    dead = training.Calls(positions, levels, np.zeros(201, bool))
-    learner = Fake(dead=dead, periodic=np.zeros(2, bool), state=Fake(config=Fake(num_live=100)))
+@pytest.mark.parametrize("level", [-1.0, -15.0])
+@pytest.mark.parametrize("rises_to", [0.0, 31.0])
+def test_a_dead_point_that_the_emulator_knows_is_a_lead_if_it_rises_to_a_top_that_the_fit_lacks(
+    monkeypatch, level, rises_to
+):
+    positions = np.vstack([np.random.default_rng(0).normal(size=(2000, 2)), [[30.0, 30.0]]])
+    skirt = positions[-1] + 0.01 * np.arange(1, 21)[:, None]
+    levels = np.concatenate([peak(positions[:-1], width=1.0), [level], level - 1 - np.arange(20)])
+    dead = training.Calls(np.vstack([positions, skirt]), levels, np.zeros(len(levels), bool))
+    free, state = Fake(evaluator=None, config=None), Fake(config=Fake(num_live=100))
+    learner = Fake(dead=dead, periodic=np.zeros(2, bool), state=state, emulator=None, on=lambda _: free)
     known = Fake(offset=0.0, evaluator=Fake(values=lambda x: (0.0, levels + 100 * (x[:, 0] > 10), True)))
     density = Fake(transform=Fake(inverse=lambda x: (x, 0.0)), mixture=Fake(gaussians=lambda u: [peak(u, width=1.0)]))
-    (lead,) = search._leads(learner, known, density, 16)
-    np.testing.assert_array_equal(lead.positions[0], positions[-1])
+    top = Fake(position=np.full((1, 2), rises_to), log_density=peak(np.zeros((1, 2)), width=1.0))
+    monkeypatch.setattr(search.multistart, "climb", lambda *_: top)
+    leads = search._leads(learner, None, known, density, 16)
+    assert [lead.positions[0].tolist() for lead in leads] == [[30.0, 30.0]] * (rises_to > 0)
+
+
+def test_a_lead_leaves_out_the_higher_slope_of_the_next_peak_and_sees_across_a_seam():
+    places = np.array([3.0, -3.1, 2.8, 2.2, 2.1, 2.0, 1.9, 0.0])[:, None]
+    heights = np.array([5.0, 4.0, 3.0, 6.0, 7.0, 8.0, 1.0, 0.0])
+    points = search._unwrapped(places, np.ones(1), np.array([True]))
+    tops = search._local_tops(points, heights, np.ones(8, bool), 4)
+    assert [sorted(rows) for rows in tops] == [[3, 4, 5, 6], [0, 1, 2, 6]]
 
 
 def test_an_angle_wraps():

@@ -25,7 +25,8 @@ WORTH_PER_CALL, MOST_PER_CALL, MOST_DRAWS = 40, 400, 400_000
 CALLS_PER_MODE = 200  # at least
 PLAIN_SHARES = np.array([0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 1.0])
 SPARE_VARIANCE = 0.03  # of the weights, which is spent on a larger plain share
-FREE_ERROR, FREE_BUDGET, FREE_BATCH = 0.007, 3e5, 8000  # with which the mixture is adapted to the emulator
+# With these the mixture is adapted to the emulator. A larger error leaves it too narrow on modes with few samples.
+FREE_ERROR, FREE_BUDGET, FREE_BATCH = 0.003, 3e5, 8000
 RETRAIN_IF, MOST_RETRAININGS = 2000, 3  # calls that would still be needed
 USELESS = 1.0  # nats: if the emulator misses half of the run's samples by more, the plain stage does the work
 PATIENCE = 20_000  # calls, after which it gives up on a target that is out of reach

@@ -4,6 +4,7 @@ A mode that the run lost has left dead points, far higher than the known modes e
 emulator of the calls nearby is climbed, true calls are made round its top, and so on until the two agree.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from chmc_ns.second_stage.search import Search, with_peaks
 
 # These were tried on an eggbox, and on narrow peaks beside broad ones.
 ODD, MOST_LEADS = 0.2, 16  # times its depth: a dead point that exceeds the emulator by more is a lead
-UNCOVERED, NEAR_TOP = 100, 8  # so is one with so many times the fitted density, within dim and so many nats of the top
+UNCOVERED = 100  # so is one from which the emulator rises to a top with so many times the fitted density
 CALLS_PER_DIM = 4  # times dim + 2: neighbours of a lead, and calls round each top
 MOST_WAVES, STEPS = 12, 300  # and the steps of training, for each lead in a wave
 REACH = 2.0  # of the trust region, in radii of the latest calls
@@ -55,7 +56,7 @@ def search(learner: Learner, key: Array, integral: Integral, density: Density, b
     if not state.model.layout.normalised or state.model.target().discrete.any() or SEARCH_SHARE * budget < size:
         return nothing
 
-    leads = _leads(learner, known, density, size)
+    leads = _leads(learner, key, known, density, size)
     for wave in range(MOST_WAVES):
         integral.allows(np.True_, lambda: "looking for missed modes")
         climbed: list[tuple[_Lead, Peaks]] = []
@@ -145,8 +146,8 @@ def _is_new(peak: Peaks, known: Integral, density: Density, others: list[Peaks],
     return not any(share_of_samples(peak.position, other, periodic)[0] for other in others if other.log_mass > -np.inf)
 
 
-def _leads(learner: Learner, known: Integral, density: Density, size: int) -> list[_Lead]:
-    """The highest odd points, each with its nearest neighbours. One that has a higher neighbour lies on a slope.
+def _leads(learner: Learner, key: Array, known: Integral, density: Density, size: int) -> list[_Lead]:
+    """The highest dead points that the known modes do not explain, each with its nearest lower neighbours.
 
     Heights are of the posterior: in log L alone, the tail of a peak at a bound is level, and full of false tops.
     """
@@ -157,17 +158,39 @@ def _leads(learner: Learner, known: Integral, density: Density, size: int) -> li
     log_prior, guessed, _ = known.evaluator.values(positions)
     # From the true levels: far from its modes the emulator can be too high as well as too low.
     log_density, depth = levels - known.offset + log_prior, levels.max() - levels
-    uncovered = _is_uncovered(density, positions, log_density) & (log_density > log_density.max() - dim - NEAR_TOP)
-    odd = np.flatnonzero((levels - guessed > ODD * (dim + depth)) | uncovered)
-    leads: list[_Lead] = []
-    for row in odd[np.argsort(-log_density[odd])]:
-        offsets = unroll(positions - positions[row], -np.pi, learner.periodic) / np.where(scale > 0, scale, 1)
-        near = np.argsort(np.sum(offsets**2, axis=1))[:size]
-        if log_density[near[: size // 2]].max() <= log_density[row] and len(near) > dim + 1:
-            leads.append(_Lead(positions[near], levels[near], Emulator.empty(dim), Peaks.none(1, dim)))
+    odd, uncovered = levels - guessed > ODD * (dim + depth), _is_uncovered(density, positions, log_density)
+    free, leads = learner.on(learner.emulator), list[_Lead]()
+    for near in _local_tops(_unwrapped(positions, scale, learner.periodic), log_density, odd | uncovered, size):
+        if not odd[near[0]]:
+            widths = positions[near].std(0).astype(real())
+            top = multistart.climb(free.evaluator, free.config, key, positions[near[:1]], known.offset, widths)
+            if not _is_uncovered(density, top.position, top.log_density)[0]:
+                continue
+        leads.append(_Lead(positions[near], levels[near], Emulator.empty(dim), Peaks.none(1, dim)))
         if len(leads) == MOST_LEADS:
             break
     return leads
+
+
+def _unwrapped(positions: np.ndarray, scale: np.ndarray, periodic: np.ndarray) -> np.ndarray:
+    """Points between which a plain distance will do. An angle becomes its cosine and its sine."""
+    scale = np.where(scale > 0, scale, 1)
+    centred = np.where(periodic, np.cos(positions), positions - positions.mean(0))
+    return np.hstack([centred / scale, (np.sin(positions) / scale)[:, periodic]])
+
+
+def _local_tops(points: np.ndarray, heights: np.ndarray, wanted: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """Rows of each wanted point and its nearest lower ones, highest first. One with a higher neighbour is on a slope.
+
+    Higher points further off are left out, since they would draw the climb to another peak.
+    """
+    order = np.argsort(-heights)
+    points = points[order]
+    squares = np.sum(points**2, axis=1)
+    for rank in np.flatnonzero(wanted[order][: max(len(order) - size // 2, 0)]):
+        distances = squares - 2 * points @ points[rank]  # squared, up to a constant
+        if np.sum(distances < distances[:rank].min(initial=np.inf)) >= size // 2:
+            yield order[rank + np.argsort(distances[rank:])[:size]]
 
 
 def _brief(learner: Learner, positions: np.ndarray, levels: np.ndarray) -> Brief:
