@@ -120,6 +120,7 @@ def test_a_bad_emulator_costs_only_calls(monkeypatch, lie):
     result = fit(peak, min_depth=0, target_error=0.02)
     assert_right(result, PEAK, largest_error=0.02)
     assert_mean(result, lambda x: x, 0.0, 0.3)
+    assert result.num_evaluations < 50_000  # half of what the second stage may spend
 
 
 def test_a_jax_likelihood_on_a_small_budget_gets_one():

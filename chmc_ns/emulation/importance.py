@@ -111,9 +111,13 @@ def _screen(key: Array, free: Integral, density: Density, samples: Samples) -> _
     rows, free = evenly(FREE_BATCH, len(samples.fitted)), replace(free, cost=FREE_BATCH)
     many = Samples._make(x[rows] if np.ndim(x) else x for x in samples)
     done = importance.measure(key, free, density, many, FREE_ERROR, FREE_BUDGET)
-    density, (positions, log_det) = density._replace(mixture=done.mixture), density.transform.forward(samples.held_out)
-    log_mean = float(done.estimate.log_integral) if done.estimate.trusted else 0.0  # or as the nested run has it
-    log_q = density.mixture.log_density(samples.held_out)
+    positions, log_det = density.transform.forward(samples.held_out)
+    log_q, adapted_log_q = (mixture.log_density(samples.held_out) for mixture in (density.mixture, done.mixture))
+    log_mean = 0.0  # as the nested run has it
+    # An emulator that is far too high elsewhere draws the mixture away from the run's samples.
+    if np.median(log_q - adapted_log_q) < USELESS:
+        density, log_q = density._replace(mixture=done.mixture), adapted_log_q
+        log_mean = float(done.estimate.log_integral) if done.estimate.trusted else log_mean
     own, guesses = np.asarray(samples.held_out_log_density - log_q), _finite(free.at(positions)[0] + log_det - log_q)
     return _Screen(free, density, log_mean + np.log(MOST_PER_CALL), own, guesses)
 
