@@ -33,6 +33,7 @@ TABLES = {
 WANTED_ERROR = 0.01
 WRONG = 4  # errors
 SEEDS, LONG_RUN = 3, 60  # a run of more seconds is made once
+MOST_TIMEOUTS = 2  # after which a sampler is not tried on the later problems
 EASY = "gaussian_2"  # a sampler that gets this wrong has been set up wrongly
 
 
@@ -56,8 +57,8 @@ def fill(table, rows, options):
     samplers, tasks, seconds = TABLES[table]
     for seed, task, name in itertools.product(range(SEEDS), tasks, samplers):
         first = rows.get((table, task, name, 0), {})
-        # A sampler that was too slow is not tried on the later problems.
-        too_slow = any("reason" in rows.get((table, earlier, name, 0), {}) for earlier in tasks[: tasks.index(task)])
+        earlier = [rows.get((table, other, name, 0), {}) for other in tasks[: tasks.index(task)]]
+        too_slow = sum("reason" in row for row in earlier) >= MOST_TIMEOUTS
         once = seed > 0 and first.get("seconds", math.inf) > LONG_RUN
         if name not in options.samplers or too_slow or once or (table, task, name, seed) in rows:
             continue
