@@ -47,8 +47,6 @@ class Move(NamedTuple):
     num_nan: Array | int = 0  # () how many of them gave NaN
     nan_position: Array | float = np.nan  # (dim,) where one did
     tuning: Tuning = Tuning()
-    surprise: Array | float = 0.0  # () how many times steeper than is usual the level was at its steepest
-    surprise_position: Array | float = 0.0  # (dim,) where
     complexity: Array | float = np.inf  # () about 1 in one ellipsoid; more in other regions, or if chains stay unmixed
 
 

@@ -66,6 +66,7 @@ class Fit(NamedTuple):
     density: Density
     u: Array  # (draws + others, dim) the samples and then the other points, in the mixture's coordinates
     log_det: Array  # (draws + others,) log |det dx/du|
+    plain: Density  # the same modes, with no transform but the fold and the seam
 
 
 def fit_density(
@@ -109,6 +110,7 @@ def fit_density(
         points = through(fold)
     if periodic.any():
         points = through(fit_seam(points, usable, periodic))
+    straight, unbent = Composed(tuple(parts)), points
     if hierarchy is not None:
         points = through(non_centring(hierarchy, fit_observations(hierarchy, points, usable)))
 
@@ -134,7 +136,8 @@ def fit_density(
             pays = xp.when(matters, lambda: _gain(curves, points, heaviest) > 0, xp.asarray(True))
             points = through(curves._replace(bent=curves.bent & pays))
         points = through(*fit_marginals(u, index, usable, curved & (between < SHARED_MARGINAL)))
-    return Fit(Density(Composed(tuple(parts)), _mixture_of(points, modes, room)), u, log_det)
+    plain = Density(straight, _mixture_of(unbent, modes, room))
+    return Fit(Density(Composed(tuple(parts)), _mixture_of(points, modes, room)), u, log_det, plain)
 
 
 def _gain(curves: Transform, points: Array, members: Array) -> Array:

@@ -20,7 +20,6 @@ DOUBLINGS = 2  # the most times that one call of `grow` splits the components
 MIN_GAIN = 0.02  # nats on held-out points that a doubling must gain
 POINTS_PER_DIM = 10  # effective points that each half of a split must have
 SEPARATION = 0.6  # standard deviations from the old centre to each new one
-BASE_GAIN = 0.02  # a component splits into a core and a wider base if the mean log `excess` of its points is above this
 OUTLIER = 10  # standard deviations of the squared distance: a point further out counts as if it were there
 
 
@@ -79,12 +78,8 @@ def _refit(mixture: Mixture, points: Array, effective_size: Array, split: Array)
         share = members.weight.sum()
         own = xp.when(xp.logical_not(split), lambda: _maximised(own, members, effective_size), own)
 
-        def parted() -> tuple[Component, Component]:
-            outlying = members.weight @ xp.log(members.excess) > BASE_GAIN * share
-            return xp.choose(outlying, _core_and_base(own, members), _side_by_side(own, members))
-
         parts = split & (share > 2 * enough) & (grown.size < grown.room)
-        first, second = xp.when(parts, parted, (own, own))
+        first, second = xp.when(parts, lambda: _side_by_side(own, members), (own, own))
         parts &= xp.isfinite(second.gaussian.centre).all()
         grown = grown.with_component(index, xp.choose(parts, first, own))
         return grown.with_component(xp.where(parts, grown.size, index), xp.choose(parts, second, own))
@@ -129,11 +124,3 @@ def _side_by_side(own: Component, members: _Members) -> tuple[Component, Compone
     one = own.gaussian.reshaped(Gaussian(SEPARATION * direction, factor, inverse, xp.log(narrowing)))
     other = one._replace(centre=2 * own.gaussian.centre - one.centre)
     return Component(one, own.mass / 2, own.mode), Component(other, own.mass / 2, own.mode)
-
-
-def _core_and_base(own: Component, members: _Members) -> tuple[Component, Component]:
-    """Give the component as it is, and a wider one for its outliers, such as the base under a spike."""
-    (centre, factor, inverse, log_det), weight = own.gaussian, members.weight * (members.excess > 1)
-    widening = xp.sqrt(weight @ members.squared / (len(centre) * weight.sum()))
-    base = Gaussian(centre, factor * widening, inverse / widening, log_det + len(centre) * xp.log(widening))
-    return own, Component(base, own.mass * weight.sum() / members.weight.sum(), own.mode)

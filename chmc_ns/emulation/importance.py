@@ -13,6 +13,7 @@ from jax import Array
 from chmc_ns.core.keys import generator, substream
 from chmc_ns.core.weights import evenly, systematic
 from chmc_ns.density.fit import Density
+from chmc_ns.density.gaussian import Gaussian
 from chmc_ns.emulation.posterior import Learner
 from chmc_ns.second_stage import importance
 from chmc_ns.second_stage.importance import Batch, Tally
@@ -55,6 +56,7 @@ class _Batch(NamedTuple):
 
 def measure(
     learner: Learner,
+    added: list[Gaussian],
     key: Array,
     integral: Integral,
     density: Density,
@@ -62,11 +64,16 @@ def measure(
     target_error: Array,
     budget: Array,
 ) -> Measured:
-    """Measure the integral as `importance.measure` does, and with that itself if the emulator is of no use."""
+    """Measure the integral as `importance.measure` does, and with that itself if the emulator is of no use.
+
+    The emulator first learns the modes that the search has `added`.
+    """
+    spent = learner.survey(integral, added, float(budget))
+    learner.train()
     proposal = _TwoPhases(learner, key, integral, density, samples, target_error, budget)
-    done = importance.unmeasured(integral, density, samples)
-    if budget >= proposal.cost:
-        done = importance.sample(integral, proposal, done, None, proposal.screened(0), target_error, budget)
+    done = importance.unmeasured(integral, density, samples)._replace(spent=np.asarray(spent, float))
+    if budget - spent >= proposal.cost:
+        done = importance.sample(integral, proposal, done, None, proposal.screened(spent), target_error, budget)
     if proposal.useless:
         plain = replace(integral, likelihood=None)  # with no chains, whose calls a checkpoint would not keep
         rest = importance.measure(key, plain, density, samples, target_error, budget - done.spent)

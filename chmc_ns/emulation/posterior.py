@@ -1,7 +1,7 @@
 """Keep the emulator of the second stage, which has an expert for each mode of the posterior.
 
-`stage` makes one `Learner` from a finished run. The search for missed modes and importance sampling share it: both add
-their true calls to it, and train it again.
+`host.dear_job` makes one `Learner` from a finished run. Importance sampling shows it the modes that the search added,
+and then its own true calls.
 """
 
 from dataclasses import replace
@@ -12,9 +12,10 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.keys import generator
 from chmc_ns.core.weights import effective_size, systematic
+from chmc_ns.density.gaussian import Gaussian
 from chmc_ns.density.symmetry import Fold
 from chmc_ns.emulation.emulator import MOST_EXPERTS, Emulator, emulated
-from chmc_ns.emulation.training import Calls, brief_for, by_mode, fit_emulator
+from chmc_ns.emulation.training import Calls, brief_for, by_mode, fit_emulator, in_one_turn, is_allowed
 from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.nested.state import State
 from chmc_ns.results.result import Result
@@ -27,27 +28,27 @@ STEPS = 1500  # steps of Adam in each training
 FEWEST, FRAMING = 100, 2000
 OVERSHOOT = 1.0  # a value this many nats per dimension above the highest true call is taken for a false peak
 SPARE_EXPERTS = 8  # experts that are kept free for peaks that the search finds
+# Such a peak is learned from SURVEY_PER_DIM * (dim + 2) calls, at up to WIDEST times its width.
+SURVEY_PER_DIM, WIDEST = 24, 6
 
 
 class Learner:
     """The true calls that the second stage knows, and an emulator that is trained on them.
 
-    It starts from the run's samples, which stay in `dead`, and from the emulator of the round that passed the bulk of
-    the posterior. With a fold, all points have their components in order, so it learns one copy of each mode.
+    It starts from the run's samples, and from the emulator of the round that passed the bulk of the posterior. With a
+    fold, all points have their components in order, so it learns one copy of each mode.
     """
 
     def __init__(self, state: State, result: Result, fold: Fold | None) -> None:
         self.state, self.periodic, self.fold = state, state.model.target().periodic, fold
         self.random, self.emulator = generator(state.key, TRAINING_STREAM), xp.fetch(state.kernel_state.of_posterior)
         self.calls = self.calls_at(result.positions, result.log_likelihood)
-        self.dead = self.calls
 
         weights = np.exp(np.asarray(result.log_weights, float))
         rows = np.unique(systematic(weights, int(np.clip(effective_size(result.log_weights), FEWEST, FRAMING))))
         posterior = self.calls.rows(rows)
         modes = by_mode(posterior, self.periodic, MOST_EXPERTS - SPARE_EXPERTS)
         self.briefs = [brief_for(mode) for mode in modes]
-        self.train()
 
     def folded(self, positions: Array) -> np.ndarray:
         return np.asarray(positions if self.fold is None else self.fold.inverse(positions)[0], float)
@@ -61,6 +62,24 @@ class Learner:
         sound = np.isfinite(positions).all(1)
         more = self.calls_at(positions[sound], levels[sound])
         self.calls = Calls._make(map(np.concatenate, zip(self.calls, more, strict=True)))
+
+    def survey(self, integral: Integral, modes: list[Gaussian], budget: float) -> int:
+        """Make true calls round each mode that the run missed, and give it an expert. Give the number of calls.
+
+        The calls reach far, since a peak at a bound has a long tail.
+        """
+        dim = len(self.periodic)
+        count = int(min(SURVEY_PER_DIM * (dim + 2), budget // (2 * len(modes) or 1)))
+        for mode in modes if count else []:
+            positions = mode.place(self.random.normal(size=(count, dim)) * np.geomspace(1, WIDEST, count)[:, None])
+            heights, levels = integral.at(positions)
+            self.add(positions, levels)
+            higher = np.argsort(-heights)[: count // 2]
+            calls = self.calls_at(positions, levels).rows(higher[heights[higher] > -np.inf])
+            if len(calls.level) > dim + 2 and len(self.briefs) < MOST_EXPERTS:
+                calls = calls.rows(is_allowed(calls.level))
+                self.briefs.append(brief_for(calls._replace(positions=in_one_turn(calls.positions, self.periodic))))
+        return count * len(modes)
 
     def train(self) -> None:
         self.emulator = fit_emulator(self.random, self.emulator, self.briefs, self.calls, self.periodic, STEPS)

@@ -1,7 +1,7 @@
 """Fit an emulator to the true calls so far, on the host.
 
 A caller parts its calls into modes with `by_mode`, describes an expert for each with `brief_for`, and trains them all
-with `fit_emulator`. `rounds` does so in each round, and `posterior` and `search` in the second stage.
+with `fit_emulator`. `rounds` does so in each round, and `posterior` in the second stage.
 """
 
 from typing import NamedTuple

@@ -21,6 +21,7 @@ from chmc_ns.model.model import Model
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.quadrature import Record
 from chmc_ns.nested.state import Config, Limits
+from chmc_ns.second_stage.search import cheap_values
 from chmc_ns.second_stage.stage import Goal
 
 TOLERANCE = 0.01
@@ -36,6 +37,7 @@ EMULATED_THROUGHOUT, EMULATED_UP_TO = 20, 30
 # With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
 ENOUGH_LIVE = 50
 NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
+NESTED_SEARCH = 0.1  # chosen: the share of the usual values that the search takes if no importance sampling follows
 LIVE_PER_DIM = 6  # with fewer the metric is so poor that a run gets no cheaper
 FIRST_DRAWS = 4  # evaluations for each live point, at most, that the start and the last checks need
 NUM_LIVE, ALWAYS_ENOUGH = 1000, 200  # chosen: the default, and a number that is accepted in any dimension
@@ -111,7 +113,10 @@ def plan(
         config = replace(config, kernel=EmulatedHMC(config.num_live), block=None)
     budget = budget and budget - reserved
     stops = given.tolerance, given.min_depth, given.max_iterations
-    limits, room = _limits_and_room(config, model.dim, *stops, on_host, budget)
+    # Whoever asks for few live points, or for the nested run alone, asks for a quicker run.
+    scale = math.sqrt(config.num_live / NUM_LIVE) * (NESTED_SEARCH if given.target_error is None else 1)
+    cheap = 0.0 if emulator or dear else cheap_values(model, max(scale, 1.0) if free else scale)
+    limits, room = _limits_and_room(config, model.dim, *stops, on_host, budget, cheap)
     target_error = None if given.target_error is None else real_number("target_error", given.target_error)
     return Plan(config, room, limits, Goal(target_error, np.asarray(budget or np.inf, float)))  # type: ignore[arg-type]
 
@@ -229,6 +234,7 @@ def _limits_and_room(
     max_iterations: int | None,
     growing: bool,
     max_evaluations: int | None,
+    cheap: float,
 ) -> tuple[Limits, Room]:
     """Give the limits of a run, and the size of its store. A store that is not `growing` must hold the whole run."""
     tolerance = real_number("tolerance", tolerance)
@@ -252,7 +258,8 @@ def _limits_and_room(
     # The checks of rounding and symmetry come after the run, and take at most this.
     reserve = 2 * min(config.num_live, LIKELIHOODS_PER_CALL)
     evaluations = np.inf if max_evaluations is None else float(max_evaluations - reserve)
-    limits = Limits(tolerance, min_depth, np.asarray(max_iterations, np.int32), np.asarray(evaluations))  # type: ignore[arg-type]
+    counts: Any = np.asarray(max_iterations, np.int32), np.asarray(evaluations), np.asarray(cheap)
+    limits = Limits(tolerance, min_depth, *counts)
     room = Room(capacity, min(slots, capacity))
     check_numbers(
         f"A run of {config.num_live:,} live points in {dim:,} dimensions, with room for {capacity:,} rounds,",

@@ -14,7 +14,6 @@ from jax import Array
 
 from chmc_ns.core import devices, xp
 from chmc_ns.core.keys import standard_key
-from chmc_ns.core.weights import evenly
 from chmc_ns.engine.plan import ENOUGH_LIVE, Room
 from chmc_ns.engine.publishing import fetched, placed
 from chmc_ns.model.likelihood import Likelihood
@@ -27,8 +26,8 @@ from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.report import STOPPED
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended, trim
-from chmc_ns.second_stage import multistart
-from chmc_ns.second_stage.stage import LARGEST_BATCH, MIN_BUDGET, NESTED_ALONE, Emulate, Goal, Scope, second_stage
+from chmc_ns.second_stage import search
+from chmc_ns.second_stage.stage import LARGEST_BATCH, NESTED_ALONE, Emulate, Goal, Scope, second_stage
 
 # These were chosen by trial. A batch of draws is about the effective size of the samples, and enough for a covariance.
 BATCH_PER_LIVE, BATCH_PER_DIM, SMALLEST_BATCH = 8, 80, 1000
@@ -57,9 +56,11 @@ def first_state(key: Array, model: Model, limits: Limits, config: Config, room: 
     return config.replicate(start(blank, blank.likelihood))
 
 
-def wave_size(state: State) -> int:
-    """Give the number of climbs that the run's search for missed modes makes at a time."""
-    return multistart.num_climbers(2 * state.config.num_starts, state.model.dim)
+def scope_of(state: State, likelihood: Likelihood, emulate: Emulate | None = None) -> Scope:
+    """Size the second stage of a run."""
+    num_live = state.config.num_live
+    batch = min(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * state.model.dim, SMALLEST_BATCH), LARGEST_BATCH)
+    return Scope(batch, search.effort_of(likelihood, num_live, batch, state.limits.cheap_values), emulate=emulate)
 
 
 def finish(
@@ -70,16 +71,10 @@ def finish(
     emulate: Emulate | None = None,
 ) -> Result:
     """Integrate the dead points, and give the samples to the second stage."""
-    config, likelihood, leads = state.config, likelihood or state.likelihood, None
+    config, likelihood = state.config, likelihood or state.likelihood
     result = finishing.finalise(state, state.status if status is None else status, likelihood)
-    size = max(BATCH_PER_LIVE * config.num_live, BATCH_PER_DIM * state.model.dim, SMALLEST_BATCH)
-    if emulate is None and multistart.can_climb(state.model):
-        leads = xp.take(state.leads.positions, evenly(wave_size(state) // 2, config.num_starts))
-    # A budget that leaves little has paid for few live points, and those lose modes.
-    thorough = goal.max_evaluations - result.num_evaluations < MIN_BUDGET
     goal = goal._replace(needs_samples=goal.needs_samples | (config.block is not None))
-    scope = Scope(min(size, LARGEST_BATCH), leads, thorough, emulate=emulate)
-    result = second_stage(state.key, result, likelihood, goal, scope)
+    result = second_stage(state.key, result, likelihood, goal, scope_of(state, likelihood, emulate))
     if state.config.num_live < ENOUGH_LIVE:
         unsearched = ~result.diagnostics.scouted & (result.status == Status.CONVERGED)  # type: ignore[operator]
         result = extended(result, 0, {Fault.SMALL_BUDGET: unsearched & (goal.max_evaluations < np.inf)})

@@ -57,7 +57,6 @@ class Steps(NamedTuple):
     position: Array  # (dim,)
     inside: Array  # ()
     is_nan: Array  # () whether the level was NaN, within the walls
-    steepness: Array  # () the length of A^T times the level's gradient
 
 
 def leapfrog(
@@ -140,7 +139,7 @@ def stepper(
         momentum, log_jacobian = jnp.where(inside, momentum, bounced), jnp.where(inside, 0, log_jacobian)
 
         new = Particle(position, momentum, force, log_density, level, inside, old.log_jacobian + log_jacobian)
-        landed = Steps(position, inside, within_walls & jnp.isnan(level), steepness)
+        landed = Steps(position, inside, within_walls & jnp.isnan(level))
         return Flight(new, gradient, jnp.where(index == 0, inside, first_inside)), landed
 
     matrix = factor if isinstance(factor, LowRank) else jnp.asarray(factor)

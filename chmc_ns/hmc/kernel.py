@@ -204,22 +204,13 @@ def _remembered(history: History, start: Prepared, ends: Ends, points: Points) -
 
 
 def _report(start: Prepared, seeds: Points, ends: Ends) -> Move:
-    """Give the ends of the chains, and the places that they noted, in the target's own coordinates.
+    """Give the ends of the chains, and a place where the level was NaN, in the target's own coordinates.
 
-    Those places are where the level was NaN, if it ever was, and where it was steepest. The caller fills in the counts
-    and the tuning.
+    The caller fills in the counts and the tuning.
     """
-    end, (_, steepness, places) = ends.chains, ends.notes
-    finite = jnp.where(steepness < np.inf, steepness, 0)
-    noted = xp.take(places, jnp.argmax(jnp.stack([steepness, finite]), axis=1))
+    end, (counts, places) = ends.chains, ends.notes
+    noted = xp.row(places, jnp.argmax(counts[:, 2]))
     positions = start.geometry.transform.forward(jnp.vstack([end.position, noted]))[0]
     # A chain that never moved gives back its very seed, not what rounding makes of it on the way there and back.
     moved = jnp.any(end.position != start.starts.chains.position, axis=1, keepdims=True)
-    usual = finite.sum() / start.plan.target.num_moving(len(finite))
-    return Move(
-        points=Points(jnp.where(moved, positions[:-2], seeds.position), end.level),
-        num_evaluations=0,
-        nan_position=positions[-2],
-        surprise=jnp.where(usual > 0, finite.max() / usual, 0),
-        surprise_position=positions[-1],
-    )
+    return Move(Points(jnp.where(moved, positions[:-1], seeds.position), end.level), 0, nan_position=positions[-1])

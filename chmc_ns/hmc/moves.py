@@ -33,18 +33,16 @@ class Notes(NamedTuple):
     """What a chain met on the way."""
 
     counts: Array  # (3,) trajectories that were accepted, steps that landed outside, and levels that were NaN
-    steepness: Array  # () the largest whitened gradient of the level inside, which hints at a peak; inf after a NaN
-    place: Array  # (dim,) where that was
+    place: Array  # (dim,) where one was NaN, if any was
 
     @staticmethod
     def none(position: Array) -> "Notes":
         """Give empty notes for chains at these positions."""
-        return Notes(jnp.zeros((*position.shape[:-1], 3)), jnp.zeros(position.shape[:-1]), position)
+        return Notes(jnp.zeros((*position.shape[:-1], 3)), position)
 
     def joined(self, more: "Notes") -> "Notes":
-        """Add up the counts of both, and keep the steeper place."""
-        place = jnp.where((more.steepness > self.steepness)[..., None], more.place, self.place)
-        return Notes(self.counts + more.counts, jnp.maximum(self.steepness, more.steepness), place)
+        """Add up the counts of both, and keep a place of a NaN."""
+        return Notes(self.counts + more.counts, jnp.where(more.counts[..., 2:] > 0, more.place, self.place))
 
 
 class Swept(NamedTuple):
@@ -78,11 +76,8 @@ def sweep(target: Target, chain: Chain, jump: Jump, momentum: Array, log_test: A
     cooling = (momentum - end.momentum) @ (momentum + end.momentum) / 2  # the kinetic energy that was lost
     accepted = _passes(end.log_density, before, end.inside, log_test - cooling - end.log_jacobian)
 
-    steepness = jnp.where(
-        steps.is_nan, np.inf, jnp.where(steps.inside & (steps.steepness < np.inf), steps.steepness, 0)
-    )
     counts = jnp.stack([accepted, jnp.sum(~steps.inside[1:]), jnp.sum(steps.is_nan)], dtype=float)
-    notes = Notes(counts, steepness.max(), xp.row(steps.position, jnp.argmax(steepness)))
+    notes = Notes(counts, xp.row(steps.position, jnp.argmax(steps.is_nan)))
     after = xp.choose_rows(accepted, Chain(end.position, end.level, end.log_density), before)
     return Swept(after, notes, kept[0], jnp.where(accepted, gradient, 0))
 
@@ -98,7 +93,7 @@ def visit(target: Target, position: Array) -> tuple[Chain, Array, Notes]:
     new = Chain(position, target.level(position), target.log_density(position))
     supported = target.within_walls(position) & jnp.isfinite(new.log_density)
     is_nan = supported & jnp.isnan(new.level)
-    notes = Notes(jnp.array([0, 0, is_nan], float), jnp.where(is_nan, np.inf, jnp.zeros(())), position)
+    notes = Notes(jnp.array([0, 0, is_nan], float), position)
     return new, supported & (new.level > target.threshold), notes
 
 

@@ -138,6 +138,10 @@ class Dear(Journaled):
     """A likelihood in NumPy, or one that an emulator stands in for. It is called once for each point, and no more."""
 
     @property
+    def is_dear(self) -> bool:
+        return True
+
+    @property
     def per_call(self) -> int:
         return min(REPEATED_DRAWS, self.usual_size)
 

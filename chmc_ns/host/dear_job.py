@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from chmc_ns.core import xp
+from chmc_ns.density.gaussian import Gaussian
 from chmc_ns.density.symmetry import Fold
-from chmc_ns.emulation import importance, search
+from chmc_ns.emulation import importance
 from chmc_ns.emulation.coordinates import in_usual_coordinates, with_normal_axes
 from chmc_ns.emulation.posterior import Learner
 from chmc_ns.emulation.rounds import EmulatedHMC, after_plain_round, emulated_round
@@ -26,7 +27,7 @@ from chmc_ns.nested.state import State, Status
 from chmc_ns.nested.step import step
 from chmc_ns.priors.prior import UnitCube
 from chmc_ns.results.result import Result
-from chmc_ns.second_stage.stage import Emulate, Emulation
+from chmc_ns.second_stage.stage import Emulate, Measure
 
 # Once Z is known, the descent to the default `min_depth` ends at either of these. Both are chosen.
 DEAR_POINT = 2  # calls for a new point
@@ -86,9 +87,8 @@ class DearJob(Job):
             result = result if self.cube is None else in_usual_coordinates(result, self.cube, self.usual)
             return with_derived(result, self.usual.model, self.binding)
 
-    def _emulation(self, result: Result, fold: Fold | None) -> Emulation:
-        learner = Learner(self.state, result, fold)
-        return Emulation(partial(search.search, learner), partial(importance.measure, learner))
+    def _emulation(self, result: Result, fold: Fold | None, added: list[Gaussian]) -> Measure:
+        return partial(importance.measure, Learner(self.state, result, fold), added)
 
     def _emulated_round(self, state: State) -> State:
         """Do a round on the emulator. If that does not pay, end the descent where that may be, or do a plain round."""

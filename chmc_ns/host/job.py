@@ -29,7 +29,6 @@ from chmc_ns.nested.store import Store, enlarge
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended
-from chmc_ns.second_stage import multistart
 from chmc_ns.second_stage.stage import Emulate, Goal
 from chmc_ns.storage.checkpoint import Checkpoint
 
@@ -110,7 +109,8 @@ class Job:
             self._prepare()
             self.start(self.state.likelihood)
         self.state.likelihood.prepare()
-        multistart.prepare(self.state.likelihood, self.state.key, stages.wave_size(self.state))
+        if effort := stages.scope_of(self.state, self.state.likelihood).effort:
+            effort.prepare(self.state.key)
 
     def start(self, likelihood: Likelihood) -> None:
         state = stages.start_on_host(self.state, likelihood)

@@ -54,11 +54,22 @@ class Likelihood:
     batch_size: int | None = None  # the most points that are evaluated at once, or None for no limit
     mesh: Mesh | None = None
     usual_size: int = LIKELIHOODS_PER_CALL  # a number of points that should split evenly into calls
+    most_per_call: int = LIKELIHOODS_PER_CALL
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether every call counts, whatever the price that the model's operations suggest."""
+        return False
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the search may follow the model's gradient. A dear call gives a value alone."""
+        return self.model.layout.gradients != "none" and not self.is_dear
 
     @property
     def per_call(self) -> int:
         """The number of likelihoods in one call on the host. It splits `usual_size` evenly, within the limits."""
-        calls = -(-self.usual_size // min(self.batch_size or LIKELIHOODS_PER_CALL, LIKELIHOODS_PER_CALL))
+        calls = -(-self.usual_size // min(self.batch_size or self.most_per_call, self.most_per_call))
         return -(-self.usual_size // calls)
 
     @property
@@ -78,6 +89,10 @@ class Likelihood:
         hierarchy = self.model.hierarchy
         return hierarchy and hierarchy._replace(anchors=jax.tree_util.Partial(_batched_anchors, self.model))
 
+    @property
+    def _layout(self) -> dict[str, Any]:
+        return dict(batch_size=self.batch_size, mesh=self.mesh, most_per_call=self.most_per_call)
+
     def cost(self, size: int) -> int:
         """Count the likelihoods that `values` evaluates for `size` points, with those that only pad a call."""
         if xp.on_host():
@@ -86,7 +101,7 @@ class Likelihood:
 
     def values(self, positions: Array) -> Values:
         """Evaluate the prior, the likelihood and the constraints at positions of shape (points, dim)."""
-        return self.in_calls(_values, positions, self.per_call, batch_size=self.batch_size, mesh=self.mesh)
+        return self.in_calls(_values, positions, self.per_call, **self._layout)
 
     def may_go_on(self, wanted: Any, doing: Callable[[], str]) -> Any:
         """Tell whether to do more work that is `wanted`. A job on the host says what it is doing, and may decline."""
@@ -108,6 +123,12 @@ class Likelihood:
         """Start to compile what `decode` needs."""
         positions = np.zeros((self.decoded_per_call, self.model.dim), real())
         self.model.compiled(_decode, batch_size=self.batch_size).prepare(self.model, positions)
+
+    def prepare_values(self, key: Array, num_draws: int) -> None:
+        """Start to compile `values`, and `draw` for so many draws."""
+        positions = np.zeros((self.per_call, self.model.dim), real())
+        self.model.compiled(_values, **self._layout).prepare(self.model, positions)
+        self.model.compiled(_draw, size=num_draws).prepare(self.model, key, 0)
 
     def call(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         """Give `function(model, *args, **static)`, for a function that is written in JAX.
@@ -148,7 +169,8 @@ def _target(model: Model, batch_size: int | None, mesh: Mesh | None) -> Target:
     return replace(model.target(), batch_size=batch_size, mesh=mesh)
 
 
-def _values(model: Model, positions: Array, batch_size: int | None, mesh: Mesh | None) -> Values:
+def _values(model: Model, positions: Array, batch_size: int | None, mesh: Mesh | None, most_per_call: int) -> Values:
+    """Evaluate the model. `most_per_call` only keeps the programs for small and for large calls apart."""
     target = _target(model, batch_size, mesh)
     values = target.map(
         lambda z: Values(model.log_prior(z), model.log_likelihood(z), target.within_walls(z)), positions

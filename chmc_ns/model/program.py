@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from chmc_ns.core.compiling import Compiled
 from chmc_ns.core.devices import typed_mesh
-from chmc_ns.model.derivatives import Gradients, has_batching_rules, same_in_data, trace_gradients
+from chmc_ns.model.derivatives import Gradients, has_batching_rules, likelihood_input, same_in_data, trace_gradients
 from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
 from chmc_ns.model.graph import Function, Graph, Slot, slots_among
 from chmc_ns.model.memory import batch_size_for
+from chmc_ns.model.price import price_of
 
 CACHED_MODELS = 8  # The number of programs, the most recently used, whose compiled code is kept.
 # XLA fuses these operations into their neighbours, so to do them again costs less than to keep their results.
@@ -49,6 +50,8 @@ class Program:
         on_data = [op for op in operations if op.outputs and graph.fixed.issuperset(op.outputs)]
         costly = {slot for op in on_data if op.equation.primitive.name not in CHEAP for slot in op.outputs}
         self._remainders = {name: function.pruned(given=costly) for name, function in functions.items()}
+        parts = [self._remainders[name] for name in (likelihood_input(functions), "log_likelihood", "log_prior")]
+        self.price = price_of(operation.equation for part in parts for operation in part.operations)  # of one value
         used = (slot for function in self._remainders.values() for slot in function.reads())
         self._derived_slots = [slot for slot in dict.fromkeys(used) if slot in costly]
         derivation = Function(tuple(on_data), (), tuple(self._derived_slots), [0] * len(self._derived_slots))

@@ -20,7 +20,6 @@ from chmc_ns.nested.state import (
     SEARCH_SPARSE,
     Config,
     Flaws,
-    Leads,
     Limits,
     Live,
     State,
@@ -64,7 +63,6 @@ def blank_state(key: Array, model: Model, limits: Limits, config: Config, capaci
         birth=nowhere,
         draws=xp.ones(size),
         family=xp.arange(size, dtype=np.int32),
-        parent=xp.full(size, size, np.int32),
     )
     return State(
         key=key,
@@ -75,7 +73,6 @@ def blank_state(key: Array, model: Model, limits: Limits, config: Config, capaci
         newborn=zero,
         num_new=xp.asarray(config.num_delete, int),
         live=live,
-        leads=Leads(xp.zeros((config.num_starts, dim)), xp.zeros(config.num_starts // 2)),
         kernel_state=config.kernel.init(dim),
         totals=Totals(none, none, xp.zeros(dim), xp.zeros(RANK_BINS), zero, none, none),
         flaws=Flaws(xp.zeros(dim, bool), false, false, zero),
@@ -88,7 +85,7 @@ def blank_state(key: Array, model: Model, limits: Limits, config: Config, capaci
 
 def start(blank: State, likelihood: Likelihood) -> State:
     """Draw the first live points into a blank state, and give the state before the first round."""
-    config, size = blank.config, blank.config.num_live
+    size = blank.config.num_live
     search = _search(blank, likelihood)
     flaws = _flaws(blank.model, search)
     spent = search.batches * likelihood.cost(size)
@@ -103,7 +100,6 @@ def start(blank: State, likelihood: Likelihood) -> State:
     return replace(
         blank,
         live=blank.live._replace(position=search.position[order], log_likelihood=level, draws=draws.astype(float)),
-        leads=blank.leads._replace(positions=search.first_draws[: config.num_starts]),
         totals=blank.totals._replace(
             num_evaluations=spent,
             num_nan=search.num_nan,
@@ -133,8 +129,10 @@ def _search(blank: State, likelihood: Likelihood) -> _Search:
 
     def too_few(search: _Search) -> Array:
         floor = search.log_likelihood.min()
-        budget = xp.where(floor < MARKER, SEARCH_RULED_OUT, SEARCH_SPARSE)
-        sparse = xp.sum(search.log_likelihood > floor) < config.enough_survivors
+        above = xp.sum(search.log_likelihood > floor)
+        # Only a direct hit shows a peak on a flat floor. After the first, it is worth as many again to measure it.
+        cheap = xp.clip(blank.limits.cheap_values / size * (1 + (above > 0)), SEARCH_SPARSE, SEARCH_RULED_OUT)
+        budget, sparse = xp.where(floor < MARKER, SEARCH_RULED_OUT, cheap), above < config.enough_survivors
         sound = (search.batches == 0) | ~_flaws(blank.model, search).in_prior
         affordable = (search.batches + 1) * likelihood.cost(size) <= SEARCH_SHARE * blank.limits.max_evaluations
         return sparse & (search.batches < budget) & (affordable | (search.batches == 0)) & (floor < np.inf) & sound

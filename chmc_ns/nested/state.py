@@ -30,10 +30,6 @@ MARKER = -1e8  # a log likelihood that is constant and below this is taken to me
 BLURRED = 16  # spacings of floats: live likelihoods that differ by no more differ only by rounding
 DEARER_ROUND = 1.2  # a run stops with less than this times the last round's cost left, or chains might be cut short
 FEW_SURVIVORS = 4  # a plateau is searched if the survivors would be this many times fewer than usual
-# A run keeps one starting point for climbs for every LIVE_PER_START live points, and at least FEWEST_STARTS.
-LIVE_PER_START, FEWEST_STARTS = 10, 4
-# Below this dimension the seeds' relatives do no harm in a metric, and a rare mode needs every point that it has.
-RELATIVES_FROM = 16
 
 
 class Status(IntEnum):
@@ -63,19 +59,10 @@ class Config:
     num_groups: int = 2  # that the seeds of a round move in, each with a metric that is fitted to the other points
     block: int | None = None  # if given, the number of chains in a group varies, in multiples of this
 
-    def tracks_parents(self, dim: int) -> bool:
-        """Tell whether the parents and the children of the seeds are left out of their metric."""
-        return dim >= RELATIVES_FROM and self.num_groups > 1 and self.block is None
-
     @property
     def enough_survivors(self) -> int:
         """Give the number of points that must lie above a plateau. With fewer, the run looks for more."""
         return max((self.num_live - self.num_delete) // FEW_SURVIVORS, 1)
-
-    @property
-    def num_starts(self) -> int:
-        """Give the number of starting points for climbs that the run keeps in its `Leads`."""
-        return max(self.num_live // LIVE_PER_START, FEWEST_STARTS)
 
     def replicate(self, tree: Any) -> Any:
         """Give every device and process a whole copy of these arrays. Only the chains are sharded."""
@@ -93,6 +80,7 @@ class Limits(NamedTuple):
     min_depth: Array  # () the least -log X at the end
     max_iterations: Array  # ()
     max_evaluations: Array  # () or inf
+    cheap_values: Array  # () how many values of the likelihood a search may take, since they cost next to no time
 
 
 class Live(NamedTuple):
@@ -103,7 +91,6 @@ class Live(NamedTuple):
     birth: Array  # (num_live,) the threshold that each was drawn above
     draws: Array  # (num_live,) how many each stands for; none if the row only repeats the next
     family: Array  # (num_live,) the prior draw that each descends from
-    parent: Array  # (num_live,) the row of the seed that each came from, or num_live if that is not alive or tracked
 
 
 class Totals(NamedTuple):
@@ -116,25 +103,6 @@ class Totals(NamedTuple):
     insertion_spread: Array  # () sum over those ranks of the new points per survivor in their round
     num_draws: Array  # () draws from the prior
     last_round: Array  # () the evaluations of the last round
-
-
-class Leads(NamedTuple):
-    """Starting points for the climbs that search for missed modes after the run.
-
-    All are draws from the prior at first. Up to half give way to the steepest places that the chains met.
-    """
-
-    positions: Array  # (starts, dim)
-    surprise: Array  # (starts / 2,) the `Move.surprise` of each of the first rows, or zero for a draw of the prior
-
-    def with_surprise(self, surprise: Array, position: Array) -> "Leads":
-        """Put this position in place of the least surprising lead, if it is more surprising."""
-        row = xp.argmin(self.surprise)
-        better = surprise > self.surprise[row]
-        return Leads(
-            xp.put(self.positions, row, xp.where(better, position, self.positions[row])),
-            xp.put(self.surprise, row, xp.where(better, surprise, self.surprise[row])),
-        )
 
 
 class Flaws(NamedTuple):
@@ -163,7 +131,6 @@ class State:
     newborn: Array  # () live points that were drawn above this very threshold
     num_new: Array  # () points that the next round adds
     live: Live
-    leads: Leads
     kernel_state: Any
     totals: Totals
     flaws: Flaws

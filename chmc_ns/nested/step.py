@@ -72,7 +72,6 @@ def _record(
         newborn=state.num_new + jnp.where(removal.threshold == state.threshold, state.newborn, 0),
         num_new=next_num_new(state, insertion.live, move),
         live=insertion.live,
-        leads=state.leads.with_surprise(jnp.asarray(move.surprise), jnp.asarray(move.surprise_position)),
         kernel_state=kernel_state,
         totals=_totals(state, removal, move, insertion),
     )

@@ -59,6 +59,7 @@ class Diagnostics:
     rounds: Round  # fields of shape (rounds,)
     gradients: str = field(metadata={"static": True})  # "reverse", "forward" or "none"
     scouted: Array | None = None  # () whether missed modes were searched for; None in files of format 1
+    searched_share: Array | None = None  # () the least of the prior that its draws would touch; None before format 4
 
     @property
     def acceptance_rate(self) -> Array:

@@ -160,7 +160,9 @@ def _pool_diagnostics(results: Sequence[Result], share: Array) -> Diagnostics:
 
     A fault of any run is kept. The insertion p-value is the smallest, times the number of runs.
     """
-    each = _stack([replace(r.diagnostics, rounds=None, gradients="", scouted=None) for r in results])  # type: ignore[arg-type]
+    unlike: dict[str, Any] = dict(rounds=None, gradients="", scouted=None, searched_share=None)
+    each = _stack([replace(result.diagnostics, **unlike) for result in results])
+    searched = [x for result in results if (x := result.diagnostics.searched_share) is not None]
     scouted = [result.diagnostics.scouted for result in results if result.diagnostics.scouted is not None]
     return replace(
         results[0].diagnostics,
@@ -176,4 +178,5 @@ def _pool_diagnostics(results: Sequence[Result], share: Array) -> Diagnostics:
         missed_parameters=jax.tree.map(lambda x: x[xp.argmax(each.missed_log_evidence)], each.missed_parameters),
         rounds=_join([result.diagnostics.rounds for result in results]),
         scouted=xp.stack(scouted).any() if scouted else None,
+        searched_share=1 / xp.maximum(sum(xp.where(x < 1, 1 / x, 0) for x in searched), 1.0) if searched else None,
     )

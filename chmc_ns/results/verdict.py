@@ -85,6 +85,7 @@ def diagnose(state: State, status: Array, evidence: Evidence, family_shares: Arr
         missed_log_evidence=xp.full((), -np.inf, float),  # until the search has been made
         missed_parameters=nan_parameters,
         scouted=xp.asarray(False),
+        searched_share=xp.ones(()),
         rounds=rounds,
         gradients=state.model.layout.gradients,
     )

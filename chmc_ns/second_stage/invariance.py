@@ -67,6 +67,8 @@ def check_invariance(likelihood: Likelihood, samples: Array, log_likelihood: Arr
     wanted &= price <= budget
     rounding, symmetric = xp.when(wanted, changes, (xp.zeros(()), xp.zeros(len(probes) - 1, bool)))
     fold = _row(folds, xp.argmax(xp.where(xp.append(symmetric, True), gains, -np.inf))) if target.labellings else None
+    if xp.on_host() and fold is not None and not fold.log_copies:
+        fold = None  # the identity would cost every draw a sort
     return Invariance(rounding, fold, xp.asarray(wanted * price, float))
 
 

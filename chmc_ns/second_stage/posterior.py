@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.core.weights import evenly
 from chmc_ns.density.fit import Density, fit_density
 from chmc_ns.density.samples import Resampled, resample
 from chmc_ns.density.symmetry import Fold
@@ -15,7 +14,6 @@ from chmc_ns.model.likelihood import Likelihood, real
 from chmc_ns.results.result import Result
 from chmc_ns.second_stage import halves
 from chmc_ns.second_stage.integral import Integral, Samples
-from chmc_ns.second_stage.search import Candidates, Fresh
 
 MOST_MEMORY = 0.9  # measured: more does not count against the samples, since rare hops between islands mix them
 
@@ -35,7 +33,8 @@ class Fitted(NamedTuple):
     density: Density
     pooled_u: Array  # (size, dim) in the mixture's coordinates
     samples: Samples | None  # for importance sampling
-    candidates: Candidates  # for the search
+    plain: Density  # the same modes in the model's own coordinates, for the search
+    log_constant: Array | float  # () roughly, the log integral of the prior's density
 
 
 def sets_of(result: Result, size: int) -> Sets:
@@ -47,9 +46,12 @@ def sets_of(result: Result, size: int) -> Sets:
     return Sets(*(Resampled(*own) for own in zip(*jax.tree.map(xp.unstack, drawn), strict=True)))
 
 
-def integral_of(result: Result, likelihood: Likelihood, size: int) -> Integral:
-    """Give the integrand for batches of this size. It is taken over the result's Z, so that it keeps its digits."""
-    offset = xp.where(xp.isfinite(result.log_evidence), result.log_evidence, 0).astype(real())
+def integral_of(result: Result, likelihood: Likelihood, size: int, log_constant: Array | float = 0.0) -> Integral:
+    """Give the integrand for batches of this size, over the result's Z and over the integral of the prior's density.
+
+    That way it keeps its digits.
+    """
+    offset = (xp.where(xp.isfinite(result.log_evidence), result.log_evidence, 0) + log_constant).astype(real())
 
     def log_density(positions: Array) -> tuple[Array, Array]:
         values = likelihood.values(positions)
@@ -60,53 +62,54 @@ def integral_of(result: Result, likelihood: Likelihood, size: int) -> Integral:
     return Integral(log_density, likelihood.cost(size), harmless, likelihood, offset, likelihood.may_go_on)
 
 
+def log_posterior(result: Result, integral: Integral, rows: Array) -> Array:
+    """Give the log integrand at these rows of the samples, with no call of the likelihood."""
+    assert integral.likelihood is not None
+    log_prior = result.positions_log_prior
+    log_prior = integral.likelihood.decode(result.positions).log_prior if log_prior is None else log_prior
+    return xp.take(xp.asarray(result.log_likelihood, float) - integral.offset + log_prior, rows)
+
+
 def fit_posterior(
     result: Result,
     sets: Sets,
     integral: Integral,
     fold: Fold | None = None,
-    num_dead: int = 0,
-    fresh: Fresh | None = None,
     measures: bool = True,
     curves: bool = True,
     sheared: bool = False,
 ) -> Fitted:
-    """Fit a density to the samples, and bring the two halves and the search's candidates into its coordinates.
+    """Fit a density to the samples, and bring the two halves into its coordinates.
 
     Args:
-        num_dead, fresh: How many dead points are candidates, and the draws of the prior that join them.
         measures: Whether importance sampling follows. Only then are the halves prepared.
         curves, sheared: Whether to fit the nonlinear transforms, and the shears among them.
     """
-    likelihood, (pooled, fitted, held_out, dead), size = integral.likelihood, sets, len(sets.pooled.rows)
+    likelihood, (pooled, fitted, held_out, _), size = integral.likelihood, sets, len(sets.pooled.rows)
     assert likelihood is not None
-    target, chosen = likelihood.model.target(), evenly(num_dead, size)
-    starts = xp.vstack([xp.take(dead.positions, chosen), *([] if fresh is None else [fresh.positions])])
-    others = [starts, *[held_out.positions, fitted.positions] * measures]
-    apart = None if result.added is None else xp.take(result.added, pooled.rows)
-    curved = ~target.discrete if curves else None
-    density, u, log_det = fit_density(
+    target = likelihood.model.target()
+    density, u, log_det, plain = fit_density(
         pooled,
         target.periodic,
-        curved,
-        likelihood.hierarchy,
-        apart,
+        curved=~target.discrete if curves else None,
+        hierarchy=likelihood.hierarchy,
+        apart=None if result.added is None else xp.take(result.added, pooled.rows),
         fold=fold,
-        others=xp.vstack(others),
+        others=xp.vstack([held_out.positions, fitted.positions]) if measures else None,
         sheared=sheared,
     )
-    pooled_u, starts_u, held_out_u, fitted_u = xp.split(u, np.cumsum([size, len(starts), size * measures]))
+    pooled_u, held_out_u, fitted_u = xp.split(u, [size, size + size * measures])
+    log_constant: Array | float = 0.0
+    if not likelihood.model.layout.normalised:
+        # Only the constant keeps the integrand from matching a good fit. A poor fit overstates it, which is safe.
+        own = log_posterior(result, integral, pooled.rows) + log_det[:size]
+        log_constant = xp.median(own - density.mixture.gaussians(pooled_u)[0])
+    if not measures:
+        return Fitted(density, pooled_u, None, plain, log_constant)
 
-    log_prior = result.positions_log_prior
-    log_prior = likelihood.decode(result.positions).log_prior if log_prior is None else log_prior
-    rows = xp.concatenate([xp.take(dead.rows, chosen), *[held_out.rows] * measures])
-    log_density = xp.take(xp.asarray(result.log_likelihood, float) - integral.offset + log_prior, rows)
-    if fresh is not None:
-        log_density = xp.concatenate([log_density[:num_dead], fresh.log_density, log_density[num_dead:]])
-    of_starts, of_held_out = xp.split(log_density + log_det[size : size + len(log_density)], [len(starts)])
-
+    of_held_out = log_posterior(result, integral, held_out.rows) + log_det[size : 2 * size]
     # Samples that remember their seeds are worth less, as those of any autoregressive chain are.
     memory = xp.clip(result.diagnostics.position_memory, 0, MOST_MEMORY)
     independent = held_out.effective_size * (1 - memory) / (1 + memory)
     samples = Samples(fitted_u, fitted.effective_size, held_out_u, independent, of_held_out, xp.zeros(()))
-    return Fitted(density, pooled_u, samples if measures else None, Candidates(starts, starts_u, of_starts))
+    return Fitted(density, pooled_u, samples, plain, log_constant)

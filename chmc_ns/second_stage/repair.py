@@ -18,7 +18,7 @@ from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import PER_SAMPLE
 from chmc_ns.second_stage.integral import Measured
-from chmc_ns.second_stage.multistart import is_missed
+from chmc_ns.second_stage.peaks import is_missed
 
 MISPLACED = 0.03  # chosen by trial: the share of the posterior that a run may have in the wrong modes, beyond noise
 

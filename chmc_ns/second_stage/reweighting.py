@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from chmc_ns.core import xp
 from chmc_ns.core.keys import generator, substream
 from chmc_ns.core.weights import effective_size, normalise, systematic
 from chmc_ns.model.likelihood import Likelihood
@@ -14,7 +15,7 @@ from chmc_ns.model.relocation import relocate
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended
-from chmc_ns.second_stage import multistart
+from chmc_ns.second_stage import search
 from chmc_ns.second_stage.stage import Goal, Scope, second_stage
 
 # These are chosen.
@@ -22,8 +23,7 @@ REWEIGHTED, EVEN_SHARE = 4000, 0.2  # samples that are evaluated again; so many 
 PROBES = 32  # of them show whether the likelihood has changed at all
 BATCH, BUDGET = 2000, 50_000  # of importance draws
 FEWEST_EFFECTIVE, EFFECTIVE_PER_DIM = 40, 3  # samples that the new weights must leave
-CLIMBERS, PRIOR_DRAWS = 64, 1000
-BEYOND = 0.05  # share of the new prior along an axis that may lie beyond all old samples, if nothing can climb there
+CLIMBING_LIKE = 500  # the search makes as many climbs as after a run with so many live points
 
 
 def reweight(key: Array, old: Result, likelihood: Likelihood, target_error: Array, budget: float | None) -> Result:
@@ -34,16 +34,11 @@ def reweight(key: Array, old: Result, likelihood: Likelihood, target_error: Arra
     if not result.effective_sample_size >= fewest:
         return extended(result, 0, {Fault.BEYOND_THE_RUN: True})
 
-    budget, draws = budget or BUDGET, likelihood.draw(key, -1, PRIOR_DRAWS)
-    climbs = multistart.num_climbers(CLIMBERS, likelihood.model.dim)
-    affordable = multistart.cost(likelihood, climbs) < (budget - result.num_evaluations) / 2
-    leads = draws[: climbs // 2] if multistart.can_climb(likelihood.model) and affordable else None
-    if leads is None:
-        known = moved.positions[moved.log_det > -np.inf]
-        beyond = ((draws < known.min(0)) | (draws > known.max(0))).mean(0)
-        result = extended(result, 0, {Fault.BEYOND_THE_RUN: beyond.max() > BEYOND})
-    goal = Goal(target_error, np.asarray(budget, float))  # type: ignore[arg-type]
-    return second_stage(substream(key, 1), result, likelihood, goal, Scope(BATCH, leads))
+    effort = search.effort_of(likelihood, CLIMBING_LIKE, BATCH, search.cheap_values(likelihood.model))
+    goal = Goal(target_error, xp.asarray(budget or np.inf, float), min_budget=float(BUDGET))
+    result = second_stage(substream(key, 1), result, likelihood, goal, Scope(BATCH, effort))
+    # The old samples say nothing of a new peak, so without a search nothing does.
+    return extended(result, 0, {Fault.BEYOND_THE_RUN: np.logical_not(result.diagnostics.scouted)})
 
 
 def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.ndarray, log_det: np.ndarray) -> Result:
@@ -78,6 +73,7 @@ def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.n
     faults, real = old.diagnostics.faults, z.dtype  # what was wrong with the old samples is wrong with these
     place = jax.tree.map(lambda x: x[-1], samples)
     checks = dict(num_nan=np.zeros_like(old.diagnostics.num_nan), nan_parameters=place, missed_parameters=place)
+    unsearched = dict(scouted=np.asarray(False), searched_share=np.ones((), real))
     return replace(
         old,
         log_evidence=np.asarray(log_evidence, real),  # type: ignore[arg-type]
@@ -89,7 +85,7 @@ def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.n
         log_likelihood_birth=np.full(len(z), -np.inf, real),  # type: ignore[arg-type]
         num_evaluations=np.full_like(old.num_evaluations, spent),  # type: ignore[arg-type]
         reliable=faults == 0,
-        diagnostics=replace(old.diagnostics, faults=faults, scouted=np.asarray(False), **checks),  # type: ignore[arg-type]
+        diagnostics=replace(old.diagnostics, faults=faults, **unsearched, **checks),  # type: ignore[arg-type]
         record=jax.tree.map(lambda x: x[:0], old.record),
         rows=None,
         positions=z,  # type: ignore[arg-type]

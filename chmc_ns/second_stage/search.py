@@ -1,10 +1,11 @@
-"""Search for modes that the run missed, and add them to the fitted mixture.
+"""Search for modes that the samples lack, and add them to the fitted mixture.
 
-`stage` calls `search` before importance sampling, so that the draws cover the new modes too. This module chooses
-where climbs start and when they stop, and `multistart` does the climbing. The search on an emulator shares
-`with_peaks`, which turns peaks into components.
+This is the one search, for every way to run. `stage` calls it before importance sampling, so that the draws cover the
+new modes too. It goes in waves: `scan` chooses the starts, `multistart` climbs from them, and `peaks` adds what is new.
 """
 
+import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,206 +13,222 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
-from chmc_ns.density.circles import Seam
-from chmc_ns.density.cloud import cholesky_solve
 from chmc_ns.density.fit import Density
-from chmc_ns.density.gaussian import from_correlations
-from chmc_ns.density.mixture import Component, Mixture
-from chmc_ns.density.transforms import Composed
-from chmc_ns.second_stage import multistart
+from chmc_ns.density.mixture import Mixture
+from chmc_ns.model.likelihood import Likelihood
+from chmc_ns.model.model import Model
+from chmc_ns.second_stage import halves, multistart, scan
 from chmc_ns.second_stage.integral import Integral
-from chmc_ns.second_stage.multistart import LIGHTEST, Peaks, is_missed
+from chmc_ns.second_stage.multistart import LOW_DIM, MOST_DIM, Peaks
+from chmc_ns.second_stage.peaks import CELL, LIGHTEST, SHORTFALL, is_missed, share_of_samples, with_peaks
+from chmc_ns.second_stage.scan import Candidates, Known
 
-# The tuning numbers here were chosen by trial.
-SEARCH_SHARE = 0.6  # the share of the budget that the search may take, unless the first wave alone takes more
-CANDIDATES = 100  # points in each group, of which the one that the mixture explains worst starts a climb
+# The scan of a usual run may do WORK, in the units of `model.price`, which was measured as under a second of one core.
+# Its own arithmetic has the price OVERHEAD for each coordinate of a point.
+WORK, OVERHEAD = 1.1e9, 65
+# The rest were chosen by trial, on the problems of benchmarks/problems.py.
+# It takes at most MOST_VALUES. Below FULL_DIM dimensions a slope is easier to hit, and it takes (dim / FULL_DIM)^2 of
+# them, but at least the share LEAST_SHARE.
+MOST_VALUES, FULL_DIM, LEAST_SHARE = 8e5, 10, 0.1
+# However dear a call is, it takes FEWEST_VALUES, or DEAR_SHARE of the evaluations so far, for each of up to MOST_MODES
+# known modes. A model with several is likely to have more, and one that the run missed counts twice.
+FEWEST_VALUES, DEAR_SHARE, MOST_MODES = 2000, 0.04, 6
+DEAR_GROUP = 32  # points for each lane in a batch of dear calls: the best of more would hide the slope of a second peak
+LATER_SHARE = 0.1  # of the cheap values, which each later wave takes afresh
+# The scan and the whole search may take these shares of a budget, unless the first climbs alone take more.
+SCAN_SHARE, SEARCH_SHARE = 0.25, 0.6
+LARGE_CALLS_FROM = 50_000  # cheap values: with fewer, larger calls would not repay their compilation
+# A wave has a lane for every LIVE_PER_LANE live points, within these limits. Without a gradient it has the fewest.
+LIVE_PER_LANE, FEWEST_LANES, MOST_LANES = 10, 8, 400
+LANES_PER_DRAW = 8  # for so many lanes, one more climb starts at a draw of the prior, whatever explains it
+FEWEST_DRAWS = 100  # of the prior, which show its size
+FIRST_WIDTH = 0.1  # of a climber's first Gaussian, over the start's distance from the known modes
 MOST_UNSEEN = 1  # if the run missed several peaks, waves go on while more than so many are expected to be unseen
-TANGENT = 0.1  # the step of the central differences, in widths of a peak, over which the transforms are nearly linear
-LOOSEST_BOUND = 2  # nats by which a new component that outweighs the run's Z may exceed the bound on its peak's mass
-LOG_HEAVIEST = 50  # the limit on a component's log mass, which keeps the mass within float32
+EXPLAINED = 0.2  # a climb by differences stops if less than this share of its depth is `scan.unexplained`
+SURE_HITS = 3  # derived: a region that expects so many draws gets at least one in 95% of runs
 
 
-class Candidates(NamedTuple):
-    """Points that climbs may start from: dead points in order of likelihood, and then fresh draws of the prior."""
+class Effort(NamedTuple):
+    """How hard to search."""
 
-    positions: Array  # (points, dim)
-    u: Array  # (points, dim) in the mixture's coordinates
-    log_density: Array  # (points,) of the posterior, in those
+    likelihood: Likelihood  # which makes larger calls than usual, and keeps no journal, if its values are cheap
+    lanes: int
+    group: int  # points for each lane in a batch of the scan
+    cheap_values: Array | float  # () how many values of the likelihood take no time that matters
+
+    @property
+    def num_climbers(self) -> int:
+        return self.lanes + self.lanes // LANES_PER_DRAW * self.likelihood.has_gradient
+
+    @property
+    def num_drawn(self) -> int:
+        """The number of draws of the prior in a batch of the scan."""
+        return self.group * scan.num_from_prior(self.lanes, self.likelihood.model.dim)
+
+    def prepare(self, key: Array) -> None:
+        """Start to compile the search, so that it is ready when the run needs it."""
+        self.likelihood.prepare_values(key, self.num_drawn)
+        multistart.prepare(self.likelihood, key, self.num_climbers)
 
 
-class Fresh(NamedTuple):
-    """New draws of the prior, and the evaluations that they cost."""
+def cheap_values(model: Model, scale: float = 1.0) -> float:
+    """Give the number of values that a scan can take in about a second, times `scale`."""
+    return scale * min(WORK / (model.program.price + OVERHEAD * model.dim), MOST_VALUES)
 
-    positions: Array  # (points, dim)
-    log_density: Array  # (points,) of the posterior, or NaN if the budget could not pay for it
-    spent: Array  # ()
+
+def effort_of(likelihood: Likelihood, num_live: int, batch: int, values: Array | float) -> Effort | None:
+    """Choose the effort for so many live points, draws in a batch and cheap values. None means no search."""
+    model, dim = likelihood.model, likelihood.model.dim
+    if dim > MOST_DIM:
+        return None
+    # In many dimensions each climber holds a large matrix.
+    lanes = int(num_live / LIVE_PER_LANE * min(2 * LOW_DIM / dim, 1) ** 2) if likelihood.has_gradient else 0
+    lanes = int(np.clip(lanes, FEWEST_LANES, MOST_LANES))
+    if likelihood.is_dear or cheap_values(model) < LARGE_CALLS_FROM:
+        return Effort(likelihood, lanes, DEAR_GROUP, values)
+    group = max(batch // lanes, DEAR_GROUP)
+    return Effort(Likelihood(model, likelihood.batch_size, likelihood.mesh, *[group * lanes] * 2), lanes, group, values)
+
+
+class Clues(NamedTuple):
+    """What the run has left for the search."""
+
+    fitted: Density
+    plain: Density  # a Gaussian for each mode, in the model's own coordinates
+    samples: Array  # (batch, dim) of equal weight
+    dead: Array  # (batch, dim) dead points in order of likelihood
+    dead_log_density: Array  # (batch,) of the posterior, over the run's Z
+    held: Array  # (2, room) the share of the posterior that each half of the run has in each mode
+    wary: Array  # () whether a mode that only one half holds suggests others
+    num_evaluations: Array  # () so far
 
 
 class Search(NamedTuple):
     """The state of the search between two waves, and its outcome after the last."""
 
     mixture: Mixture
+    plain: Mixture
     peaks: Peaks  # for each place in a wave, the heaviest of any wave
     confirmed: Array  # (room,) the modes that a climb from the prior has reached
     waves: Array  # ()
     fruitful: Array  # () whether the last wave found a new peak
-    spent: Array  # ()
+    scanned: Array  # () evaluations by the scan
+    climbed: Array  # () and by the climbs
+    share: Array  # () the smallest share of the prior that its draws would probably have touched
 
     @staticmethod
-    def none(size: int, mixture: Mixture) -> "Search":
-        """Give a search that has made none of its waves of `size` climbs."""
-        none, peaks = xp.asarray(0, int), Peaks.none(size, mixture.table.gaussian.centre.shape[1])
-        return Search(mixture, peaks, xp.zeros(mixture.room, bool), none, none > 0, xp.zeros(()))
+    def none(peaks: Peaks, fitted: Density, plain: Density) -> "Search":
+        """Give a search that has made none of its waves."""
+        none, zero, unconfirmed = xp.asarray(0, int), xp.zeros(()), xp.zeros(fitted.mixture.room, bool)
+        return Search(fitted.mixture, plain.mixture, peaks, unconfirmed, none, none > 0, zero, zero, zero + 1)
 
 
-def num_dead(climbs: int) -> int:
-    """Give the number of dead points among the candidates, for waves of so many climbs."""
-    return (climbs // 2 - climbs // 4) * CANDIDATES
+def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget: Array, strict: Array) -> Search:
+    """Run waves of climbs, for as long as they find peaks that the mixture lacks or the run's halves are in doubt.
 
-
-def fresh_draws(key: Array, integral: Integral, climbs: int, budget: Array) -> Fresh:
-    """Draw candidates from the prior, and evaluate them if the budget can pay for that and for one wave.
-
-    A mode that the run never reached may show among such draws, which cost far less than climbs.
+    The climbs stay within the `budget` of evaluations. So does the scan, if that budget is `strict`.
     """
-    size, likelihood = climbs // 4 * CANDIDATES, integral.likelihood
-    assert likelihood is not None
-    positions, price = xp.asarray(likelihood.draw(key, 0, size), float), likelihood.cost(size)
-    affordable = price + multistart.cost(likelihood, climbs) <= budget
-    log_density = xp.when(affordable, lambda: integral.at(positions)[0], xp.full(size, np.nan, float))
-    return Fresh(positions, log_density, xp.asarray(affordable * price, float))
+    (likelihood, lanes, group, _), dim = effort, clues.samples.shape[1]
+    target, size, drawing = likelihood.model.target(), effort.num_climbers, scan.num_from_prior(lanes, dim)
+    # Where climbs can be left out one by one, a wave needs only what the first of them takes.
+    one_by_one = xp.on_host() and not likelihood.has_gradient
+    batch_price, least = likelihood.cost(group * lanes), multistart.cost(likelihood, 1 if one_by_one else size)
 
+    repeats = -(-FEWEST_DRAWS // (group * drawing))  # of the scan's own size, so that they compile nothing more
+    draws = xp.vstack([xp.asarray(likelihood.draw(key, -i, group * drawing), float) for i in range(repeats)])
+    at_first = Known.of(clues.plain, clues.samples, draws)
+    cheap = effort.cheap_values * float(np.clip((dim / FULL_DIM) ** 2, LEAST_SHARE, 1))
 
-def search(
-    key: Array,
-    integral: Integral,
-    density: Density,
-    samples: Array,
-    candidates: Candidates,
-    leads: Array,
-    fewest_starts: Array,
-    budget: Array,
-) -> Search:
-    """Run waves of climbs, for as long as they find peaks that the mixture lacks.
+    def num_batches(last: Search) -> Array:
+        """Give the number of batches that the scan of the next wave takes."""
+        modes = last.plain.size
+        counted = xp.minimum(2 * modes - clues.plain.mixture.size, MOST_MODES)
+        wanted = xp.maximum(DEAR_SHARE * clues.num_evaluations, FEWEST_VALUES) * counted
+        wanted = xp.maximum(xp.maximum(wanted, cheap) - last.scanned, LATER_SHARE * cheap)
+        # Each point is whitened twice for each mode.
+        wanted = xp.ceil(xp.minimum(wanted, WORK / ((OVERHEAD + dim) * dim * (1 + modes / 8))) / batch_price)
+        left = xp.minimum(SCAN_SHARE * budget, budget - least - last.climbed) - last.scanned
+        return xp.where(strict, xp.clip(xp.floor(left / batch_price), 0, wanted), wanted).astype(int)
 
-    Half of a wave starts from the `candidates`, since a mode that was lost left dead points. The other half starts from
-    the `leads` in the first wave, and later from draws of the prior. `samples` are the run's, of equal weight.
-    While nothing new is found, waves go on to `fewest_starts` climbs, if the budget of evaluations allows.
-    """
-    likelihood = integral.likelihood
-    assert likelihood is not None
-    size, periodic = 2 * len(leads), likelihood.model.target().periodic
-    price = multistart.cost(likelihood, size)
+    def spent(last: Search) -> Array:
+        return last.climbed + strict * last.scanned
 
-    def wave(carry: tuple[Search, Array]) -> tuple[Search, Array]:
-        """Run one wave. The carry holds the search so far, and a mask of the candidates that are still unused."""
-        last, unused = carry
-        stream, known, first = substream(key, last.waves), density._replace(mixture=last.mixture), last.waves == 0
-        odd = _oddest(candidates, unused, last.mixture)
-        drawn = xp.when(xp.logical_not(first), lambda: likelihood.draw(stream, 1, size // 2), leads)
-        peaks = multistart.climb(
-            likelihood, stream, xp.vstack([xp.take(candidates.positions, odd), drawn]), integral.offset
+    def wave(carry: tuple[Search, Candidates]) -> tuple[Search, Candidates]:
+        last, kept = carry
+        known = at_first._replace(density=clues.plain._replace(mixture=last.plain))
+        first, count = xp.round(last.scanned / batch_price).astype(int), num_batches(last)
+        kept, highest = scan.scan(key, integral, known, kept.ranked(known), group, first, first + count)
+        last, best = last._replace(scanned=last.scanned + count * batch_price), kept.best()
+
+        # The later waves are for rugged posteriors, where only a high draw leads to a peak that matters.
+        drawn = xp.where((last.waves > 0) & (count > 0), highest.positions[: size - lanes], draws[: size - lanes])
+        starts, goes_on = xp.vstack([best.positions, drawn]), _worth_a_climb(known, clues.samples)
+        active = xp.ones(size, bool)
+        if one_by_one:
+            active = goes_on(best.positions, best.log_density) & (best.rank > -np.inf)
+            affordable = max((SEARCH_SHARE * budget - spent(last)) // least, 1)
+            active &= xp.argsort(xp.argsort(-xp.where(active, best.rank, -np.inf))) < affordable
+        scales = _first_scales(known, starts, target.discrete)
+        peaks, price = multistart.climb(substream(key, -1 - last.waves), integral, starts, scales, active, goes_on)
+
+        # With many dimensions or with integers, a fit is too rough for its height to tell whether it holds a peak.
+        near, rough = share_of_samples(clues.samples, peaks, target.periodic), dim > LOW_DIM or target.discrete.any()
+        unseen = peaks._replace(
+            log_mass=xp.where(not rough or is_missed(xp.exp(peaks.log_mass), near), peaks.log_mass, -np.inf)
         )
-
-        # In many dimensions a fit is too rough for its height to tell whether it holds a peak, so ask the samples too.
-        near = multistart.share_of_samples(samples, peaks, periodic)
-        unseen = likelihood.model.dim <= multistart.LOW_DIM or is_missed(xp.exp(peaks.log_mass), near)
-        grown, modes, new = with_peaks(known, peaks._replace(log_mass=xp.where(unseen, peaks.log_mass, -np.inf)))
-        # The second half of the leads are draws of the prior too.
-        from_prior = np.arange(size) >= xp.where(first, size - size // 4, size // 2)
-        from_prior |= (np.arange(size) < size // 2) & (np.arange(size) >= size // 2 - size // 4)
-        reached = from_prior & ((peaks.log_mass > np.log(LIGHTEST)) & ~new | (near > 0))
-        found = Search(
-            mixture=grown,
+        joined = with_peaks(clues.fitted._replace(mixture=last.mixture), known.density, unseen)
+        from_prior = (np.arange(size) < drawing) | (np.arange(size) >= lanes)
+        reached = from_prior & ((peaks.log_mass > np.log(LIGHTEST)) & ~joined.missed | (near > 0))
+        found = last._replace(
+            mixture=joined.fitted,
+            plain=joined.plain,
             peaks=last.peaks.heavier(peaks),
-            confirmed=last.confirmed | (reached @ (modes[:, None] == np.arange(grown.room))),
+            confirmed=last.confirmed | (reached @ (joined.modes[:, None] == np.arange(joined.fitted.room))),
             waves=last.waves + 1,
-            fruitful=grown.size > last.mixture.size,
-            spent=last.spent + price,
+            fruitful=joined.fitted.size > last.mixture.size,
+            climbed=last.climbed + price,
+            share=xp.minimum(SURE_HITS / xp.asarray((first + count) * group * drawing, float), 1),
         )
-        return found, unused & (np.arange(unused.size).reshape(unused.shape) != odd[:, None])
+        return found, kept._replace(log_density=xp.where(kept.rank == best.rank, -np.inf, kept.log_density))
 
-    def worthwhile(carry: tuple[Search, Array]) -> Array:
+    def worthwhile(carry: tuple[Search, Candidates]) -> Array:
         """Tell whether another wave is both wanted and affordable."""
-        last = carry[0]
-        # With W peaks from N climbs, about W (W + 1) / N are still unseen (Boender and Rinnooy Kan 1987).
-        climbs, known = last.waves * size, last.mixture.size
-        too_few = (climbs < fewest_starts) & (known == density.mixture.size)
-        unseen = xp.where(known > density.mixture.size + 1, known * (known + 1), 0) > MOST_UNSEEN * climbs
-        again = (last.fruitful | too_few | unseen) & (last.spent + price <= SEARCH_SHARE * budget)
-        wanted = xp.where(last.waves == 0, price <= budget, again)
+        last, again = carry[0], carry[0].fruitful
+        if likelihood.has_gradient:
+            # With W peaks from N climbs, about W (W + 1) / N are still unseen (Boender and Rinnooy Kan 1987).
+            known, added = last.mixture.size, last.mixture.size - clues.fitted.mixture.size
+            again = again | (added > 1) & (known * (known + 1) > MOST_UNSEEN * last.waves * size)
+            again = again | clues.wary & halves.are_doubtful(clues.held, clues.held.sum(0), last.confirmed)
+        wanted = xp.where(last.waves == 0, least <= budget, again & (spent(last) + least <= SEARCH_SHARE * budget))
         return integral.may_go_on(wanted, lambda: "looking for missed modes")
 
-    return xp.while_loop(
-        worthwhile, wave, (Search.none(size, density.mixture), xp.ones((size // 2, CANDIDATES), bool))
-    )[0]
+    nothing = Search.none(Peaks.none(size, dim), clues.fitted, clues.plain)
+    dead = scan.from_dead(at_first, clues.dead, clues.dead_log_density, lanes)
+    return xp.while_loop(worthwhile, wave, (nothing, dead))[0]
 
 
-def _oddest(candidates: Candidates, unused: Array, mixture: Mixture) -> Array:
-    """Choose from each group of candidates the unused one where the posterior most exceeds what the mixture gives."""
-    expected = mixture.gaussians(candidates.u)[0]
-    highest = xp.where(expected < np.inf, expected, -np.inf).max()
-    # Far out, small errors in the widths add up to many nats, so the excess is measured against the depth.
-    oddness = (candidates.log_density - expected) / (
-        candidates.u.shape[1] + xp.maximum(highest - candidates.log_density, 0)
-    )
-    groups = oddness.reshape(unused.shape)
-    return np.arange(0, unused.size, CANDIDATES) + xp.argmax(xp.where(unused & ~xp.isnan(groups), groups, -np.inf), 1)
+def _first_scales(known: Known, starts: Array, discrete: np.ndarray) -> Array:
+    """Guess the widths of the peak above each start. Short first steps keep a climber in the basin that it starts in.
 
-
-class _Joining(NamedTuple):
-    """The state of the loop that adds peaks to the mixture."""
-
-    mixture: Mixture
-    log_covered: Array  # (peaks,) the mixture's log density at each top, times Z
-    waiting: Array  # (peaks,) which are still to be added
-
-
-def with_peaks(density: Density, peaks: Peaks) -> tuple[Mixture, Array, Array]:
-    """Add a component for each peak that the mixture misses, heaviest first.
-
-    Also gives the nearest known mode of each peak, and whether it was missed.
-    The masses of the mixture, and the densities and masses of the peaks, are in units of the run's Z.
+    An integer stays fixed, and is taken to be as free as in the heaviest known mode.
     """
-    size, dim = peaks.position.shape
-    tops, axes, log_det = _carried(peaks, density.transform)
-    log_height = peaks.log_density + log_det
-
-    def lacking(log_covered: Array) -> Array:
-        return (peaks.log_mass > np.log(LIGHTEST)) & is_missed(1.0, xp.exp(log_covered - log_height))
-
-    def join(last: _Joining) -> _Joining:
-        best, count = xp.argmax(xp.where(last.waiting, peaks.log_mass, -np.inf)), last.mixture.size
-        own, scale = xp.row(axes, best), xp.sqrt(xp.sum(xp.row(axes, best) ** 2, axis=0))
-        roots = cholesky_solve((own / scale).T @ (own / scale), xp.eye(dim))
-        new = from_correlations(xp.row(tops, best), scale, *roots, xp.isfinite(roots[1]).all())
-        # Give the component the mass that matches the peak's height, so that the peak is not added again. That mass is
-        # limited, since a cusp would get far too much.
-        log_shape, most = new.log_density(new.whiten(tops)[1]), xp.clip(peaks.log_mass + LOOSEST_BOUND, 0, LOG_HEAVIEST)
-        log_mass = xp.row(xp.minimum(log_height - log_shape, most), best)
-        grown = last.mixture.with_component(count, Component(new, xp.exp(log_mass), count))
-        more = grown, xp.add_logs(last.log_covered, log_mass + log_shape)
-        mixture, log_covered = xp.choose(xp.isfinite(new.log_det + new.centre.sum()), more, last[:2])
-        return _Joining(mixture, log_covered, last.waiting & (np.arange(size) != best) & lacking(log_covered))
-
-    log_covered, modes = density.mixture.gaussians(tops)
-    first = _Joining(density.mixture, log_covered, lacking(log_covered))
-    last = xp.while_loop(lambda last: last.waiting.any() & (last.mixture.size < last.mixture.room), join, first)
-    return last.mixture, modes, first.waiting
+    mixture, dim = known.density.mixture, starts.shape[1]
+    widths = xp.sqrt(xp.sum(mixture.gaussian(xp.argmax(mixture.table.mass)).factor ** 2, axis=1))
+    distance = xp.sqrt(xp.fmax(2 * known.depths(starts, xp.zeros(len(starts)))[1] / dim, 1))
+    scales = FIRST_WIDTH * xp.minimum(distance[:, None] * widths, known.prior_scale)
+    return xp.where(discrete, xp.maximum(widths, CELL), scales)
 
 
-def _carried(peaks: Peaks, transform: Composed) -> tuple[Array, Array, Array]:
-    """Give the tops, the axes and the log Jacobians of the peaks in the mixture's coordinates.
+def _worth_a_climb(known: Known, samples: Array) -> multistart.GoesOn:
+    """Give the test by which a dear climb stops: where the known modes explain it, or where it is among the samples."""
 
-    The axes are carried through the transforms by central differences.
-    """
-    (size, dim), steps = peaks.position.shape, TANGENT * peaks.factor.swapaxes(1, 2)
-    near, total = (
-        (peaks.position[:, None] + xp.concatenate([0 * steps[:, :1], steps, -steps], 1)).astype(float),
-        xp.zeros(size),
-    )
-    for part in transform.parts:
-        moved, log_det = (x.reshape(size, 2 * dim + 1, -1) for x in part.inverse(near.reshape(-1, dim)))
-        # At the cut of an angle, the displaced points must stay in the same turn as their top.
-        near, total = near + (moved - near)[:, :1] if isinstance(part, Seam) else moved, total + log_det[:, 0, 0]
-    return near[:, 0], (near[:, 1 : dim + 1] - near[:, dim + 1 :]) / (2 * TANGENT), total
+    def goes_on(positions: Array, log_density: Array) -> Array:
+        (depth, predicted), dim = known.depths(positions, log_density), positions.shape[1]
+        among = (predicted < bulk()) & (depth > -math.log(SHORTFALL) - dim / 4)
+        return (scan.unexplained(depth, predicted, dim) > EXPLAINED) & ~among
+
+    @cache
+    def bulk() -> Array:
+        return xp.quantile(known.depths(samples, xp.zeros(len(samples)))[1], 0.99)
+
+    return goes_on

@@ -5,6 +5,7 @@ It is given a result for its samples, and a likelihood, and knows nothing of whe
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.density.fit import Density, fit_density
+from chmc_ns.density.gaussian import Gaussian
 from chmc_ns.density.samples import Resampled
 from chmc_ns.density.symmetry import Fold
 from chmc_ns.model.likelihood import POSITIONS_PER_CALL, Likelihood, real
@@ -24,16 +26,17 @@ from chmc_ns.results.fields import Refinement
 from chmc_ns.results.precision import with_precision
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended, with_estimates
-from chmc_ns.second_stage import halves, multistart
+from chmc_ns.second_stage import halves
 from chmc_ns.second_stage.annealing import FROM_DIM, anneal
 from chmc_ns.second_stage.estimator import Estimate
 from chmc_ns.second_stage.importance import measure
 from chmc_ns.second_stage.integral import Integral, Measured, Samples
 from chmc_ns.second_stage.invariance import Invariance, check_invariance
 from chmc_ns.second_stage.multistart import Peaks
-from chmc_ns.second_stage.posterior import Fitted, Sets, fit_posterior, integral_of, sets_of
+from chmc_ns.second_stage.peaks import flag_missed
+from chmc_ns.second_stage.posterior import Fitted, Sets, fit_posterior, integral_of, log_posterior, sets_of
 from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
-from chmc_ns.second_stage.search import Search, fresh_draws, num_dead, search
+from chmc_ns.second_stage.search import Clues, Effort, Search, search
 
 HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)  # faults that no second stage can mend
 # These are streams of the run's key, far from those of its prior and its rounds.
@@ -45,11 +48,9 @@ BUDGET, MIN_BUDGET = 2, 100_000  # what the stage may spend: times the evaluatio
 LARGEST_BATCH = 8000  # draws
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # this share of the target error goes to that constant, and the rest of its square to the evidence
-THOROUGH_SEARCH = 600  # climbs, where there is reason to suspect a missed mode
 # These are chosen by argument.
 FEWEST_SAMPLES = 1000  # effective, which is enough to plot
 DRAWS_PER_SAMPLE = 1.2  # effective draws that resampling takes to give one effective sample
-DEEP_VARIANCE = 1.0  # of log Z from the shrinkages, at which the samples descend from only about two first draws
 
 
 class Goal(NamedTuple):
@@ -64,22 +65,16 @@ class Goal(NamedTuple):
 NESTED_ALONE = Goal(None, np.inf)  # type: ignore[arg-type]
 
 
-class Emulation(NamedTuple):
-    """The search and the importance sampling for a likelihood that is too dear for the plain ones."""
-
-    search: Callable[[Array, Integral, Density, Array], Search]  # from a key to a budget
-    measure: Callable[[Array, Integral, Density, Samples, Array, Array], Measured]  # as `importance.measure`
-
-
-Emulate = Callable[[Result, Fold | None], Emulation]  # trains an emulator on the samples of a result
+Measure = Callable[[Array, Integral, Density, Samples, Array, Array], Measured]  # as `importance.measure`
+# This gives a measure that trains an emulator on the samples of a result, and on the modes that the search added.
+Emulate = Callable[[Result, Fold | None, list[Gaussian]], Measure]
 
 
 class Scope(NamedTuple):
     """What the caller asks of the stage."""
 
     batch: int  # draws at a time
-    leads: Array | None = None  # (climbs / 2, dim) where half of the first climbs start; None for no climbs
-    thorough: Array | bool = False  # () whether there is reason to suspect a missed mode
+    effort: Effort | None = None  # None for no search
     again: bool = False  # whether the samples have been judged before, so that only log Z is to be measured
     emulate: Emulate | None = None
 
@@ -91,6 +86,8 @@ class _Outcome(NamedTuple):
     num_temperatures: Array  # ()
     repair: Repair
     peaks: Peaks
+    searched: Array  # () whether any wave of the search was made
+    searched_share: Array  # ()
     doubtful: Array  # () whether there may well be more modes
     spent: Array  # ()
 
@@ -104,21 +101,19 @@ def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal,
     result, invariance = _checked(result, sets, likelihood, goal, scope)
     left = goal.max_evaluations - result.num_evaluations
     budget = xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, goal.min_budget))
-    stage = _Stage(
-        key, result, sets, integral_of(result, likelihood, scope.batch), invariance.fold, goal, scope, budget
-    )
+    integral = integral_of(result, likelihood, scope.batch)
+    stage = _Stage(key, result, likelihood, sets, integral, invariance.fold, goal, scope, budget)
 
-    zero, no_peaks = xp.zeros(()), Peaks.none(1 if scope.leads is None else 2 * len(scope.leads), dim)
-    nothing = _Outcome(Estimate.none(), xp.asarray(0, int), Repair.none(scope.batch, dim), no_peaks, zero > 0, zero)
+    zero, no_repair = xp.zeros(()), Repair.none(scope.batch, dim)
+    no_peaks = Peaks.none(*((1, 1) if scope.effort is None else (scope.effort.num_climbers, dim)))
+    nothing = _Outcome(Estimate.none(), xp.asarray(0, int), no_repair, no_peaks, zero > 0, zero + 1, zero > 0, zero)
 
     def work() -> _Outcome:
-        fitted, held, spent = stage.fit()
-        emulation = scope.emulate and scope.emulate(result, invariance.fold)
-        found = stage.search(fitted, held, budget - spent, emulation)
-        return stage.estimate(fitted, held, found, nothing._replace(spent=spent + found.spent), emulation)
+        fitted, held = stage.fit()
+        return stage.estimate(fitted, held, stage.search(fitted, held, no_peaks), nothing)
 
     outcome = xp.when(scope.again or result.diagnostics.faults & HOPELESS == 0, work, nothing)
-    return stage.judge(outcome, likelihood, invariance.rounding)
+    return stage.judge(outcome, invariance.rounding)
 
 
 def _checked(result: Result, sets: Sets, likelihood: Likelihood, goal: Goal, scope: Scope) -> tuple[Result, Invariance]:
@@ -136,6 +131,7 @@ class _Stage(NamedTuple):
 
     key: Array
     result: Result
+    likelihood: Likelihood
     sets: Sets
     integral: Integral
     fold: Fold | None
@@ -148,50 +144,49 @@ class _Stage(NamedTuple):
         """Whether the samples come from chains that remember their positions, and so cannot mend a lopsided run."""
         return self.result.diagnostics.position_memory > MAX_POSITION_MEMORY
 
-    def fit(self) -> tuple[Fitted, Array, Array]:
-        """Fit the density, and bring the candidates of the search into its coordinates.
+    @property
+    def budget_is_strict(self) -> Array:
+        """Whether the user gave the budget. If not, the values of the search's scan come on top of it."""
+        return xp.isfinite(self.goal.max_evaluations)
 
-        Also give the share of the posterior that each half of the samples has in each mode, and the evaluations spent.
-        """
-        result, leads, measures = self.result, self.scope.leads, self.goal.target_error is not None
-        fresh, climbs = None, 0 if leads is None else 2 * len(leads)
-        if climbs:
-            fresh = fresh_draws(substream(self.key, SEARCH_STREAM), self.integral, climbs, self.budget)
-        options = self.fold, num_dead(climbs), fresh, measures, measures, self.scope.emulate is not None
-        fitted = fit_posterior(result, self.sets, self.integral, *options)
-        mixture, half = (
-            fitted.density.mixture,
-            halves.apart(result)[1] > -np.inf if result.half is None else result.half,
-        )
-        held = halves.by_half(mixture.gaussians(fitted.pooled_u)[1], xp.take(half, self.sets.pooled.rows), mixture.room)
-        return fitted, held, xp.zeros(()) if fresh is None else fresh.spent
+    def fit(self) -> tuple[Fitted, Array]:
+        """Fit the density. Also give the share of the posterior that each half of the samples has in each mode."""
+        result, measures, sheared = self.result, self.goal.target_error is not None, self.scope.emulate is not None
+        fitted = fit_posterior(result, self.sets, self.integral, self.fold, measures, measures, sheared)
+        half = halves.apart(result)[1] > -np.inf if result.half is None else result.half
+        mixture, half = fitted.density.mixture, xp.take(half, self.sets.pooled.rows)
+        return fitted, halves.by_half(mixture.gaussians(fitted.pooled_u)[1], half, mixture.room)
 
-    def search(self, fitted: Fitted, held: Array, budget: Array, emulation: Emulation | None) -> Search:
+    def search(self, fitted: Fitted, held: Array, no_peaks: Peaks) -> Search:
         """Add the modes that the samples lack to the mixture. Modes that one half alone holds suggest more."""
-        key, result, density = substream(self.key, SEARCH_STREAM), self.result, fitted.density
-        if emulation is not None:
-            return emulation.search(key, self.integral, density, budget)
-        if self.scope.leads is None:
-            return Search.none(1, density.mixture)
-        # In a deep run one half dies out by chance alone, which says nothing of a single mode.
-        shallow = result.log_evidence_error**2 - result.diagnostics.extra_variance < DEEP_VARIANCE
-        suspect = self.chains_are_slow & (shallow | (density.mixture.size > 1))
-        suspect &= halves.seen_once(held, held.sum(0)).sum() > halves.MOST_SEEN_ONCE
-        fewest, samples = THOROUGH_SEARCH * (suspect | self.scope.thorough), self.sets.pooled.positions
-        return search(key, self.integral, density, samples, fitted.candidates, self.scope.leads, fewest, budget)
+        result, sets = self.result, self.sets
+        if self.scope.effort is None:
+            return Search.none(no_peaks, fitted.density, fitted.plain)
+        integral = integral_of(result, self.scope.effort.likelihood, self.scope.batch, fitted.log_constant)
+        integral = replace(integral, may_go_on=self.integral.may_go_on)
+        dead = sets.dead.positions, log_posterior(result, integral, sets.dead.rows)
+        known = fitted.density, fitted.plain, sets.pooled.positions
+        clues = Clues(*known, *dead, held, self.chains_are_slow, result.num_evaluations)
+        key = substream(self.key, SEARCH_STREAM)
+        return search(key, integral, clues, self.scope.effort, self.budget, self.budget_is_strict)
 
-    def estimate(
-        self, fitted: Fitted, held: Array, found: Search, outcome: _Outcome, emulation: Emulation | None
-    ) -> _Outcome:
+    def estimate(self, fitted: Fitted, held: Array, found: Search, outcome: _Outcome) -> _Outcome:
         """Measure log Z by importance sampling, and compare the modes' shares of the draws with the samples'."""
         result, target_error, shares = self.result, self.goal.target_error, held.sum(0)
+        outcome = outcome._replace(
+            peaks=found.peaks, searched=found.waves > 0, searched_share=found.share, spent=found.scanned + found.climbed
+        )
         if target_error is not None and fitted.samples is not None:
-            unmixed = result.diagnostics.faults & Fault.UNMIXED.value > 0
-            wanted = (result.log_evidence_error > target_error) | (found.mixture.size > fitted.density.mixture.size)
-            allowed = xp.where(wanted | unmixed | self.scope.again, self.budget - outcome.spent, 0)
+            unmixed, known = result.diagnostics.faults & Fault.UNMIXED.value > 0, fitted.density.mixture.size
+            wanted = (result.log_evidence_error > target_error) | (found.mixture.size > known)
+            left = self.budget - found.climbed - self.budget_is_strict * found.scanned
+            allowed, emulated = xp.where(wanted | unmixed | self.scope.again, left, 0), None
+            if self.scope.emulate is not None:
+                added = [found.plain.gaussian(index) for index in range(known, found.plain.size)]
+                emulated = self.scope.emulate(result, self.fold, added)
             density = fitted.density._replace(mixture=found.mixture)
             measured, temperatures = _measure(
-                self.key, self.integral, density, fitted.samples, target_error, allowed, emulation
+                self.key, self.integral, density, fitted.samples, target_error, allowed, emulated
             )
             outcome = outcome._replace(
                 estimate=measured.estimate, num_temperatures=temperatures, spent=outcome.spent + measured.spent
@@ -204,10 +199,9 @@ class _Stage(NamedTuple):
             stream = substream(self.key, REPAIR_STREAM)
             repair, drawn = compare_modes(stream, measured, fitted.pooled_u, self.fold, anyway)
             outcome, shares = outcome._replace(repair=repair), xp.where(measured.estimate.trusted, drawn, shares)
-        doubtful = self.chains_are_slow & halves.are_doubtful(held, shares, found.confirmed)
-        return outcome._replace(peaks=found.peaks, doubtful=doubtful)
+        return outcome._replace(doubtful=self.chains_are_slow & halves.are_doubtful(held, shares, found.confirmed))
 
-    def judge(self, outcome: _Outcome, likelihood: Likelihood, rounding: Array) -> Result:
+    def judge(self, outcome: _Outcome, rounding: Array) -> Result:
         """Take the better estimate, repair the samples, and flag a peak that they still lack."""
         result = extended(self.result, outcome.spent, {Fault.HALVES_DISAGREE: outcome.doubtful})
         if self.goal.target_error is not None:
@@ -218,11 +212,13 @@ class _Stage(NamedTuple):
                 both = xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
             if self.scope.again:
                 return with_estimates(result, both, result.repaired)
-            result = repaired(with_estimates(result, both, outcome.repair.needed), outcome.repair, likelihood)
-        if self.scope.leads is None and self.scope.emulate is None:
+            result = repaired(with_estimates(result, both, outcome.repair.needed), outcome.repair, self.likelihood)
+        if self.scope.effort is None:
             return result
+        diagnostics = replace(result.diagnostics, scouted=outcome.searched, searched_share=outcome.searched_share)
+        result = replace(result, diagnostics=diagnostics)
         samples = xp.choose(outcome.repair.needed, outcome.repair.positions, self.sets.pooled.positions)
-        return multistart.flag_missed(result, samples, outcome.peaks, self.integral.offset, likelihood)
+        return flag_missed(result, samples, outcome.peaks, self.integral.offset, self.likelihood)
 
 
 def _measure(
@@ -232,16 +228,16 @@ def _measure(
     samples: Samples,
     target_error: Array,
     budget: Array,
-    emulation: Emulation | None = None,
+    emulated: Measure | None = None,
 ) -> tuple[Measured, Array]:
     """Estimate Z by plain weights, and by annealing where that is cheaper. Also give the number of temperatures."""
     likelihood, temperatures = integral.likelihood, xp.asarray(0, int)
     assert likelihood is not None
     unnormalised, anneals = not likelihood.model.layout.normalised, likelihood.model.dim >= FROM_DIM
     aim = target_error * float(np.sqrt(1 - unnormalised * CONSTANT_ERROR**2))
-    method = partial(measure, anneals=anneals) if emulation is None else emulation.measure
+    method = partial(measure, anneals=anneals) if emulated is None else emulated
     measured = method(substream(key, DRAW_STREAM), integral, density, samples, aim, budget)
-    if anneals and emulation is None:
+    if anneals and emulated is None:
         measured, temperatures = anneal(substream(key, ANNEAL_STREAM), integral, density, measured, aim, budget)
     if unnormalised:
         found, constant = measured.estimate, partial(_constant, substream(key, CONSTANT_STREAM), likelihood)
@@ -282,7 +278,7 @@ def _constant(key: Array, likelihood: Likelihood, size: int, target_error: Array
 
     draws, count = xp.asarray(likelihood.draw(key, -1, 2 * size), float), xp.asarray(size, float)
     target, fitted = likelihood.model.target(), Resampled(draws[:size], xp.arange(size), count)
-    density, u, log_det = fit_density(fitted, target.periodic, ~target.discrete, others=draws[size:])
+    density, u, log_det, _ = fit_density(fitted, target.periodic, ~target.discrete, others=draws[size:])
     samples = Samples(u[:size], count, u[size:], count, (log_density(draws)[0] + log_det)[size:], xp.zeros(()))
     integral, aim = Integral(log_density, size, draws[0]), CONSTANT_ERROR * target_error
     return measure(key, integral, density, samples, aim, xp.asarray(CONSTANT_BUDGET)).estimate

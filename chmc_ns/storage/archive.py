@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 3
+VERSION = 4
 MOST_INFLATION = 1032  # the most that deflate can shrink data, in a file that a user has compressed
 
 

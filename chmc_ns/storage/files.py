@@ -153,6 +153,8 @@ def _check(result: Any) -> None:
         require((), "f", source_size=result.source_size)
     if diagnostics.scouted is not None:
         require((), "b", scouted=diagnostics.scouted)
+    if diagnostics.searched_share is not None:
+        require((), "f", searched_share=diagnostics.searched_share)
     if result.ranges is not None:
         if not isinstance(result.ranges, Ranges):
             raise ValueError("ranges is of the wrong kind")

@@ -88,6 +88,8 @@ class Folder:
             same_data = identity.same_data(arrays["args"], self.summary(objects))
         self.refuse(["args differ"] * (not same_data))
         with archive.blamed_on(path):
+            if header["version"] < 4:  # its search did not record how much of the prior it covered
+                arrays["results/diagnostics/searched_share"] = np.ones_like(arrays["results/log_evidence"])
             for name, column in columns.items():
                 saved = arrays[archive.storable(f"results/{name}")]
                 if saved.shape != (len(objects), *column.shape[1:]) or saved.dtype != column.dtype:

@@ -23,13 +23,9 @@ def migrated(version: int, arrays: Arrays, blank: dict[str, Any]) -> Arrays:
 
 
 def _from_version_1(old: Arrays, blank: dict[str, Any]) -> Arrays:
-    """Add what version 1 did not save: the flaws, the starts of climbs, and the cost of the last round."""
+    """Add what version 1 did not save: the flaws, and the cost of the last round."""
     # Version 1 never saved a run with flaws.
-    new = {name: np.asarray(x) for name, x in blank.items() if name.startswith(("flaws/", "leads/"))}
-
-    # Version 1 drew the starts of climbs afresh. The earliest points that it kept are the nearest thing to those.
-    positions = [*old["store/blocks/position"][np.argsort(old["store/blocks/iteration"])], old["live/position"]]
-    new["leads/positions"] = np.resize(np.concatenate(positions), blank["leads/positions"].shape)
+    new = {name: np.asarray(x) for name, x in blank.items() if name.startswith("flaws/")}
     new["totals/last_round"] = old["totals/num_evaluations"] // np.maximum(old["iteration"], 1)
     return old | new
 
