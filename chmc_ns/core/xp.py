@@ -27,6 +27,7 @@ BLOCK_NUMBERS = 2**20  # the numbers in a block of `in_blocks`, chosen to take a
 ALIGNMENT = 64  # bytes: XLA wants an array to begin at a multiple of this
 
 Carry = TypeVar("Carry")
+Either = Any  # an array that is NumPy's on the host, and is handed to code that is annotated for JAX
 
 _host = ContextVar("host", default=False)
 

@@ -42,16 +42,17 @@ class Emulator(NamedTuple):
     @staticmethod
     def empty(dim: int) -> "Emulator":
         """Give an emulator with no experts, whose arrays have the shapes of a trained one."""
-        zero, network = np.zeros(()), quadratic(np.random.default_rng(0), np.eye(dim + 1, dim), 0)
-        blank = Expert(Gaussian(np.zeros(dim), np.eye(dim), np.eye(dim), zero), network, zero, zero)
-        table = jax.tree.map(lambda x: np.zeros((MOST_EXPERTS, *x.shape), x.dtype), blank)
-        return Emulator(np.zeros((), np.int32), table)
+        with xp.host():
+            zero, network = xp.zeros(()), quadratic(np.random.default_rng(0), np.eye(dim + 1, dim), 0)
+            blank = Expert(Gaussian(xp.zeros(dim), xp.eye(dim), xp.eye(dim), zero), network, zero, zero)
+            table = jax.tree.map(lambda x: np.zeros((MOST_EXPERTS, *x.shape), x.dtype), blank)
+            return Emulator(xp.zeros((), np.int32), table)
 
     @staticmethod
     def of(experts: list[Expert]) -> "Emulator":
         """Stack the experts into a table, and fill its spare rows with repeats."""
         table = jax.tree.map(lambda *rows: np.resize(np.stack(rows), (MOST_EXPERTS, *np.shape(rows[0]))), *experts)
-        return Emulator(np.asarray(len(experts), np.int32), table)
+        return Emulator(xp.asarray(len(experts), np.int32), table)
 
     def expert(self, index: Array | int) -> Expert:
         return jax.tree.map(lambda rows: xp.row(rows, index), self.experts)
@@ -84,7 +85,7 @@ class Emulated(Model):
 
         def consult(index: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             expert = self.emulator.expert(index)
-            own = closeness(expert.frame, z, periodic), *jax.value_and_grad(expert)(z, periodic)
+            own = closeness(expert.frame, z, periodic), *jax.value_and_grad(expert.__call__)(z, periodic)
             return xp.choose_rows(own[0] > best[0], own, best)
 
         nothing = jnp.full((), -np.inf, z.dtype)

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from chmc_ns.core import xp
 from chmc_ns.core.keys import generator, substream
 from chmc_ns.core.weights import evenly, systematic
+from chmc_ns.core.xp import Either
 from chmc_ns.density.fit import Density
 from chmc_ns.density.gaussian import Gaussian
 from chmc_ns.emulation.posterior import Learner
@@ -39,19 +41,19 @@ class _Screen(NamedTuple):
     integral: Integral  # on the emulator
     density: Density  # adapted to that
     log_cap: float  # on its weights, so that a false peak does not take all the calls
-    own_log_weights: np.ndarray  # (samples,) true ones of the held-out samples, before any choice
-    own_guesses: np.ndarray  # (samples,) the emulator's
+    own_log_weights: Either  # (samples,) true ones of the held-out samples, before any choice
+    own_guesses: Either  # (samples,) the emulator's
 
 
 class _Batch(NamedTuple):
     """The draws that were chosen for a call."""
 
-    u: np.ndarray  # (calls, dim)
-    positions: np.ndarray  # (calls, dim)
-    log_q: np.ndarray  # (calls,) of the mixture
-    chances: np.ndarray  # (calls,) r
+    u: Either  # (calls, dim)
+    positions: Either  # (calls, dim)
+    log_q: Either  # (calls,) of the mixture
+    chances: Either  # (calls,) r
     num_draws: int  # that they were chosen from
-    own_log_weights: np.ndarray  # (samples,) what the held-out samples would have, as such draws
+    own_log_weights: Either  # (samples,) what the held-out samples would have, as such draws
 
 
 def measure(
@@ -71,7 +73,7 @@ def measure(
     spent = learner.survey(integral, added, float(budget))
     learner.train()
     proposal = _TwoPhases(learner, key, integral, density, samples, target_error, budget)
-    done = importance.unmeasured(integral, density, samples)._replace(spent=np.asarray(spent, float))
+    done = importance.unmeasured(integral, density, samples)._replace(spent=xp.asarray(spent, float))
     if budget - spent >= proposal.cost:
         done = importance.sample(integral, proposal, done, None, proposal.screened(spent), target_error, budget)
     if proposal.useless:
@@ -114,7 +116,7 @@ class _TwoPhases:
         done = last.measured._replace(
             mixture=self.screen.density.mixture,
             own_log_weights=self.screen.own_log_weights,
-            spent=np.asarray(spent + count, float),
+            spent=xp.asarray(spent + count, float),
         )
         own = chosen.own_log_weights, self.samples.held_out_size
         batch = Batch(chosen.u, chosen.positions, log_likelihood, log_weights, *own, restarts)
@@ -147,7 +149,7 @@ def _screen(key: Array, free: Integral, density: Density, samples: Samples) -> _
     """Adapt the mixture to the emulator, at no cost in calls."""
     rows, free = evenly(FREE_BATCH, len(samples.fitted)), replace(free, cost=FREE_BATCH)
     many = Samples._make(x[rows] if np.ndim(x) else x for x in samples)
-    done = importance.measure(key, free, density, many, FREE_ERROR, FREE_BUDGET)
+    done = importance.measure(key, free, density, many, xp.asarray(FREE_ERROR), xp.asarray(FREE_BUDGET))
     positions, log_det = density.transform.forward(samples.held_out)
     log_q, adapted_log_q = (mixture.log_density(samples.held_out) for mixture in (density.mixture, done.mixture))
     log_mean = 0.0  # as the nested run has it
@@ -159,7 +161,7 @@ def _screen(key: Array, free: Integral, density: Density, samples: Samples) -> _
     return _Screen(free, density, log_mean + np.log(MOST_PER_CALL), own, guesses)
 
 
-def _weighed(key: Array, screen: _Screen, count: int) -> list[np.ndarray]:
+def _weighed(key: Array, screen: _Screen, count: int) -> list[Either]:
     """Make enough draws for so many calls, and give their `u`, positions, log q, and capped weights by the emulator."""
     parts, total, square = [], 0.0, 0.0
     for number in range(-(-min(MOST_PER_CALL * count, MOST_DRAWS) // FREE_BATCH)):
@@ -181,7 +183,7 @@ def _chosen(key: Array, screen: _Screen, count: int) -> _Batch:
     return _Batch(u[rows], positions[rows], log_q[rows], chances[rows], len(u), own_log_weights)
 
 
-def _plain_share(screen: _Screen, mean_guess: float) -> tuple[float, np.ndarray]:
+def _plain_share(screen: _Screen, mean_guess: float) -> tuple[float, Either]:
     """Choose the largest plain share that costs little variance, and give the held-out samples' weights under it."""
     relative = np.nan_to_num(np.exp(np.minimum(screen.own_guesses - screen.log_cap, 0)) / mean_guess, nan=1)
     options = screen.own_log_weights - np.log(PLAIN_SHARES[:, None] + (1 - PLAIN_SHARES[:, None]) * relative)
@@ -191,5 +193,5 @@ def _plain_share(screen: _Screen, mean_guess: float) -> tuple[float, np.ndarray]
     return PLAIN_SHARES[best], options[best]
 
 
-def _finite(log_weights: Array) -> np.ndarray:
+def _finite(log_weights: Array) -> Either:
     return np.where(log_weights < np.inf, log_weights, -np.inf)

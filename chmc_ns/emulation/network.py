@@ -47,7 +47,7 @@ class Network(NamedTuple):
         residuals = _affine(u, self.linear) + hidden @ self.mixing
         return _affine(hidden, self.height) - jnp.sum(residuals**2, axis=-1) / 2
 
-    def changed(self, matrix: np.ndarray, shift: np.ndarray, gain: float, rise: float) -> "Network":
+    def changed(self, matrix: Array, shift: Array, gain: Array, rise: Array) -> "Network":
         """Give the network whose value at u is `gain` times this one's at `matrix @ u + shift`, plus `rise`."""
 
         def of_new_points(layer: Array) -> np.ndarray:

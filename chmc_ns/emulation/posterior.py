@@ -12,6 +12,7 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.keys import generator
 from chmc_ns.core.weights import effective_size, systematic
+from chmc_ns.core.xp import Either
 from chmc_ns.density.gaussian import Gaussian
 from chmc_ns.density.symmetry import Fold
 from chmc_ns.emulation.emulator import MOST_EXPERTS, Emulator, emulated
@@ -50,7 +51,7 @@ class Learner:
         modes = by_mode(posterior, self.periodic, MOST_EXPERTS - SPARE_EXPERTS)
         self.briefs = [brief_for(mode) for mode in modes]
 
-    def folded(self, positions: Array) -> np.ndarray:
+    def folded(self, positions: Array) -> Either:
         return np.asarray(positions if self.fold is None else self.fold.inverse(positions)[0], float)
 
     def calls_at(self, positions: Array, levels: Array) -> Calls:
@@ -71,7 +72,7 @@ class Learner:
         dim = len(self.periodic)
         count = int(min(SURVEY_PER_DIM * (dim + 2), budget // (2 * len(modes) or 1)))
         for mode in modes if count else []:
-            positions = mode.place(self.random.normal(size=(count, dim)) * np.geomspace(1, WIDEST, count)[:, None])
+            positions = mode.place(self.random.normal(size=(count, dim)) * xp.geomspace(1, WIDEST, count)[:, None])
             heights, levels = integral.at(positions)
             self.add(positions, levels)
             higher = np.argsort(-heights)[: count // 2]
@@ -96,6 +97,6 @@ class Learner:
         def log_density(positions: Array) -> tuple[Array, Array]:
             log_prior, level, within = likelihood.values(positions)
             log_posterior = np.asarray(level, float) - true.offset + log_prior
-            return np.where(within & (level < ceiling), log_posterior, -np.inf), level  # type: ignore[return-value]
+            return xp.where(within & (level < ceiling), log_posterior, -np.inf), level
 
         return replace(true, log_density=log_density, likelihood=likelihood)

@@ -17,6 +17,7 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.keys import generator, substream
 from chmc_ns.core.target import Move, Points, Target
+from chmc_ns.core.xp import Either
 from chmc_ns.emulation.emulator import MOST_EXPERTS, Emulated, Emulator, emulated
 from chmc_ns.emulation.training import Calls, brief_for, by_mode, fit_emulator, is_allowed
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
@@ -43,11 +44,11 @@ MOST_TRIES = 40  # runs of the chains in one round, at most
 class Known(NamedTuple):
     """A table of fixed size of the true calls to learn from, with the latest last."""
 
-    position: Array  # (rows, dim)
-    level: Array  # (rows,) NaN in a row that is still empty
-    held_out: Array  # (rows,)
+    position: Either  # (rows, dim)
+    level: Either  # (rows,) NaN in a row that is still empty
+    held_out: Either  # (rows,)
 
-    def extended(self, random: np.random.Generator, position: np.ndarray, level: np.ndarray) -> "Known":
+    def extended(self, random: np.random.Generator, position: Either, level: Either) -> "Known":
         """Add these calls, and hold a few out. The highest calls keep half of the rows, and the latest the rest."""
         size, more = len(self.level), (position, level, random.uniform(size=len(level)) < HELD_OUT)
         every = Known._make(np.concatenate([old, new], dtype=old.dtype) for old, new in zip(self, more, strict=True))
@@ -117,7 +118,7 @@ def emulated_round(state: State, likelihood: Likelihood, most_calls: float = np.
         return replace(model.compiled(close_round)(state, opening, learned, move), model=model), True
     totals = xp.fetch(state.totals)
     totals = totals._replace(
-        num_evaluations=add_counts(totals.num_evaluations, np.asarray(move.num_evaluations)),
+        num_evaluations=add_counts(totals.num_evaluations, xp.asarray(move.num_evaluations)),
         num_nan=np.asarray(totals.num_nan + move.num_nan),
         nan_position=move.nan_position,
     )
@@ -133,15 +134,15 @@ def _tried(
     """
     threshold, seeds, known = float(opening.removal.threshold), np.asarray(opening.seeds.rows), learned.known
     free, live = emulated(state.model, learned.emulator), xp.fetch(state.live)
-    guesses = Likelihood(free).values(np.vstack([live.position, known.position])).log_likelihood
+    guesses = Likelihood(free).values(xp.vstack([live.position, known.position])).log_likelihood
     guessed, of_known = np.split(guesses, [len(live.position)])
     lowered = _lowered(threshold, live.log_likelihood[seeds], guessed[seeds], known, of_known)
     chains = replace(
         state.arrays(),
         live=live._replace(log_likelihood=guessed),
         kernel_state=learned.free,
-        limits=state.limits._replace(max_evaluations=np.asarray(np.inf, real())),
-        store=None,
+        limits=state.limits._replace(max_evaluations=xp.asarray(np.inf, real())),
+        store=None,  # type: ignore[arg-type]
         config=replace(state.config, kernel=FREE_CHAINS, batch_size=None),
     )
 
@@ -154,7 +155,7 @@ def _tried(
         if not number:
             learned, first = learned._replace(free=tuned), move
         rows, reached = np.flatnonzero(pending)[: int(min(left - spent, len(seeds)))], move.points
-        ends = np.asarray(reached.position)[rows]
+        ends = xp.asarray(reached.position)[rows]
         levels = np.asarray(likelihood.values(ends).log_likelihood)
         nans += list(ends[np.isnan(levels)])
         known, spent = known.extended(random, ends, np.fmax(levels, -np.inf)), spent + len(rows)
@@ -193,7 +194,7 @@ def _learn(random: np.random.Generator, old: Emulator, known: Known, base: float
     return fit_emulator(random, old, [brief_for(mode, base) for mode in modes], calls, periodic, STEPS)
 
 
-def _lowered(threshold: float, levels: np.ndarray, guessed: np.ndarray, known: Known, of_known: np.ndarray) -> Any:
+def _lowered(threshold: float, levels: Either, guessed: Either, known: Known, of_known: Either) -> Any:
     """Give a threshold for the emulator that is low enough for nearly all seeds, and nearly all new points.
 
     `levels` and `guessed` are the true and the emulated log L of the seeds, and `of_known` is the emulated log L of the

@@ -11,6 +11,7 @@ import numpy as np
 
 from chmc_ns.core import xp
 from chmc_ns.core.weights import systematic
+from chmc_ns.core.xp import Either
 from chmc_ns.density.circles import fit_seam
 from chmc_ns.density.cloud import fit_cloud
 from chmc_ns.density.gaussian import Gaussian, gaussian_of
@@ -38,11 +39,11 @@ RULED_OUT = -1e25
 class Calls(NamedTuple):
     """Points at which the true likelihood has been evaluated."""
 
-    positions: np.ndarray  # (calls, dim)
-    level: np.ndarray  # (calls,) log L, with -inf for NaN
-    held_out: np.ndarray  # (calls,) these are not learned, and so show how far a network misses
+    positions: Either  # (calls, dim)
+    level: Either  # (calls,) log L, with -inf for NaN
+    held_out: Either  # (calls,) these are not learned, and so show how far a network misses
 
-    def rows(self, chosen: np.ndarray) -> "Calls":
+    def rows(self, chosen: Either) -> "Calls":
         return Calls._make(x[chosen] for x in self)
 
 
@@ -60,30 +61,30 @@ def brief_for(calls: Calls, base: float | None = None) -> Brief:
     The frame is their Gaussian, the unit is the interquartile range of their log L, and the default base is its median.
     """
     low, middle, high = np.quantile(calls.level, [0.25, 0.5, 0.75])
-    frame = gaussian_of(fit_cloud(calls.positions, np.ones(len(calls.level), bool)))
+    frame = gaussian_of(fit_cloud(calls.positions, xp.ones(len(calls.level), bool)))
     return Brief(frame, middle if base is None else base, high - low or np.ptp(calls.level) or 1.0)
 
 
-def in_one_turn(positions: np.ndarray, periodic: np.ndarray) -> np.ndarray:
+def in_one_turn(positions: Either, periodic: np.ndarray) -> Either:
     """Bring each angle into one turn, which is cut where the positions are fewest."""
     if not periodic.any():
         return positions
-    return fit_seam(positions, np.ones(len(positions), bool), periodic).inverse(positions)[0]  # type: ignore[return-value]
+    return fit_seam(positions, xp.ones(len(positions), bool), periodic).inverse(positions)[0]
 
 
 def by_mode(calls: Calls, periodic: np.ndarray, most: int) -> list[Calls]:
     """Part the calls into at most `most` separated modes, with their angles in one turn."""
     positions = in_one_turn(calls.positions, periodic)
-    labels, count = find_modes(positions, np.zeros(len(positions), int), most)
+    labels, count = find_modes(positions, xp.zeros(len(positions), int), most)
     return [calls._replace(positions=positions).rows(labels == mode) for mode in range(count)]
 
 
-def is_allowed(level: np.ndarray) -> np.ndarray:
+def is_allowed(level: Either) -> Either:
     """Tell whether each log L is a value to be learned, and not a way to rule the point out."""
     return (level > -np.inf) & ((level > RULED_OUT) | (level == level.max()))
 
 
-def owners(frames: list[Gaussian], positions: np.ndarray, periodic: np.ndarray) -> np.ndarray:
+def owners(frames: list[Gaussian], positions: Either, periodic: np.ndarray) -> Either:
     """Give the index of the frame that is densest at each position."""
     return np.argmax([closeness(frame, positions, periodic) for frame in frames], axis=0)
 

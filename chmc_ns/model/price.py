@@ -30,6 +30,7 @@ def _price(equation: JaxprEqn) -> float:
     if inner := [price_of(jaxpr.eqns) for jaxpr in jaxprs_in_params(params)]:
         return max(inner) if name == "cond" else sum(inner) * (PASSES if name == "while" else params.get("length", 1))
 
+    inputs: list[tuple[int, ...]]
     inputs, outputs = ([getattr(x.aval, "shape", ()) for x in side] for side in (equation.invars, equation.outvars))
     size = max(map(math.prod, outputs), default=0)
     if name == "dot_general":

@@ -38,7 +38,7 @@ def reweight(key: Array, old: Result, likelihood: Likelihood, target_error: Arra
     goal = Goal(target_error, xp.asarray(budget or np.inf, float), min_budget=float(BUDGET))
     result = second_stage(substream(key, 1), result, likelihood, goal, Scope(BATCH, effort))
     # The old samples say nothing of a new peak, so without a search nothing does.
-    return extended(result, 0, {Fault.BEYOND_THE_RUN: np.logical_not(result.diagnostics.scouted)})
+    return extended(result, 0, {Fault.BEYOND_THE_RUN: xp.logical_not(result.diagnostics.scouted)})
 
 
 def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.ndarray, log_det: np.ndarray) -> Result:
