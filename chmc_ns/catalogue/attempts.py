@@ -42,7 +42,7 @@ def plan_attempts(model: Model, given: Options) -> list[Plan]:
         )
         planned = plan.plan(model, own, on_host=False, varies=varies)
         limit: Any = np.asarray(budget or np.inf, float)
-        return planned._replace(goal=Goal(planned.goal.target_error, limit, True, min_budget))
+        return planned._replace(goal=Goal(planned.goal.target_error, limit, min_budget))
 
     if given.num_live is not None:
         few = whole_number("num_live", given.num_live, 1, MOST_LIVE)

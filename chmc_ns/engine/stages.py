@@ -71,9 +71,8 @@ def finish(
     emulate: Emulate | None = None,
 ) -> Result:
     """Integrate the dead points, and give the samples to the second stage."""
-    config, likelihood = state.config, likelihood or state.likelihood
+    likelihood = likelihood or state.likelihood
     result = finishing.finalise(state, state.status if status is None else status, likelihood)
-    goal = goal._replace(needs_samples=goal.needs_samples | (config.block is not None))
     result = second_stage(state.key, result, likelihood, goal, scope_of(state, likelihood, emulate))
     if state.config.num_live < ENOUGH_LIVE:
         unsearched = ~result.diagnostics.scouted & (result.status == Status.CONVERGED)  # type: ignore[operator]

@@ -17,8 +17,9 @@ from chmc_ns.nested.store import Round
 from chmc_ns.priors.prior import PyTree
 
 # Chains count as unmixed above this rank correlation between the positions of seeds and new points. Measured: where
-# chains can mix, a tuned kernel leaves at most 0.3.
-MAX_POSITION_MEMORY = 0.4
+# chains can mix, a tuned kernel leaves at most MIXED_MEMORY.
+MAX_POSITION_MEMORY, MIXED_MEMORY = 0.4, 0.3
+MOST_MEMORY = 0.9  # Measured: more does not count against the samples, since rare hops between islands mix them.
 MIN_P_VALUE = 1e-3  # A statistical test fails below this, so one sound run in a thousand fails each.
 
 
@@ -70,6 +71,17 @@ class Diagnostics:
     def bounce_rate(self) -> Array:
         """Shape (rounds,): the share of steps that landed outside."""
         return jnp.asarray(self.rounds.tuning.bounce_rate)
+
+
+def slowness(position_memory: Array) -> Array:
+    """Give 0 for chains that mix and 1 for chains that do not, with a ramp between."""
+    return xp.clip((position_memory - MIXED_MEMORY) / (MAX_POSITION_MEMORY - MIXED_MEMORY), 0, 1)
+
+
+def autocorrelation_time(position_memory: Array) -> Array:
+    """Give the number of samples that are worth one independent draw, in an autoregressive chain with this memory."""
+    memory = xp.clip(position_memory, 0, MOST_MEMORY)
+    return (1 + memory) / (1 - memory)
 
 
 def flags(holds: dict[Fault, Array]) -> Array:

@@ -56,7 +56,7 @@ class Fields:
     added: Array | None = None  # (samples,) whether each lies in a mode that the run missed; None from format 1
     ranges: Ranges | None = None  # the bounds and periods of the parameters; None from formats 1 and 2
     half: Array | None = None  # (samples,) which half of the run each descends from; None from formats 1 and 2
-    source_size: Array | None = None  # () the effective size of the samples that `run_batch` drew these from
+    source_size: Array | None = None  # () a limit on the effective size, for samples that are not independent
 
     def __bool__(self) -> bool:
         return True
@@ -82,11 +82,11 @@ class Fields:
         """Whether draws of the second stage have taken the place of the run's samples."""
         if self.rows is None:
             return xp.asarray(self.added is not None and self.added.any(-1))
-        return xp.any((self.rows < 0) & (self.log_weights > -np.inf), axis=-1)
+        return xp.all((self.rows < 0) | (self.log_weights == -np.inf), axis=-1)
 
     @property
     def effective_sample_size(self) -> Array:
-        """How many independent draws the weighted samples are worth, by Kish's formula."""
+        """How many independent draws the samples are worth, given their weights and their common ancestors."""
         with xp.host(isinstance(self.log_weights, np.ndarray)):
             size = effective_size(self.log_weights)
             return size if self.source_size is None else xp.minimum(size, self.source_size)

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.core.weights import normalise
+from chmc_ns.core.weights import effective_size, normalise
 from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.model.ranges import find_ranges
 from chmc_ns.nested.quadrature import Record, integrate
 from chmc_ns.nested.state import State
+from chmc_ns.results.diagnostics import autocorrelation_time, slowness
 from chmc_ns.results.result import Result
 from chmc_ns.results.verdict import diagnose
 
@@ -44,6 +45,9 @@ def finalise(state: State, status: Array, likelihood: Likelihood) -> Result:
     family_shares = xp.sum_by(kept.family, shares, state.config.num_live)
     diagnostics = diagnose(state, status, evidence, family_shares)
     samples, log_prior = likelihood.decode(kept.positions)
+    # Slow chains forget the rare places last. On ridges, modes and mixtures that squared their autocorrelation time.
+    memory = diagnostics.position_memory
+    worth = effective_size(log_weights) / autocorrelation_time(memory) ** (1 + slowness(memory))
     return Result(
         log_evidence=evidence.log_evidence,
         log_evidence_error=xp.sqrt(evidence.variance + diagnostics.extra_variance),
@@ -64,6 +68,7 @@ def finalise(state: State, status: Array, likelihood: Likelihood) -> Result:
         added=xp.zeros(len(log_prior), bool),
         half=kept.family % 2 == 1,
         ranges=find_ranges(likelihood, kept.positions, samples),
+        source_size=worth,
     )
 
 

@@ -21,7 +21,7 @@ from chmc_ns.nested.state import add_counts
 from chmc_ns.results.diagnostics import MIN_P_VALUE, Diagnostics, Fault, flags
 from chmc_ns.results.fields import Refinement
 from chmc_ns.results.result import Result
-from chmc_ns.results.updates import PER_SAMPLE, with_estimates
+from chmc_ns.results.updates import PER_SAMPLE, information_of, with_estimates
 
 TINY_ERROR = 1e-30  # This stands in for an error of zero, as a constant likelihood has, so that it can be divided by.
 
@@ -73,13 +73,12 @@ def pool(results: Sequence[Result]) -> Result:
         parts = [getattr(result, name) for result in results]
         return None if any(part is None for part in parts) else jax.tree.map(lambda x: x[order], _join(parts))
 
-    # If importance draws took the place of the samples in some runs, only those draws get any weight.
-    repaired = _stack([result.repaired for result in results])
-    of_draws = _join(
-        [xp.where(own, result.log_weights, -np.inf) for own, result in zip(repaired, results, strict=True)]
-    )
-    of_runs = xp.where(rows >= 0, evidence.log_weights[rows], -np.inf)
-    log_weights = normalise(xp.where(repaired.any(), of_draws[order], of_runs))
+    # Each run counts by what its samples are worth. If draws took the place of the samples in some, only those count.
+    repaired, worth = _stack([(result.repaired, result.effective_sample_size) for result in results])
+    worth = xp.where(repaired == repaired.any(), worth, 0)
+    each = _join([result.log_weights + xp.log(own) for own, result in zip(worth, results, strict=True)])[order]
+    of_runs = normalise(xp.where(rows >= 0, evidence.log_weights[rows], -np.inf))
+    log_weights = normalise(xp.where(rows >= 0, of_runs + xp.logsumexp(xp.where(rows >= 0, each, -np.inf)), each))
 
     per_sample: dict[str, Any] = {name: gather(name) for name in PER_SAMPLE} | {"log_weights": log_weights}
 
@@ -91,9 +90,8 @@ def pool(results: Sequence[Result]) -> Result:
         results[0],
         log_evidence=evidence.log_evidence,
         log_evidence_error=nested_error,
-        information=xp.where(
-            repaired.any(), _stack([r.information for r in results])[xp.argmax(repaired)], evidence.information
-        ),
+        information=evidence.information,
+        source_size=worth.sum(),
         num_evaluations=functools.reduce(add_counts, [result.num_evaluations for result in results]),
         status=statuses[xp.argmax(faults & Fault.NOT_CONVERGED.value)],
         reliable=diagnostics.faults == 0,
@@ -105,7 +103,8 @@ def pool(results: Sequence[Result]) -> Result:
     )
     if all(result.refinement is None for result in results):
         return pooled
-    return with_estimates(pooled, _pool_estimates(both, evidence.log_evidence, nested_error), repaired.any())
+    pooled = with_estimates(pooled, _pool_estimates(both, evidence.log_evidence, nested_error), repaired.any())
+    return replace(pooled, information=information_of(pooled))
 
 
 def _stack(trees: Sequence[Any]) -> Any:

@@ -224,7 +224,10 @@ def _simulate(keys: Array, result: Result) -> Simulations:
             log_evidence = jnp.where(result.refinement.used, refined, log_evidence)
         if result.rows is None:
             return Simulations(log_evidence, result.log_weights)
-        kept = jnp.where(result.log_weights > -jnp.inf, log_weights[result.rows], -jnp.inf)
-        return Simulations(log_evidence, jnp.where(result.repaired, result.log_weights, normalise(kept)))
+        own = (result.rows >= 0) & (result.log_weights > -jnp.inf)
+        kept = normalise(jnp.where(own, log_weights[result.rows], -jnp.inf))
+        return Simulations(
+            log_evidence, jnp.where(own, kept + jnp.log(jnp.exp(result.log_weights) @ own), result.log_weights)
+        )
 
     return jax.lax.map(one, keys)

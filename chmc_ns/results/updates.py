@@ -68,6 +68,12 @@ def with_estimates(result: Result, both: Refinement, repaired: Array) -> Result:
     )
 
 
+def information_of(result: Result) -> Array:
+    """Give H as the posterior mean of log L, less log Z. It is then as good as the samples and the best log Z."""
+    weights = xp.exp(result.log_weights)
+    return weights @ xp.where(weights > 0, result.log_likelihood - result.log_evidence, 0)
+
+
 def trim(result: Result) -> Result:
     """Drop the padding of a single result, on the host."""
     assert result.rows is not None

@@ -22,6 +22,7 @@ from chmc_ns.second_stage.integral import Integral, Measured, Samples
 
 # The tuning numbers here were chosen by trial.
 ADAPTING_SHARE = 0.5  # the share of the budget that adaptation may take, at most
+REFILL_AT = 2  # the adaptation, counted from 0, before which chains refill the samples
 SNAPSHOTS = 16  # positions that are kept from each chain that refills the samples
 # Between two snapshots a chain makes a number of transitions in the range TRANSITIONS.
 # It makes fewer, down to one, if they would take more than MOST_STEPS leapfrog steps.
@@ -35,8 +36,8 @@ def adapted(
     """Refit the mixture, and give `done` with that mixture and with no weight on its earlier draws.
 
     `number` counts the adaptations so far. At 0 the fit is to one half of the samples alone, and later to the draws
-    too. At 2, chains first refill the samples, if the budget allows. `unreached` is the share of the posterior above
-    the cap on the weights, in units of the target error. The larger it is, the longer those chains are.
+    too. At REFILL_AT, chains first refill the samples, if the budget allows. `unreached` is the share of the posterior
+    above the cap on the weights, in units of the target error. The larger it is, the longer those chains are.
     """
     (size, dim), likelihood = done.samples.fitted.shape, integral.likelihood
     samples, spent, density = done.samples, done.spent, density._replace(mixture=done.mixture)
@@ -51,7 +52,7 @@ def adapted(
         affordable = (ADAPTING_SHARE * budget - spent) / (SNAPSHOTS * chains.cost(likelihood, num_chains(size), 1))
         affordable = xp.minimum(affordable, max(MOST_STEPS / chains.num_steps(likelihood.model), 1))
         transitions = xp.floor(xp.minimum(affordable, xp.clip(1 + 2 * unreached, *TRANSITIONS)))
-        refills = (number == 2) & (transitions > 0)
+        refills = (number == REFILL_AT) & (transitions > 0)
         pooled = xp.when(refills, partial(_refilled, key, integral, density, pooled, transitions), pooled)
         spent += xp.where(refills, SNAPSHOTS * chains.cost(likelihood, num_chains(size), transitions), 0)
         samples = xp.choose(refills, pooled, samples)

@@ -24,6 +24,9 @@ MOST_WORTH = 200
 # Those common errors add this fraction of the share of the posterior above the cap to the error of log Z.
 COMMON_ERROR = 0.15
 UNSEEN = 0.15  # this over the samples' effective size is a share of the posterior that they too could miss
+# Slow chains fail to reach thin arms, where the proposal fails too. On horseshoes of 13 and 25 parameters, the share of
+# the posterior that both lacked was about HIDDEN_ARMS times the share in which a weight is over POOR_FIT times Z.
+HIDDEN_ARMS, POOR_FIT = 0.06, 10
 CAP_STEPS = 4  # iterations for the cap: it is a multiple of Z, which depends on it only a little
 # An estimate is trusted if its capped weights are worth MIN_EFFECTIVE_DRAWS, and less than MAX_UNREACHED of the
 # posterior is above the cap. Beyond these limits the error itself is too rough.
@@ -80,6 +83,12 @@ class _Capped(NamedTuple):
     log_total: Array  # () of the capped weights
     reached: Array  # (samples,) min(1, c / w)
     log_most: Array  # () the limit on the next cap, which holds the first cap to the largest weight
+
+
+def with_doubt(found: Estimate, own_log_weights: Array, doubt: Array) -> Estimate:
+    """Widen the error for what the draws and the samples may both lack. The weights are those of the plain proposal."""
+    hidden = doubt * HIDDEN_ARMS * xp.mean(own_log_weights > found.log_integral + np.log(POOR_FIT))
+    return found._replace(error=xp.hypot(found.error, hidden), sample_error=xp.hypot(found.sample_error, hidden))
 
 
 def estimate(sums: Sums, own_log_weights: Array, worth: Array) -> Estimate:

@@ -14,8 +14,8 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.density.fit import Density
 from chmc_ns.second_stage import chains
-from chmc_ns.second_stage.adaptation import ADAPTING_SHARE, adapted, num_chains
-from chmc_ns.second_stage.estimator import Estimate, Sums, estimate
+from chmc_ns.second_stage.adaptation import ADAPTING_SHARE, REFILL_AT, adapted, num_chains
+from chmc_ns.second_stage.estimator import Estimate, Sums, estimate, with_doubt
 from chmc_ns.second_stage.integral import Draws, Integral, Measured, Samples
 
 # All were chosen by trial, on the problems of benchmarks/problems.py.
@@ -25,6 +25,7 @@ SURE_ADAPTATIONS, MOST_ADAPTATIONS = 3, 8  # after the first, only while each cu
 IMPROVEMENT = 0.9  # and the draws end when twice as many leave this share of the error: the samples set its floor
 OUT_OF_REACH, PATIENCE = 5, 25  # give up if the budget would leave so many times the target, after so many batches
 PATIENT_SHARE = 0.25  # or after this share of the budget
+HEAVY_TAIL = 0.3  # a Pareto shape: a good fit gives about 0.15, and a ridge or a horseshoe 0.4 or more
 TEMPERATURES = 16, 1024  # of annealing, at least and at most
 FEWEST_BATCHES = 3  # of paths: one backwards, and two forwards before giving up
 
@@ -78,6 +79,7 @@ def sample(
         tally, batch = proposal.draw(last)
         sums = xp.choose(batch.restarts, Sums.empty(), last.sums).add(batch.log_weights)
         found, draws = estimate(sums, batch.own_log_weights, batch.own_size), last.measured.draws
+        found = with_doubt(found, tally.measured.own_log_weights, tally.measured.samples.doubt)
         draws = draws._replace(log_total=xp.where(batch.restarts, -np.inf, draws.log_total))
         draws = draws.joined(*batch[:3], xp.minimum(batch.log_weights, found.log_cap))
         measured = tally.measured._replace(estimate=found, draws=draws)
@@ -161,7 +163,9 @@ class _Adaptive:
         may_adapt = last.due & (count <= MOST_ADAPTATIONS) & (done.spent <= ADAPTING_SHARE * budget)
         slow = (needed > 1 + ADAPT_IF) | (xp.maximum(found.sample_error, found.unreached) > MARGIN * target_error)
         promising = (found.effective_draws < EFFICIENT * draws) & (improving | (count <= SURE_ADAPTATIONS))
-        adapt = may_adapt & slow & promising
+        # Weights with a heavy tail show a shape that slow chains will not have filled, however small the error seems.
+        unfilled = (count <= REFILL_AT) & (done.samples.doubt > 0) & (found.tail_shape > HEAVY_TAIL)
+        adapt = may_adapt & (wanted & slow & promising | unfilled)
 
         doubled = draws >= xp.maximum(2 * last.draws, PATIENCE * size)
         out_of_reach = needed * draws > OUT_OF_REACH**2 * (draws + (budget - done.spent) / self.cost * size)
@@ -172,7 +176,7 @@ class _Adaptive:
                 self.integral, done, (found.error / target_error) ** 2 * draws, target_error
             )
         memory = _Adaptations(count, adapt, *xp.choose(last.due | doubled, (draws, found.error), last[2:]))
-        return tally._replace(memory=memory, hopeful=wanted & ~futile)
+        return tally._replace(memory=memory, hopeful=(wanted | adapt) & ~futile)
 
 
 def temperatures_for(own_log_weights: Array) -> Array:

@@ -41,6 +41,7 @@ class Samples(NamedTuple):
     held_out_size: Array  # () effective
     held_out_log_density: Array  # (batch,) of the integrand, in those coordinates
     step_size: Array  # () of the chains that refilled them, or zero if none have
+    doubt: Array  # () from 0 if the run's chains mixed, to 1 if they did not, and so may have missed thin arms
 
 
 class Draws(NamedTuple):

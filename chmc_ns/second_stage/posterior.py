@@ -11,11 +11,10 @@ from chmc_ns.density.fit import Density, fit_density
 from chmc_ns.density.samples import Resampled, resample
 from chmc_ns.density.symmetry import Fold
 from chmc_ns.model.likelihood import Likelihood, real
+from chmc_ns.results.diagnostics import autocorrelation_time, slowness
 from chmc_ns.results.result import Result
 from chmc_ns.second_stage import halves
 from chmc_ns.second_stage.integral import Integral, Samples
-
-MOST_MEMORY = 0.9  # measured: more does not count against the samples, since rare hops between islands mix them
 
 
 class Sets(NamedTuple):
@@ -76,14 +75,13 @@ def fit_posterior(
     integral: Integral,
     fold: Fold | None = None,
     measures: bool = True,
-    curves: bool = True,
     sheared: bool = False,
 ) -> Fitted:
     """Fit a density to the samples, and bring the two halves into its coordinates.
 
     Args:
-        measures: Whether importance sampling follows. Only then are the halves prepared.
-        curves, sheared: Whether to fit the nonlinear transforms, and the shears among them.
+        measures: Whether draws follow. Only then are the nonlinear transforms fitted, and the halves prepared.
+        sheared: Whether the shears are among those transforms.
     """
     likelihood, (pooled, fitted, held_out, _), size = integral.likelihood, sets, len(sets.pooled.rows)
     assert likelihood is not None
@@ -91,7 +89,7 @@ def fit_posterior(
     density, u, log_det, plain = fit_density(
         pooled,
         target.periodic,
-        curved=~target.discrete if curves else None,
+        curved=~target.discrete if measures else None,
         hierarchy=likelihood.hierarchy,
         apart=None if result.added is None else xp.take(result.added, pooled.rows),
         fold=fold,
@@ -108,8 +106,9 @@ def fit_posterior(
         return Fitted(density, pooled_u, None, plain, log_constant)
 
     of_held_out = log_posterior(result, integral, held_out.rows) + log_det[size : 2 * size]
-    # Samples that remember their seeds are worth less, as those of any autoregressive chain are.
-    memory = xp.clip(result.diagnostics.position_memory, 0, MOST_MEMORY)
-    independent = held_out.effective_size * (1 - memory) / (1 + memory)
-    samples = Samples(fitted_u, fitted.effective_size, held_out_u, independent, of_held_out, xp.zeros(()))
+    memory = result.diagnostics.position_memory
+    independent = held_out.effective_size / autocorrelation_time(memory)
+    samples = Samples(
+        fitted_u, fitted.effective_size, held_out_u, independent, of_held_out, xp.zeros(()), slowness(memory)
+    )
     return Fitted(density, pooled_u, samples, plain, log_constant)

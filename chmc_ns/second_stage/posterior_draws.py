@@ -14,18 +14,20 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.core.weights import evenly
+from chmc_ns.density.mixture_fit import grow
 from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended
 from chmc_ns.second_stage import chains
-from chmc_ns.second_stage.posterior import fit_posterior, integral_of, sets_of
+from chmc_ns.second_stage.posterior import fit_posterior, integral_of, log_posterior, sets_of
 from chmc_ns.second_stage.stage import LARGEST_BATCH
 
 # The tuning numbers here were chosen by trial.
 SPARE = 0.05  # the share of extra draws, which make up for the correlation with the seeds that is left
-# Each round has TRANSITIONS transitions of HMC, and there are at most MOST_ROUNDS rounds.
-TRANSITIONS, MOST_ROUNDS = 2, 50
+# There are at most MOST_ROUNDS rounds. Once a round has left over the share STALLED of the memory, each later one begins
+# with TRANSITIONS transitions of HMC, which cost ten times as much as an independence move.
+TRANSITIONS, MOST_ROUNDS, STALLED = 2, 50, 0.8
 
 
 class _Round(NamedTuple):
@@ -33,18 +35,23 @@ class _Round(NamedTuple):
     step_size: Array  # ()
     memory: Array  # () the largest correlation with the seeds, beyond noise
     number: Array  # ()
+    stalled: Array  # ()
+    spent: Array  # () evaluations
 
 
 def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int) -> Result:
     """Give the result with new samples of equal weight, which aim to be worth `effective_size` independent draws.
 
-    Each round is a few transitions of HMC and then an independence move (Tierney 1994), which corrects the weights of
-    the modes. If the chains still remember their seeds at the end, the result gets the fault SHORT_CHAINS.
+    Each round is an independence move (Tierney 1994) from the fitted density, which corrects the weights of the modes.
+    Where that is slow, transitions of HMC come first. If the chains still remember their seeds at the end, the result gets
+    the fault SHORT_CHAINS.
     """
     size = likelihood.per_call * math.ceil(effective_size * (1 + SPARE) / likelihood.per_call)
     integral = integral_of(result, likelihood, size)
     sets = sets_of(result, LARGEST_BATCH)
-    pooled, (density, pooled_u, *_) = sets.pooled, fit_posterior(result, sets, integral, measures=False)
+    pooled, (density, pooled_u, halves, *_) = sets.pooled, fit_posterior(result, sets, integral)
+    assert halves is not None
+    density = density._replace(mixture=grow(density.mixture, *halves[:3], splits=True)[0])
     order = xp.argsort(xp.normal(key, -1, (size,)))
     rows = xp.take(evenly(size, LARGEST_BATCH), order)
     seeds, offset, mixture = pooled_u[rows], integral.offset, density.mixture
@@ -53,7 +60,11 @@ def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int
 
     def one_round(last: _Round) -> _Round:
         stream, schedule = substream(key, last.number), chains.Schedule(1, 1, TRANSITIONS, last.step_size)
-        old, _, step_size = chains.walk(likelihood, stream, density, last.walkers.u, offset, schedule)
+        inputs, unmoved = (
+            (likelihood, stream, density, last.walkers.u, offset, schedule),
+            (last.walkers, zeros, last.step_size),
+        )
+        old, _, step_size = xp.when(last.stalled, lambda: chains.walk(*inputs), chains.Walked(*unmoved))
 
         u = mixture.sample(stream, -1, size)
         positions, log_det = density.transform.forward(u)
@@ -62,10 +73,18 @@ def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int
         gain = new.log_posterior - mixture.log_density(u) - old.log_posterior + mixture.log_density(old.u)
         accepted = xp.special("ndtr")(xp.normal(stream, -2, (size,))) < xp.exp(gain)
         walkers = xp.choose_rows(accepted, new, old)
-        return _Round(walkers, step_size, _memory(seeds, walkers.u), last.number + 1)
+        memory, spent = (
+            _memory(seeds, walkers.u),
+            integral.cost + last.stalled * chains.cost(likelihood, size, TRANSITIONS),
+        )
+        stalled = last.stalled | (memory > STALLED * last.memory)
+        return _Round(walkers, step_size, memory, last.number + 1, stalled, last.spent + xp.asarray(spent, float))
 
     zeros, step_size = xp.zeros(size), xp.asarray(chains.first_step_size(seeds.shape[1]), float)
-    first = _Round(chains.Walkers(seeds, zeros, seeds, zeros), step_size, xp.ones(()), xp.asarray(0, int))
+    sources, none = xp.take(pooled.rows, rows), xp.asarray(0, int)
+    heights = log_posterior(result, integral, sources) + density.transform.forward(seeds)[1]
+    walkers = chains.Walkers(seeds, heights, seeds, xp.asarray(xp.take(result.log_likelihood, sources), float))
+    first = _Round(walkers, step_size, xp.ones(()), none, none > 0, xp.zeros(()))
     last = xp.while_loop(lambda last: (last.memory > aim) & (last.number < MOST_ROUNDS), one_round, first)
 
     positions = density.transform.forward(last.walkers.u)[0].astype(result.positions.dtype)
@@ -75,9 +94,8 @@ def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int
         # Chains go from mode to mode, so where one began does not tell where it is.
         votes = xp.sum_by(mixture.gaussians(pooled_u)[1], result.added[pooled.rows] - 0.5, mixture.room)
         added = votes[mixture.gaussians(last.walkers.u)[1]] > 0
-    spent = last.number * (chains.cost(likelihood, size, TRANSITIONS) + integral.cost)
     return replace(
-        extended(result, spent, {Fault.SHORT_CHAINS: last.memory > MAX_POSITION_MEMORY}),
+        extended(result, last.spent, {Fault.SHORT_CHAINS: last.memory > MAX_POSITION_MEMORY}),
         samples=samples,
         log_weights=xp.full(size, -math.log(size), dtype),
         log_likelihood=last.walkers.log_likelihood.astype(dtype),

@@ -1,7 +1,7 @@
-"""Replace a run's samples by importance draws, if the run lost a mode or gave its modes the wrong weights.
+"""Join the importance draws to a run's samples, or put them in their place if the run had its modes wrong.
 
-After importance sampling, `stage` calls `compare_modes` to decide, and `repaired` to change the result. The draws
-also stand in for samples that are unmixed or too few.
+The draws are independent and already paid for, where the run's samples share ancestors. After importance sampling,
+`stage` calls `compare_modes` to decide, and `with_draws` to change the result.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from chmc_ns.density.symmetry import Fold
 from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.result import Result
-from chmc_ns.results.updates import PER_SAMPLE
+from chmc_ns.results.updates import PER_SAMPLE, information_of
 from chmc_ns.second_stage.integral import Measured
 from chmc_ns.second_stage.peaks import is_missed
 
@@ -24,16 +24,17 @@ MISPLACED = 0.03  # chosen by trial: the share of the posterior that a run may h
 
 
 class Repair(NamedTuple):
-    """The draws that can replace a run's samples, and whether they should."""
+    """The draws that join a run's samples, and whether they should replace them."""
 
     needed: Array  # ()
+    worth: Array  # () as independent draws from the posterior, or zero if they are not to be trusted
     positions: Array  # (batch, dim) of equal weight
     log_likelihood: Array  # (batch,)
     added: Array  # (batch,) whether each lies in a mode that the run missed
 
     @staticmethod
     def none(size: int, dim: int) -> "Repair":
-        return Repair(xp.asarray(False), xp.zeros((size, dim)), xp.zeros(size), xp.zeros(size, bool))
+        return Repair(xp.asarray(False), xp.zeros(()), xp.zeros((size, dim)), xp.zeros(size), xp.zeros(size, bool))
 
 
 def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None, poor: Array) -> tuple[Repair, Array]:
@@ -51,10 +52,13 @@ def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None,
     noise = xp.sqrt(drawn * (1 - drawn) / xp.minimum(measured.estimate.effective_draws, size))
     misplaced = xp.maximum(xp.abs(drawn - given) - noise, 0).sum() / 2
     needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED) | poor)
-    positions = draws.positions
+    positions, group, found = draws.positions, _groups(draws.positions)[1], measured.estimate
     if fold is not None:
-        positions = fold.labelling.arranged(positions, xp.normal(key, 0, (size, len(fold.keys)))[_groups(positions)[1]])
-    return Repair(needed, positions, draws.log_likelihood, missed[modes[0]]), drawn
+        positions = fold.labelling.arranged(positions, xp.normal(key, 0, (size, len(fold.keys)))[group])
+    # The draws lack the part of the posterior above the cap, and whatever the error of log Z allows to be unseen.
+    distinct = xp.minimum(size**2 / xp.sum(xp.sum_by(group, xp.ones(size), size) ** 2), found.effective_draws)
+    worth = xp.where(found.trusted, 1 / (1 / distinct + found.unreached**2 + found.sample_error**2), 0)
+    return Repair(needed, worth, positions, draws.log_likelihood, missed[modes[0]]), drawn
 
 
 def _groups(positions: Array) -> tuple[Array, Array]:
@@ -63,43 +67,47 @@ def _groups(positions: Array) -> tuple[Array, Array]:
     return first, xp.cumsum(first) - 1
 
 
-def repaired(result: Result, repair: Repair, likelihood: Likelihood) -> Result:
-    """Append the draws to the result's samples, and give them all the weight if the repair is needed.
+def with_draws(result: Result, repair: Repair, likelihood: Likelihood) -> Result:
+    """Put the draws before the result's samples, and give each set weight in proportion to what it is worth.
 
-    If it is not, the result comes back as it is. Under a trace, where shapes are fixed, it then gets rows of no weight.
+    If the repair is needed, the draws get all of it. Under a trace, where shapes are fixed, draws that are worth
+    nothing become rows of no weight.
     """
-    if xp.on_host() and not repair.needed:
+    if xp.on_host() and not repair.worth:
         return result
-    size, positions = len(repair.added), repair.positions.astype(result.positions.dtype)
-    # The first of some repeats takes the weight of all, so that the effective size is honest.
+    size, joins = len(repair.added), repair.worth > 0
+    positions = xp.where(joins, repair.positions.astype(result.positions.dtype), result.positions[-1])
+    own_worth = xp.where(repair.needed, 0, result.effective_sample_size)
+    share = xp.where(joins, repair.worth / (repair.worth + own_worth), 0)
+    # The first of some repeats takes the weight of all, so that they count as one.
     first, group = _groups(positions)
-    weights = xp.where(first & repair.needed, xp.sum_by(group, xp.ones(size), size)[group] / size, 0)
+    weights = xp.where(first, share * xp.sum_by(group, xp.ones(size), size)[group] / size, 0)
 
-    samples, log_prior = likelihood.decode(xp.where(repair.needed, positions, result.positions[-1]))
+    samples, log_prior = likelihood.decode(positions)
     more = dict(
         samples=samples,
         log_weights=xp.log(weights),
         log_likelihood=repair.log_likelihood,
         log_likelihood_birth=xp.full(size, -np.inf),
-        positions=xp.where(repair.needed, positions, result.positions[-1]),
+        positions=positions,
         positions_log_prior=log_prior,
         added=repair.added & repair.needed,
         half=group % 2 == 1,
     )
-    own = replace(result, log_weights=xp.where(repair.needed, -np.inf, result.log_weights))
+    own = replace(result, log_weights=(result.log_weights + xp.log1p(-share)).astype(result.log_weights.dtype))
     joined = {
-        name: jax.tree.map(lambda a, b: xp.concatenate([a, b.astype(a.dtype)]), getattr(own, name), more[name])
+        name: jax.tree.map(lambda a, b: xp.concatenate([b.astype(a.dtype), a]), getattr(own, name), more[name])
         for name in PER_SAMPLE
         if getattr(own, name) is not None
     }
-    information = weights @ xp.where(weights > 0, repair.log_likelihood - result.log_evidence, 0)
     # The draws do not come from the run's chains, so the fault of unmixed chains does not apply to them.
     faults = xp.where(repair.needed, result.diagnostics.faults & ~Fault.UNMIXED.value, result.diagnostics.faults)
-    return replace(
+    both = replace(
         result,
         reliable=faults == 0,
         diagnostics=replace(result.diagnostics, faults=faults),
-        information=xp.where(repair.needed, information, result.information),
-        rows=None if result.rows is None else xp.append(result.rows, xp.full(size, -1, np.int32)),
+        rows=None if result.rows is None else xp.append(xp.full(size, -1, np.int32), result.rows),
+        source_size=(own_worth + repair.worth).astype(result.log_weights.dtype),
         **joined,
     )
+    return replace(both, information=xp.where(joins, information_of(both), result.information))

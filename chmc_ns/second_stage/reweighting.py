@@ -12,7 +12,7 @@ from chmc_ns.core.weights import effective_size, normalise, systematic
 from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.model.ranges import find_ranges
 from chmc_ns.model.relocation import relocate
-from chmc_ns.results.diagnostics import Fault
+from chmc_ns.results.diagnostics import Fault, autocorrelation_time
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended
 from chmc_ns.second_stage import search
@@ -21,7 +21,7 @@ from chmc_ns.second_stage.stage import Goal, Scope, second_stage
 # These are chosen.
 REWEIGHTED, EVEN_SHARE = 4000, 0.2  # samples that are evaluated again; so many are taken whatever their old weight
 PROBES = 32  # of them show whether the likelihood has changed at all
-BATCH, BUDGET = 2000, 50_000  # of importance draws
+BATCH, BUDGET = 4000, 50_000  # of importance draws
 FEWEST_EFFECTIVE, EFFECTIVE_PER_DIM = 40, 3  # samples that the new weights must leave
 CLIMBING_LIKE = 500  # the search makes as many climbs as after a run with so many live points
 
@@ -31,12 +31,13 @@ def reweight(key: Array, old: Result, likelihood: Likelihood, target_error: Arra
     moved = relocate(likelihood, np.asarray(old.positions), old.samples)
     result = _reweighted(key, old, likelihood, moved.positions, moved.log_det)
     fewest = max(FEWEST_EFFECTIVE, EFFECTIVE_PER_DIM * likelihood.model.dim)
-    if not result.effective_sample_size >= fewest:
+    if not effective_size(result.log_weights) >= fewest:
         return extended(result, 0, {Fault.BEYOND_THE_RUN: True})
 
-    effort = search.effort_of(likelihood, CLIMBING_LIKE, BATCH, search.cheap_values(likelihood.model))
+    batch = BATCH if budget is None or budget >= BUDGET / 2 else BATCH // 4
+    effort = search.effort_of(likelihood, CLIMBING_LIKE, batch, search.cheap_values(likelihood.model))
     goal = Goal(target_error, xp.asarray(budget or np.inf, float), min_budget=float(BUDGET))
-    result = second_stage(substream(key, 1), result, likelihood, goal, Scope(BATCH, effort))
+    result = second_stage(substream(key, 1), result, likelihood, goal, Scope(batch, effort))
     # The old samples say nothing of a new peak, so without a search nothing does.
     return extended(result, 0, {Fault.BEYOND_THE_RUN: xp.logical_not(result.diagnostics.scouted)})
 
@@ -48,7 +49,10 @@ def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.n
     """
     assert old.positions_log_prior is not None
     usable = (old.log_weights > -np.inf) & (log_det > -np.inf)
-    weights = np.where(usable, np.exp(np.asarray(old.log_weights, float)), 0)
+    weights = np.exp(np.asarray(old.log_weights, float))
+    if old.rows is not None and not old.repaired:  # unlike the draws, the dead points reach far beyond the posterior
+        weights, usable = weights / (weights @ (old.rows >= 0)), usable & (old.rows >= 0)
+    weights = np.where(usable, weights, 0)
     if not weights.any():
         raise ValueError("The new prior rules out every sample of the run. Start a new run.")
     chances = (1 - EVEN_SHARE) * weights / weights.sum() + EVEN_SHARE * usable / usable.sum()
@@ -73,6 +77,7 @@ def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.n
     faults, real = old.diagnostics.faults, z.dtype  # what was wrong with the old samples is wrong with these
     place = jax.tree.map(lambda x: x[-1], samples)
     checks = dict(num_nan=np.zeros_like(old.diagnostics.num_nan), nan_parameters=place, missed_parameters=place)
+    memory = old.diagnostics.position_memory
     unsearched = dict(scouted=np.asarray(False), searched_share=np.ones((), real))
     return replace(
         old,
@@ -95,5 +100,5 @@ def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.n
         added=None if old.added is None else old.added[rows],
         ranges=find_ranges(likelihood, z, samples),  # type: ignore[arg-type]
         half=None if old.half is None else old.half[rows],
-        source_size=None,
+        source_size=np.asarray(effective_size(log_weights) / autocorrelation_time(memory), real),  # type: ignore[arg-type]
     )

@@ -35,7 +35,7 @@ from chmc_ns.second_stage.invariance import Invariance, check_invariance
 from chmc_ns.second_stage.multistart import Peaks
 from chmc_ns.second_stage.peaks import flag_missed
 from chmc_ns.second_stage.posterior import Fitted, Sets, fit_posterior, integral_of, log_posterior, sets_of
-from chmc_ns.second_stage.repair import Repair, compare_modes, repaired
+from chmc_ns.second_stage.repair import Repair, compare_modes, with_draws
 from chmc_ns.second_stage.search import Clues, Effort, Search, search
 
 HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)  # faults that no second stage can mend
@@ -48,9 +48,7 @@ BUDGET, MIN_BUDGET = 2, 100_000  # what the stage may spend: times the evaluatio
 LARGEST_BATCH = 8000  # draws
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # this share of the target error goes to that constant, and the rest of its square to the evidence
-# These are chosen by argument.
-FEWEST_SAMPLES = 1000  # effective, which is enough to plot
-DRAWS_PER_SAMPLE = 1.2  # effective draws that resampling takes to give one effective sample
+FEWEST_SAMPLES = 1000  # chosen: effective samples that are enough to plot. With fewer, draws are always wanted.
 
 
 class Goal(NamedTuple):
@@ -58,7 +56,6 @@ class Goal(NamedTuple):
 
     target_error: Array | None  # () None for no importance sampling
     max_evaluations: Array  # () of the result and the stage together, or inf
-    needs_samples: Array | bool = False  # () whether draws must make up for samples that are too few
     min_budget: Array | float = float(MIN_BUDGET)  # () of the stage, if `max_evaluations` sets none
 
 
@@ -152,7 +149,7 @@ class _Stage(NamedTuple):
     def fit(self) -> tuple[Fitted, Array]:
         """Fit the density. Also give the share of the posterior that each half of the samples has in each mode."""
         result, measures, sheared = self.result, self.goal.target_error is not None, self.scope.emulate is not None
-        fitted = fit_posterior(result, self.sets, self.integral, self.fold, measures, measures, sheared)
+        fitted = fit_posterior(result, self.sets, self.integral, self.fold, measures, sheared)
         half = halves.apart(result)[1] > -np.inf if result.half is None else result.half
         mixture, half = fitted.density.mixture, xp.take(half, self.sets.pooled.rows)
         return fitted, halves.by_half(mixture.gaussians(fitted.pooled_u)[1], half, mixture.room)
@@ -179,6 +176,7 @@ class _Stage(NamedTuple):
         if target_error is not None and fitted.samples is not None:
             unmixed, known = result.diagnostics.faults & Fault.UNMIXED.value > 0, fitted.density.mixture.size
             wanted = (result.log_evidence_error > target_error) | (found.mixture.size > known)
+            wanted |= result.effective_sample_size < FEWEST_SAMPLES
             left = self.budget - found.climbed - self.budget_is_strict * found.scanned
             allowed, emulated = xp.where(wanted | unmixed | self.scope.again, left, 0), None
             if self.scope.emulate is not None:
@@ -193,11 +191,8 @@ class _Stage(NamedTuple):
             )
             if self.scope.again:
                 return outcome
-            # Draws take the place of samples that are unmixed, or too few, even if those have the modes right.
-            few = self.goal.needs_samples & (self.sets.pooled.effective_size < FEWEST_SAMPLES)
-            anyway = unmixed | few & (measured.estimate.effective_draws > DRAWS_PER_SAMPLE * FEWEST_SAMPLES)
             stream = substream(self.key, REPAIR_STREAM)
-            repair, drawn = compare_modes(stream, measured, fitted.pooled_u, self.fold, anyway)
+            repair, drawn = compare_modes(stream, measured, fitted.pooled_u, self.fold, unmixed)
             outcome, shares = outcome._replace(repair=repair), xp.where(measured.estimate.trusted, drawn, shares)
         return outcome._replace(doubtful=self.chains_are_slow & halves.are_doubtful(held, shares, found.confirmed))
 
@@ -212,7 +207,7 @@ class _Stage(NamedTuple):
                 both = xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
             if self.scope.again:
                 return with_estimates(result, both, result.repaired)
-            result = repaired(with_estimates(result, both, outcome.repair.needed), outcome.repair, self.likelihood)
+            result = with_draws(with_estimates(result, both, outcome.repair.needed), outcome.repair, self.likelihood)
         if self.scope.effort is None:
             return result
         diagnostics = replace(result.diagnostics, scouted=outcome.searched, searched_share=outcome.searched_share)
@@ -279,7 +274,7 @@ def _constant(key: Array, likelihood: Likelihood, size: int, target_error: Array
     draws, count = xp.asarray(likelihood.draw(key, -1, 2 * size), float), xp.asarray(size, float)
     target, fitted = likelihood.model.target(), Resampled(draws[:size], xp.arange(size), count)
     density, u, log_det, _ = fit_density(fitted, target.periodic, ~target.discrete, others=draws[size:])
-    samples = Samples(u[:size], count, u[size:], count, (log_density(draws)[0] + log_det)[size:], xp.zeros(()))
+    samples = Samples(u[:size], count, u[size:], count, (log_density(draws)[0] + log_det)[size:], *xp.zeros(2))
     integral, aim = Integral(log_density, size, draws[0]), CONSTANT_ERROR * target_error
     return measure(key, integral, density, samples, aim, xp.asarray(CONSTANT_BUDGET)).estimate
 
