@@ -49,19 +49,20 @@ def grow(
     """
 
     def attempt(last: _Growth) -> _Growth:
-        """Refit, and keep the outcome if it is better. The first attempt splits nothing, and is always kept."""
+        """Refit, and keep the outcome if it is better. Attempt -1 only scores the mixture, and 0 splits nothing."""
 
         def step(index: Array, mixture: Mixture) -> Mixture:
             return _refit(mixture, points, effective_size, split=index < 0)
 
         steps = xp.where(splits & ((last.mixture.size > 1) | (last.attempts > 0)), STEPS, 1)
-        candidate = xp.fori_loop(-xp.minimum(last.attempts, 1), steps, step, last.mixture)
+        candidate = xp.fori_loop(-xp.clip(last.attempts, 0, 1), steps * (last.attempts >= 0), step, last.mixture)
         log_density = candidate.log_density(held_out)
-        improved = (last.attempts == 0) | (xp.mean(log_density - last.log_density) > MIN_GAIN)
-        kept = xp.choose(improved, (candidate, log_density), last[:2])
-        return _Growth(*kept, last.attempts + 1, improved & splits)
+        # EM can pull a component off a light mode that these points lack, so even a plain refit must gain.
+        gained = xp.mean(log_density - last.log_density) > MIN_GAIN * (last.attempts > 0)
+        kept = xp.choose(gained | (last.attempts == first.attempts), (candidate, log_density), last[:2])
+        return _Growth(*kept, last.attempts + 1, (gained | (last.attempts <= 0)) & splits)
 
-    first = _Growth(mixture, xp.zeros(len(held_out)), xp.asarray(0, int), xp.asarray(True))
+    first = _Growth(mixture, xp.zeros(len(held_out)), -xp.asarray(splits, int), xp.asarray(True))
     return xp.while_loop(lambda last: last.improved & (last.attempts <= DOUBLINGS), attempt, first)[:2]
 
 

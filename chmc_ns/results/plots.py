@@ -5,41 +5,107 @@ are imported only when a plot is made.
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
+import jax
 import numpy as np
 
+from chmc_ns.core import xp
+from chmc_ns.core.weights import systematic
 from chmc_ns.nested.quadrature import integrate, shrinkage
-from chmc_ns.results.exports import extra, weighted_samples
+from chmc_ns.priors.names import columns
+from chmc_ns.results.exports import extra
+from chmc_ns.results.ordering import in_order, scalars_first
 from chmc_ns.results.result import Result, require_single
 
 MAX_PARAMETERS = 6  # The most parameters that a corner plot shows, unless the user names them.
 POINTS = 5000  # A long curve is thinned to about this many points. A corner plot takes four times as many draws.
+CREDIBLE = np.array([0.95, 0.68])  # The shares of the posterior that the contours hold.
+BINS, SMOOTHING, OPACITY = 40, 1.0, 0.5  # These were chosen by eye. The smoothing is in bins.
 
 
-def plot_corner(result: Result, names: Sequence[str] | None = None) -> Any:
-    """Plot the posterior by pairs of parameters, and give the Matplotlib figure.
+def plot_corner(
+    result: Result,
+    names: Sequence[str] | None = None,
+    *,
+    truth: Any = None,
+    log: Sequence[str] = (),
+    other: Result | None = None,
+    labels: Sequence[str] | None = None,
+) -> Any:
+    """Plot the posterior by pairs of parameters, with contours round 68% and 95% of it. Give the Matplotlib figure.
 
-    It shows the parameters in `names`, or else the first six that vary.
+    Exchangeable components are shown in sorted order.
+
+    Args:
+        names: The parameters to show. By default they are the first six that vary, with scalars before arrays.
+        truth: Values to mark, shaped like one sample, or in a dictionary by name. Any may be left out.
+        log: The names of parameters that get a logarithmic axis.
+        other: A second result, which is laid over the first wherever it has the same parameters.
+        labels: What the legend calls each result.
     """
-    require_single(result)
-    anesthetic = extra("anesthetic", "plot")
-    known, values, weights, _ = weighted_samples(result)
+    anesthetic, tables = extra("anesthetic", "plot"), [_even_draws(own) for own in (result, other) if own is not None]
+    names, log = ([given] if isinstance(given, str) else given for given in (names, log))
     if names is None:
-        names = [name for name, column in zip(known, values.T, strict=True) if np.ptp(column) > 0][:MAX_PARAMETERS]
-    if unknown := [name for name in names if name not in known]:
-        raise ValueError(f"There is no parameter {unknown[0]!r}. Choose among {', '.join(known[:30])}.")
-    # The draws are evenly spaced in weight, so that the picture uses no random numbers and leaves out the far tails.
-    rows = np.searchsorted(np.cumsum(weights), (np.arange(4 * POINTS) + 0.5) / (4 * POINTS) * weights.sum())
-    columns = [f"p{i}" for i in range(len(names))]  # anesthetic gives some names a meaning of its own
-    labels = dict(zip(columns, map(_drawable, names), strict=True))
-    samples = anesthetic.Samples(values[rows][:, [known.index(name) for name in names]], columns=columns, labels=labels)
-    side = max(1.8 * len(names), 4)
-    figure, axes = anesthetic.make_2d_axes(columns, labels=labels, upper=False, figsize=(side, side))
-    samples.plot_2d(axes, kind={"diagonal": "hist_1d", "lower": "hist_2d"}, bins=40)
+        names = [name for name, column in tables[0].items() if np.ptp(column) > 0][:MAX_PARAMETERS]
+    truth = {} if truth is None else columns(jax.tree.map(lambda x: np.asarray(x)[None], truth, is_leaf=_is_numbers))
+    if unknown := [name for name in (*names, *log, *truth) if name not in tables[0]]:
+        raise ValueError(f"There is no parameter {unknown[0]!r}. Choose among {', '.join(list(tables[0])[:30])}.")
+    if negative := [name for name in log for table in tables if name in table and table[name].min() <= 0]:
+        raise ValueError(f"{negative[0]!r} is not always positive, so it cannot have a log axis. Leave it out of log.")
+    if labels is not None and (isinstance(labels, str) or len(labels) != len(tables)):
+        raise ValueError(f"labels is {labels!r:.40}. Give a list with one label for each result.")
+
+    short = {name: f"p{i}" for i, name in enumerate(names)}  # anesthetic gives some names a meaning of its own
+    titles, side = {short[name]: _drawable(name) for name in short}, max(1.8 * len(short), 4)
+    scaled = [short[name] for name in log if name in short]
+    figure, axes = anesthetic.make_2d_axes(
+        list(titles), labels=titles, upper=False, logx=scaled, logy=scaled, figsize=(side, side)
+    )
+    for number, table in enumerate(tables):
+        shown = {short[name]: table[name] for name in short if name in table}
+        for x, y in combinations(shown, 2):
+            _contours(axes.loc[y, x], shown[x], shown[y], f"C{number}")
+        for x, values in shown.items():
+            extra("anesthetic.plot", "plot").hist_plot_1d(
+                axes.loc[x, x].twin, values, bins=BINS, color=f"C{number}", alpha=OPACITY
+            )
+    axes.axlines({short[name]: x[0] for name, x in truth.items() if name in short}, color="black", linewidth=1)
+    if labels is not None:
+        patch = extra("matplotlib.patches", "plot").Patch
+        figure.legend([patch(color=f"C{i}", alpha=OPACITY) for i in range(len(labels))], map(_drawable, labels))
     figure.align_labels()
     figure.tight_layout()
     return figure
+
+
+def _is_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(np.isscalar(x) for x in node)
+
+
+def _even_draws(result: Result) -> dict[str, np.ndarray]:
+    """Give draws that are evenly spaced in weight, so that a picture uses no random numbers and has no far tails."""
+    require_single(result)
+    samples = in_order(result).samples
+    with xp.host():
+        table, rows = columns(samples), systematic(xp.exp(np.asarray(result.log_weights, float)), 4 * POINTS)
+    return {name: table[name][rows].real.astype(float) for name in scalars_first(samples)}
+
+
+def _contours(axis: Any, x: np.ndarray, y: np.ndarray, colour: str) -> None:
+    """Fill the densest regions of a smoothed histogram.
+
+    anesthetic's own contours draw from NumPy's global generator, and their one bandwidth blurs separate peaks together.
+    """
+    logs = axis.get_xscale() == "log", axis.get_yscale() == "log"
+    counts, *edges = np.histogram2d(*(np.log(v) if is_log else v for v, is_log in zip((x, y), logs, strict=True)), BINS)
+    counts = extra("scipy.ndimage", "plot").gaussian_filter(counts, SMOOTHING)
+    centres = [(np.exp if is_log else np.asarray)((e[1:] + e[:-1]) / 2) for e, is_log in zip(edges, logs, strict=True)]
+    heights = np.sort(counts, axis=None)
+    for level in heights[np.searchsorted(np.cumsum(heights), (1 - CREDIBLE) * heights.sum())]:
+        axis.contourf(*centres, counts.T, [level, 2 * counts.max()], colors=colour, alpha=OPACITY / 1.5)
+        axis.contour(*centres, counts.T, [level], colors=colour, linewidths=0.8)
 
 
 def _drawable(name: str) -> str:

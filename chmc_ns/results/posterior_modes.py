@@ -5,6 +5,7 @@ host, since the number of modes is not known beforehand.
 """
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,13 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.core.weights import effective_size
 from chmc_ns.density.fit import fit_density
 from chmc_ns.density.samples import resample
+from chmc_ns.priors.names import columns
 from chmc_ns.priors.prior import PyTree
+from chmc_ns.results.bounds import bounds_by_column
 from chmc_ns.results.fields import Fields
+from chmc_ns.results.ordering import in_order
 
 DRAWS = 4000  # The number of draws of equal weight that are searched for valleys.
 MOST_MODES = DRAWS // 6  # Derived: a mode needs six of those draws.
@@ -36,8 +39,13 @@ class Mode(NamedTuple):
 
 @xp.host()
 def list_modes(result: Fields) -> list[Mode]:
-    """List the modes of a single result, heaviest first. Warn if there may be more than the fit has room for."""
+    """List the modes of a single result, heaviest first. Warn if there may be more than the fit has room for.
+
+    Modes that differ only in the labels of exchangeable components count as one, whose samples have them in order.
+    """
     result = xp.fetch(result)
+    if (ordered := in_order(result)).keys:
+        result = _at_own_values(replace(result, samples=ordered.samples))
     rows, samples = np.flatnonzero(result.log_weights > -np.inf), resample(result.positions, result.log_weights, DRAWS)
     room = int(np.clip(MATRIX_ENTRIES // result.positions.shape[1] ** 2, 2, MOST_MODES))
     added = None if result.added is None else result.added[samples.rows]
@@ -49,13 +57,21 @@ def list_modes(result: Fields) -> list[Mode]:
     return sorted(modes, key=lambda mode: -float(mode.weight))
 
 
+def _at_own_values(result: Fields) -> Fields:
+    """Make the parameters that vary the positions of the samples. An angle is scaled to a turn of 2 pi."""
+    bounds, kept = bounds_by_column(result), result.log_weights > -np.inf
+    table = {name: x.astype(float) for name, x in columns(result.samples).items() if np.ptp(x[kept].astype(float)) > 0}
+    periods = xp.array([own.high - own.low if (own := bounds.get(name)) and own.periodic else 0 for name in table])
+    positions = xp.column_stack(list(table.values())) * xp.where(periods > 0, 2 * np.pi / periods, 1)
+    return replace(result, positions=positions, periodic=periods > 0)
+
+
 def _mode(result: Fields, rows: np.ndarray) -> Mode:
     """Make the mode that holds the samples at these rows."""
     log_weights = result.log_weights[rows]
     log_share = np.logaddexp.reduce(log_weights)
-    # The variance of the log share is its counting noise, doubled because chains mix the modes only in part in each
-    # round.
-    variance = 2 * max(np.expm1(-log_share), 0) / effective_size(result.log_weights)
+    # The variance of the log share is its counting noise, doubled because chains mix the modes only in part.
+    variance = 2 * max(np.expm1(-log_share), 0) / result.effective_sample_size
     error = xp.sqrt(result.log_evidence_error**2 + variance)
     samples = jax.tree.map(lambda x: x[rows], result.samples)
     return jax.device_put(

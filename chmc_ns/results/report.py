@@ -16,6 +16,7 @@ from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.bounds import Bounds, bounds_by_column
 from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.fields import Fields, Refinement
+from chmc_ns.results.ordering import in_order, scalars_first
 from chmc_ns.results.tables import round_the_mean
 
 MAX_ROWS = 20  # The most parameters, or flagged runs, that one list shows.
@@ -189,7 +190,11 @@ def describe(result: Fields) -> str:
         f"{int(result.num_evaluations):,} evaluations, information {float(result.information):.1f} nats, "
         f"effective sample size {min(1 / np.sum(weights**2), float(result.source_size or np.inf)):,.0f}"
     )
-    return "\n".join([*lines, *_notes(result), "", *_table(columns(result.samples), weights, bounds_by_column(result))])
+    samples, keys = in_order(result)
+    table = columns(samples)
+    table = {name: table[name] for name in scalars_first(samples)}
+    notes = _notes(result) + [f"Exchangeable components are summarised in order: {' < '.join(keys)}."] * bool(keys)
+    return "\n".join([*lines, *notes, "", *_table(table, weights, bounds_by_column(result))])
 
 
 def _notes(result: Fields) -> list[str]:
@@ -216,7 +221,7 @@ def _notes(result: Fields) -> list[str]:
 
 
 def _modes(result: Fields) -> list[str]:
-    """List the remarks on modes that were added, on samples that were replaced, and on a search that was skipped."""
+    """List the remarks on modes that were added, on samples that were replaced, and on how hard the search looked."""
     notes, weights = [], np.exp(np.asarray(result.log_weights, float))
     with xp.host():
         repaired = result.rows is not None and xp.fetch(result).repaired
@@ -228,11 +233,17 @@ def _modes(result: Fields) -> list[str]:
             f"{share:.0%} of the posterior. One is at {top}"
         )
     elif repaired:
-        notes.append("The samples are those of importance sampling: the run had too few, or had their weights wrong.")
-    if result.diagnostics.scouted is not None and not result.diagnostics.scouted:
+        notes.append("The samples are those of importance sampling, since the run had their weights wrong.")
+    diagnostics = result.diagnostics
+    if diagnostics.scouted is not None and not diagnostics.scouted:
         notes.append(
-            "The search for missed modes was skipped. It needs a converged run, evaluations to spare, a gradient, "
-            "and a normalised prior of at most 2,000 continuous parameters."
+            "The search for missed modes was skipped. It needs a converged run, evaluations to spare, and at most "
+            "2,000 parameters."
+        )
+    elif diagnostics.searched_share is not None and diagnostics.searched_share < 1:
+        notes.append(
+            "The search for missed modes would probably have touched any slope that covers over 1 part in "
+            f"{float(f'{1 / float(diagnostics.searched_share):.1g}'):,.0f} of the prior."
         )
     return notes
 

@@ -26,7 +26,8 @@ COMMON_ERROR = 0.15
 UNSEEN = 0.15  # this over the samples' effective size is a share of the posterior that they too could miss
 # Slow chains fail to reach thin arms, where the proposal fails too. On horseshoes of 13 and 25 parameters, the share of
 # the posterior that both lacked was about HIDDEN_ARMS times the share in which a weight is over POOR_FIT times Z.
-HIDDEN_ARMS, POOR_FIT = 0.06, 10
+# It is limited to MOST_HIDDEN, since on mixtures a still poorer fit hid no more.
+HIDDEN_ARMS, POOR_FIT, MOST_HIDDEN = 0.06, 10, 0.016
 CAP_STEPS = 4  # iterations for the cap: it is a multiple of Z, which depends on it only a little
 # An estimate is trusted if its capped weights are worth MIN_EFFECTIVE_DRAWS, and less than MAX_UNREACHED of the
 # posterior is above the cap. Beyond these limits the error itself is too rough.
@@ -87,7 +88,8 @@ class _Capped(NamedTuple):
 
 def with_doubt(found: Estimate, own_log_weights: Array, doubt: Array) -> Estimate:
     """Widen the error for what the draws and the samples may both lack. The weights are those of the plain proposal."""
-    hidden = doubt * HIDDEN_ARMS * xp.mean(own_log_weights > found.log_integral + np.log(POOR_FIT))
+    poor = xp.mean(own_log_weights > found.log_integral + np.log(POOR_FIT))
+    hidden = doubt * xp.minimum(HIDDEN_ARMS * poor, MOST_HIDDEN)
     return found._replace(error=xp.hypot(found.error, hidden), sample_error=xp.hypot(found.sample_error, hidden))
 
 

@@ -34,6 +34,7 @@ class Fitted(NamedTuple):
     samples: Samples | None  # for importance sampling
     plain: Density  # the same modes in the model's own coordinates, for the search
     log_constant: Array | float  # () roughly, the log integral of the prior's density
+    pooled_log_density: Array  # (size,) of the integrand, in the mixture's coordinates
 
 
 def sets_of(result: Result, size: int) -> Sets:
@@ -97,13 +98,12 @@ def fit_posterior(
         sheared=sheared,
     )
     pooled_u, held_out_u, fitted_u = xp.split(u, [size, size + size * measures])
-    log_constant: Array | float = 0.0
-    if not likelihood.model.layout.normalised:
-        # Only the constant keeps the integrand from matching a good fit. A poor fit overstates it, which is safe.
-        own = log_posterior(result, integral, pooled.rows) + log_det[:size]
-        log_constant = xp.median(own - density.mixture.gaussians(pooled_u)[0])
+    of_pooled = log_posterior(result, integral, pooled.rows) + log_det[:size]
+    # Only the prior's constant keeps the integrand from matching a good fit. A poor fit overstates it, which is safe.
+    normalised = likelihood.model.layout.normalised
+    log_constant = 0.0 if normalised else xp.median(of_pooled - density.mixture.gaussians(pooled_u)[0])
     if not measures:
-        return Fitted(density, pooled_u, None, plain, log_constant)
+        return Fitted(density, pooled_u, None, plain, log_constant, of_pooled)
 
     of_held_out = log_posterior(result, integral, held_out.rows) + log_det[size : 2 * size]
     memory = result.diagnostics.position_memory
@@ -111,4 +111,4 @@ def fit_posterior(
     samples = Samples(
         fitted_u, fitted.effective_size, held_out_u, independent, of_held_out, xp.zeros(()), slowness(memory)
     )
-    return Fitted(density, pooled_u, samples, plain, log_constant)
+    return Fitted(density, pooled_u, samples, plain, log_constant, of_pooled)

@@ -25,8 +25,8 @@ from chmc_ns.second_stage.stage import LARGEST_BATCH
 
 # The tuning numbers here were chosen by trial.
 SPARE = 0.05  # the share of extra draws, which make up for the correlation with the seeds that is left
-# There are at most MOST_ROUNDS rounds. Once a round has left over the share STALLED of the memory, each later one begins
-# with TRANSITIONS transitions of HMC, which cost ten times as much as an independence move.
+# There are at most MOST_ROUNDS rounds. Once a round has left over the share STALLED of the memory, each later one
+# begins with TRANSITIONS transitions of HMC, which cost ten times as much as an independence move.
 TRANSITIONS, MOST_ROUNDS, STALLED = 2, 50, 0.8
 
 
@@ -43,8 +43,8 @@ def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int
     """Give the result with new samples of equal weight, which aim to be worth `effective_size` independent draws.
 
     Each round is an independence move (Tierney 1994) from the fitted density, which corrects the weights of the modes.
-    Where that is slow, transitions of HMC come first. If the chains still remember their seeds at the end, the result gets
-    the fault SHORT_CHAINS.
+    Where that is slow, transitions of HMC come first. If the chains still remember their seeds at the end, the result
+    gets the fault SHORT_CHAINS.
     """
     size = likelihood.per_call * math.ceil(effective_size * (1 + SPARE) / likelihood.per_call)
     integral = integral_of(result, likelihood, size)

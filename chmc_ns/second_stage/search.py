@@ -13,6 +13,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
+from chmc_ns.core.weights import evenly
 from chmc_ns.density.fit import Density
 from chmc_ns.density.mixture import Mixture
 from chmc_ns.model.likelihood import Likelihood
@@ -40,7 +41,9 @@ SCAN_SHARE, SEARCH_SHARE = 0.25, 0.6
 LARGE_CALLS_FROM = 50_000  # cheap values: with fewer, larger calls would not repay their compilation
 # A wave has a lane for every LIVE_PER_LANE live points, within these limits. Without a gradient it has the fewest.
 LIVE_PER_LANE, FEWEST_LANES, MOST_LANES = 10, 8, 400
-LANES_PER_DRAW = 8  # for so many lanes, one more climb starts at a draw of the prior, whatever explains it
+# With a gradient, one more climb starts at a draw of the prior for every LANES_PER_DRAW lanes. And for every
+# LANES_PER_SAMPLE, one starts at the worst explained of SAMPLES_PER_CLIMB samples, in a mode too light for a valley.
+LANES_PER_DRAW, LANES_PER_SAMPLE, SAMPLES_PER_CLIMB = 8, 4, 64
 FEWEST_DRAWS = 100  # of the prior, which show its size
 FIRST_WIDTH = 0.1  # of a climber's first Gaussian, over the start's distance from the known modes
 MOST_UNSEEN = 1  # if the run missed several peaks, waves go on while more than so many are expected to be unseen
@@ -58,7 +61,13 @@ class Effort(NamedTuple):
 
     @property
     def num_climbers(self) -> int:
-        return self.lanes + self.lanes // LANES_PER_DRAW * self.likelihood.has_gradient
+        return self.lanes + sum(self.other_starts)
+
+    @property
+    def other_starts(self) -> tuple[int, int]:
+        """The numbers of climbs that start at draws of the prior, and at samples."""
+        lanes = self.lanes * self.likelihood.has_gradient
+        return lanes // LANES_PER_DRAW, lanes // LANES_PER_SAMPLE
 
     @property
     def num_drawn(self) -> int:
@@ -96,6 +105,8 @@ class Clues(NamedTuple):
     fitted: Density
     plain: Density  # a Gaussian for each mode, in the model's own coordinates
     samples: Array  # (batch, dim) of equal weight
+    samples_u: Array  # (batch, dim) those in the coordinates of the fitted mixture
+    samples_log_density: Array  # (batch,) of the posterior in those, over the run's Z
     dead: Array  # (batch, dim) dead points in order of likelihood
     dead_log_density: Array  # (batch,) of the posterior, over the run's Z
     held: Array  # (2, room) the share of the posterior that each half of the run has in each mode
@@ -130,6 +141,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
     """
     (likelihood, lanes, group, _), dim = effort, clues.samples.shape[1]
     target, size, drawing = likelihood.model.target(), effort.num_climbers, scan.num_from_prior(lanes, dim)
+    num_drawn, num_sampled = effort.other_starts
     # Where climbs can be left out one by one, a wave needs only what the first of them takes.
     one_by_one = xp.on_host() and not likelihood.has_gradient
     batch_price, least = likelihood.cost(group * lanes), multistart.cost(likelihood, 1 if one_by_one else size)
@@ -161,8 +173,9 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
         last, best = last._replace(scanned=last.scanned + count * batch_price), kept.best()
 
         # The later waves are for rugged posteriors, where only a high draw leads to a peak that matters.
-        drawn = xp.where((last.waves > 0) & (count > 0), highest.positions[: size - lanes], draws[: size - lanes])
-        starts, goes_on = xp.vstack([best.positions, drawn]), _worth_a_climb(known, clues.samples)
+        drawn = xp.where((last.waves > 0) & (count > 0), highest.positions[:num_drawn], draws[:num_drawn])
+        starts = xp.vstack([drawn, best.positions, _worst_explained(clues, last, num_sampled)])
+        goes_on = _worth_a_climb(known, clues.samples)
         active = xp.ones(size, bool)
         if one_by_one:
             active = goes_on(best.positions, best.log_density) & (best.rank > -np.inf)
@@ -177,8 +190,9 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
             log_mass=xp.where(not rough or is_missed(xp.exp(peaks.log_mass), near), peaks.log_mass, -np.inf)
         )
         joined = with_peaks(clues.fitted._replace(mixture=last.mixture), known.density, unseen)
-        from_prior = (np.arange(size) < drawing) | (np.arange(size) >= lanes)
-        reached = from_prior & ((peaks.log_mass > np.log(LIGHTEST)) & ~joined.missed | (near > 0))
+        reached = (np.arange(size) < num_drawn + drawing) & (
+            (peaks.log_mass > np.log(LIGHTEST)) & ~joined.missed | (near > 0)
+        )
         found = last._replace(
             mixture=joined.fitted,
             plain=joined.plain,
@@ -205,6 +219,15 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
     nothing = Search.none(Peaks.none(size, dim), clues.fitted, clues.plain)
     dead = scan.from_dead(at_first, clues.dead, clues.dead_log_density, lanes)
     return xp.while_loop(worthwhile, wave, (nothing, dead))[0]
+
+
+def _worst_explained(clues: Clues, last: Search, count: int) -> Array:
+    """Choose so many samples at which the posterior most exceeds the fitted mixture. Each wave looks at others."""
+    size = len(clues.samples)
+    rows = (evenly(count * SAMPLES_PER_CLIMB, size) + last.waves) % size
+    excess = xp.take(clues.samples_log_density, rows) - last.mixture.gaussians(xp.take(clues.samples_u, rows))[0]
+    worst = xp.argmax(excess.reshape(count, SAMPLES_PER_CLIMB), axis=1) + SAMPLES_PER_CLIMB * np.arange(count)
+    return xp.take(clues.samples, xp.take(rows, worst))
 
 
 def _first_scales(known: Known, starts: Array, discrete: np.ndarray) -> Array:

@@ -162,8 +162,8 @@ class _Stage(NamedTuple):
         integral = integral_of(result, self.scope.effort.likelihood, self.scope.batch, fitted.log_constant)
         integral = replace(integral, may_go_on=self.integral.may_go_on)
         dead = sets.dead.positions, log_posterior(result, integral, sets.dead.rows)
-        known = fitted.density, fitted.plain, sets.pooled.positions
-        clues = Clues(*known, *dead, held, self.chains_are_slow, result.num_evaluations)
+        samples = sets.pooled.positions, fitted.pooled_u, fitted.pooled_log_density - fitted.log_constant
+        clues = Clues(fitted.density, fitted.plain, *samples, *dead, held, self.chains_are_slow, result.num_evaluations)
         key = substream(self.key, SEARCH_STREAM)
         return search(key, integral, clues, self.scope.effort, self.budget, self.budget_is_strict)
 
