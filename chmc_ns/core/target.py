@@ -87,6 +87,7 @@ class Target:
     has_gradient: bool = True  # if not, `level_and_gradient` gives a gradient of zero
     halves: tuple[Array, Array] | None = None  # (seeds,) and (others,): which half of the run each point belongs to
     labellings: tuple[np.ndarray, ...] = ()  # each (components, size): coordinates that may be exchangeable by rows
+    sticks: tuple[np.ndarray, ...] = ()  # each (shares - 1,): logits of a simplex. Its last share is labelled dim + i.
     block: int | None = None  # if given, the seeds come in blocks of this size
     num_blocks: Array | int = 1  # () and only the first so many blocks need to move
 

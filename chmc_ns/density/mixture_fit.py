@@ -18,7 +18,7 @@ from chmc_ns.density.mixture import Component, Mixture
 STEPS = 8  # steps of EM after each split: the fit need not converge, since more draws will follow
 DOUBLINGS = 2  # the most times that one call of `grow` splits the components
 MIN_GAIN = 0.02  # nats on held-out points that a doubling must gain
-POINTS_PER_DIM = 10  # effective points that each half of a split must have
+POINTS_PER_DIM = 5  # effective points that each half of a split must have
 SEPARATION = 0.6  # standard deviations from the old centre to each new one
 OUTLIER = 10  # standard deviations of the squared distance: a point further out counts as if it were there
 

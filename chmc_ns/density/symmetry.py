@@ -6,7 +6,7 @@ the model, and fits its density under the best that is a true symmetry.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,6 +15,27 @@ from chmc_ns.core import xp
 
 # A fold must save MIN_GAIN nats of volume, as judged at up to MOST_POINTS points. Both were chosen by trial.
 MIN_GAIN, MOST_POINTS = 0.5, 500
+
+
+def as_shares(position: Array, sticks: tuple[Any, ...]) -> Array:
+    """Put log shares in place of the logits of each stick, and append its last. Components can then be permuted.
+
+    The Jacobian from logits to shares is the product of all the shares, so a permutation keeps volumes in the logits.
+    """
+    for stick in sticks:
+        logits = position[..., stick] - np.log(np.arange(len(stick), 0, -1))  # as NumPyro offsets them
+        left = xp.cumsum(-xp.logaddexp(0, logits), axis=-1)
+        position = xp.concatenate([xp.put(position, (..., stick), logits + left), left[..., -1:]], axis=-1)
+    return position
+
+
+def as_logits(position: Array, sticks: tuple[Any, ...]) -> Array:
+    """Undo `as_shares`."""
+    for stick in reversed(sticks):
+        shares, count = xp.concatenate([position[..., stick], position[..., -1:]], axis=-1), len(stick)
+        later = xp.logsumexp(xp.where(np.tri(count, count + 1, dtype=bool), -np.inf, shares[..., None, :]), -1)
+        position = xp.put(position[..., :-1], (..., stick), shares[..., :-1] - later + np.log(np.arange(count, 0, -1)))
+    return position
 
 
 class Labelling(NamedTuple):
@@ -54,16 +75,21 @@ class Fold(NamedTuple):
     labelling: Labelling
     keys: Array  # (most,) the coordinate that each component is ordered by
     log_copies: Array  # () log k!
+    sticks: tuple[Any, ...] = ()  # as a `Target` has them
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         last = np.arange(1, len(self.keys)) > self.labelling.labels.max()
         return u, xp.where(xp.all(last | (xp.diff(self._scores(u)) >= 0), axis=-1), self.log_copies, -np.inf)
 
     def inverse(self, x: Array) -> tuple[Array, Array]:
-        return self.labelling.arranged(x, self._scores(x)), xp.full(x.shape[:-1], self.log_copies)
+        return self.arranged(x, self._scores(x)), xp.full(x.shape[:-1], self.log_copies)
+
+    def arranged(self, x: Array, scores: Array) -> Array:
+        """Permute the components of positions into the ascending order of their `scores`."""
+        return as_logits(self.labelling.arranged(as_shares(x, self.sticks), scores), self.sticks)
 
     def _scores(self, x: Array) -> Array:
-        return xp.take(x.T, self.keys).T
+        return xp.take(as_shares(x, self.sticks).T, self.keys).T
 
 
 def candidate_folds(points: Array, tables: tuple[np.ndarray, ...], periodic: np.ndarray) -> tuple[Fold, Array]:

@@ -14,7 +14,7 @@ from jax import Array
 
 from chmc_ns.core import xp
 from chmc_ns.core.target import MOST_LABELLINGS, Target
-from chmc_ns.density.symmetry import labellings_of
+from chmc_ns.density.symmetry import as_logits, as_shares, labellings_of
 from chmc_ns.hmc.differences import Components
 
 # Chosen by trial: the weight of a labelling that is never accepted, where a true symmetry has about 1.
@@ -38,6 +38,7 @@ class Relabelling(NamedTuple):
 
 def propose(key: Array, target: Target, acceptance: Array, positions: Array) -> Relabelling:
     """Give chains a labelling by its `acceptance` so far, and permute the components at random."""
+    own_dim, positions = positions.shape[1], as_shares(positions, target.sticks)
     (size, dim), count = positions.shape, len(target.labellings)
     labellings = labellings_of(target.labellings, dim)
     uniforms = jax.random.uniform(key, (size + PERMUTATIONS * labellings.sources.shape[1],), jnp.float32)
@@ -49,8 +50,8 @@ def propose(key: Array, target: Target, acceptance: Array, positions: Array) -> 
     sources = xp.take(sources, chosen * PERMUTATIONS + np.arange(size) % PERMUTATIONS)
     permuted = jax.vmap(xp.take)(positions, sources)
     tried = (chosen[:, None] == np.arange(MOST_LABELLINGS)) & jnp.any(permuted != positions, 1, keepdims=True)
-    components = Components(xp.take(labellings.labels, chosen), xp.take(jnp.append(acceptance[:count], 0), chosen))
-    return Relabelling(permuted, jnp.zeros(size), tried, components)
+    labels, trust = xp.take(labellings.labels[:, :own_dim], chosen), xp.take(jnp.append(acceptance[:count], 0), chosen)
+    return Relabelling(as_logits(permuted, target.sticks), jnp.zeros(size), tried, Components(labels, trust))
 
 
 def next_acceptance(acceptance: Array, tried: Array, accepted: Array) -> Array:

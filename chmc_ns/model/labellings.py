@@ -30,11 +30,10 @@ def find_labellings(
     Tables of a whole group of parameters come first, and then those that leave one parameter out. Within each sort, the
     largest come first. `names` and `kinds` have an entry for each coordinate, and `shapes` one for each array.
     """
-    parameters, first = [], 0
-    for shape in shapes:
-        if size := math.prod(shape):
-            parameters.append((names[first], first + np.arange(size).reshape(shape)))
-        first += size
+    parameters = [(names[x.flat[0]], x) for x in _arrays(shapes)]
+    for stick in find_sticks(kinds, shapes):  # a simplex has one more share than it has coordinates
+        parameters = [(name, np.append(x, len(kinds)) if x.flat[0] == stick[0] else x) for name, x in parameters]
+        kinds += (Kind.SIMPLEX,)
 
     whole, partial = [], []
     for tables in (*_by_axis(parameters), *_by_name(parameters)):
@@ -46,6 +45,18 @@ def find_labellings(
     ranked = [table for group in (whole, partial) for table in sorted(group, key=lambda table: -table.size)]
     distinct = {(table.shape, table.tobytes()): table for table in ranked if len(np.unique(table)) == table.size}
     return tuple(distinct.values())[:MOST_LABELLINGS]
+
+
+def find_sticks(kinds: tuple[Kind, ...], shapes: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, ...]:
+    """Give the coordinates of each vector of shares, such as the weights of a mixture."""
+    return tuple(x for x in _arrays(shapes) if x.ndim == 1 and kinds[x[0]] is Kind.SIMPLEX)
+
+
+def _arrays(shapes: tuple[tuple[int, ...], ...]) -> list[np.ndarray]:
+    """Give the numbers of the coordinates of each array that has any, in its own shape."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    arrays = (np.arange(end - math.prod(shape), end).reshape(shape) for shape, end in zip(shapes, ends, strict=True))
+    return [x for x in arrays if x.size]
 
 
 def _by_axis(parameters: list[Parameter]) -> Iterator[list[np.ndarray]]:

@@ -19,7 +19,7 @@ from chmc_ns.core.sizes import optional_size
 from chmc_ns.core.target import Anchors, Hierarchy, Target, with_gradient
 from chmc_ns.model.derivatives import likelihood_input
 from chmc_ns.model.hierarchies import Block, joined
-from chmc_ns.model.labellings import find_labellings
+from chmc_ns.model.labellings import find_labellings, find_sticks
 from chmc_ns.model.program import Program
 from chmc_ns.priors.charts import Kind
 from chmc_ns.priors.prior import PyTree
@@ -63,7 +63,7 @@ class Model:
     @property
     def logarithmic(self) -> np.ndarray:
         """Shape (dim,): the coordinates whose parameters can underflow, overflow, or round onto a bound."""
-        return np.array([kind is Kind.LOGARITHMIC for kind in self.layout.kinds])
+        return np.array([kind in (Kind.LOGARITHMIC, Kind.SIMPLEX) for kind in self.layout.kinds])
 
     def batch_size(self, given: int | None) -> int | None:
         """Give the user's batch size, or else as many evaluations as fit in memory. None means no limit."""
@@ -172,6 +172,7 @@ class Model:
             hierarchy=self.hierarchy,
             has_gradient=self.layout.gradients != "none",
             labellings=find_labellings(self.layout.names, self.layout.kinds, self.layout.shapes),
+            sticks=find_sticks(self.layout.kinds, self.layout.shapes),
         )
 
     def posterior(self, offset: Array | float, jacobian: bool = True) -> Target:

@@ -51,6 +51,7 @@ class Kind(Enum):
     DISCRETE = 1
     PERIODIC = 2
     LOGARITHMIC = 3  # real, and far out the logarithm of the value or of its distance from a bound
+    SIMPLEX = 4  # the logits that break a stick into shares, which are logarithmic far out too
 
     @staticmethod
     def of(distribution: dist.Distribution) -> "Kind":
@@ -58,6 +59,8 @@ class Kind(Enum):
             return Kind.DISCRETE
         if sites.is_periodic(distribution):
             return Kind.PERIODIC
+        if isinstance(innermost(distribution), dist.Dirichlet):
+            return Kind.SIMPLEX
         return Kind.LOGARITHMIC if sites.is_logarithmic(distribution) else Kind.REAL
 
 

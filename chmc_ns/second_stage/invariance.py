@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.core.target import Target
 from chmc_ns.core.weights import evenly
-from chmc_ns.density.symmetry import Fold, candidate_folds
+from chmc_ns.density.symmetry import Fold, as_shares, candidate_folds
 from chmc_ns.model.blur import COARSER, blurred
 from chmc_ns.model.likelihood import Likelihood, real
 from chmc_ns.model.model import Model
@@ -50,8 +51,9 @@ def check_invariance(likelihood: Likelihood, samples: Array, log_likelihood: Arr
     blurs |= real() == np.float32 and bool(model.program.converts("log_likelihood"))
     wanted: Array | bool = blurs
     if target.labellings:
-        folds, gains = candidate_folds(samples, target.labellings, target.periodic)
-        probes += [_row(folds, row).inverse(probes[0])[0] for row in range(len(target.labellings))]
+        periodic = np.pad(target.periodic, (0, len(target.sticks)))
+        folds, gains = candidate_folds(as_shares(samples, target.sticks), target.labellings, periodic)
+        probes += [_row(folds, row, target).inverse(probes[0])[0] for row in range(len(target.labellings))]
         wanted |= gains.max() > 0
     elif not blurs:
         return Invariance(xp.zeros(()), None, xp.zeros(()))
@@ -66,11 +68,13 @@ def check_invariance(likelihood: Likelihood, samples: Array, log_likelihood: Arr
 
     wanted &= price <= budget
     rounding, symmetric = xp.when(wanted, changes, (xp.zeros(()), xp.zeros(len(probes) - 1, bool)))
-    fold = _row(folds, xp.argmax(xp.where(xp.append(symmetric, True), gains, -np.inf))) if target.labellings else None
+    fold = None
+    if target.labellings:
+        fold = _row(folds, xp.argmax(xp.where(xp.append(symmetric, True), gains, -np.inf)), target)
     if xp.on_host() and fold is not None and not fold.log_copies:
         fold = None  # the identity would cost every draw a sort
     return Invariance(rounding, fold, xp.asarray(wanted * price, float))
 
 
-def _row(folds: Fold, index: Array | int) -> Fold:
-    return jax.tree.map(lambda x: xp.row(x, index), folds)
+def _row(folds: Fold, index: Array | int, target: Target) -> Fold:
+    return jax.tree.map(lambda x: xp.row(x, index), folds)._replace(sticks=target.sticks)

@@ -54,7 +54,7 @@ def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None,
     needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED) | poor)
     positions, group, found = draws.positions, _groups(draws.positions)[1], measured.estimate
     if fold is not None:
-        positions = fold.labelling.arranged(positions, xp.normal(key, 0, (size, len(fold.keys)))[group])
+        positions = fold.arranged(positions, xp.normal(key, 0, (size, len(fold.keys)))[group])
     # The draws lack the part of the posterior above the cap, and whatever the error of log Z allows to be unseen.
     distinct = xp.minimum(size**2 / xp.sum(xp.sum_by(group, xp.ones(size), size) ** 2), found.effective_draws)
     worth = xp.where(found.trusted, 1 / (1 / distinct + found.unreached**2 + found.sample_error**2), 0)
