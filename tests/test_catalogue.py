@@ -173,8 +173,9 @@ def test_an_index_past_the_end_in_any_object_is_refused():
         chmc_ns.run_batch(KEY, lambda mean, labels: mean[labels].sum(), dist.Normal(np.zeros(3)), args=(labels,))
 
 
-def test_a_stored_checkpoint_resumes(tmp_path):
-    stored = shutil.copytree(Path(__file__).parent / "data" / "catalogue_v3", tmp_path / "job")
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_checkpoint_resumes(tmp_path, version):
+    stored = shutil.copytree(Path(__file__).parent / "data" / f"catalogue_v{version}", tmp_path / "job")
     results, saved = fit(data=DATA[:3], checkpoint=stored), np.load(stored / "part_000000.npz")
     assert saved["objects"].tolist() == [0] and results.log_evidence[0] == saved["results/log_evidence"][0]
     for one in range(3):

@@ -3,7 +3,6 @@
 import shutil
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace as Fake
 
 import jax
 import numpy as np
@@ -14,9 +13,10 @@ from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.density.shears import fit_shears
-from chmc_ns.emulation import network, posterior, rounds, search, training
+from chmc_ns.emulation import network, posterior, rounds, training
 from chmc_ns.emulation.coordinates import with_normal_axes
 from chmc_ns.host.dear_job import may_end
+from chmc_ns.second_stage.search import FEWEST_VALUES
 
 KEY, PEAK = jax.random.key(0), -np.log(100)
 
@@ -35,7 +35,7 @@ def test_a_curved_ridge_takes_few_calls():
     result = fit(lambda x: peak(x[:, :1], 0, 0.5) + peak(x[:, 1:], x[:, :1] ** 2 - 2, 0.02))
     assert_right(result, PEAK, largest_error=0.01)
     assert_mean(result, lambda x: x[1], -1.75, np.sqrt(2) / 4)
-    assert result.num_evaluations < 5000
+    assert result.num_evaluations < 5000 + FEWEST_VALUES
 
 
 def test_shears_straighten_slanted_parabolas_and_keep_volume():
@@ -67,37 +67,17 @@ def test_a_mode_that_the_live_points_lost_is_found_from_a_dead_point():
     assert result.expectation(lambda x: x[0] < 0) == pytest.approx(0.5, abs=0.1)  # the run itself may have kept it
 
 
-@pytest.mark.parametrize("level", [-1.0, -15.0])
-@pytest.mark.parametrize("rises_to", [0.0, 31.0])
-def test_a_dead_point_that_the_emulator_knows_is_a_lead_if_it_rises_to_a_top_that_the_fit_lacks(
-    monkeypatch, level, rises_to
-):
-    positions = np.vstack([np.random.default_rng(0).normal(size=(2000, 2)), [[30.0, 30.0]]])
-    skirt = positions[-1] + 0.01 * np.arange(1, 21)[:, None]
-    levels = np.concatenate([peak(positions[:-1], width=1.0), [level], level - 1 - np.arange(20)])
-    dead = training.Calls(np.vstack([positions, skirt]), levels, np.zeros(len(levels), bool))
-    free, state = Fake(likelihood=None, config=None), Fake(config=Fake(num_live=100))
-    learner = Fake(dead=dead, periodic=np.zeros(2, bool), state=state, emulator=None, on=lambda _: free)
-    known = Fake(offset=0.0, likelihood=Fake(values=lambda x: (0.0, levels + 100 * (x[:, 0] > 10), True)))
-    density = Fake(transform=Fake(inverse=lambda x: (x, 0.0)), mixture=Fake(gaussians=lambda u: [peak(u, width=1.0)]))
-    top = Fake(position=np.full((1, 2), rises_to), log_density=peak(np.zeros((1, 2)), width=1.0))
-    monkeypatch.setattr(search.multistart, "climb", lambda *_: top)
-    leads = search._leads(learner, None, known, density, 16)
-    assert [lead.positions[0].tolist() for lead in leads] == [[30.0, 30.0]] * (rises_to > 0)
-
-
-def test_a_lead_leaves_out_the_higher_slope_of_the_next_peak_and_sees_across_a_seam():
-    places = np.array([3.0, -3.1, 2.8, 2.2, 2.1, 2.0, 1.9, 0.0])[:, None]
-    heights = np.array([5.0, 4.0, 3.0, 6.0, 7.0, 8.0, 1.0, 0.0])
-    points = search._unwrapped(places, np.ones(1), np.array([True]))
-    tops = search._local_tops(points, heights, np.ones(8, bool), 4)
-    assert [sorted(rows) for rows in tops] == [[3, 4, 5, 6], [0, 1, 2, 6]]
+def test_peaks_too_narrow_for_the_live_points_are_found_in_few_calls():
+    centres, widths = np.array([[-3.0, 2.0], [1.0, 1.0], [2.0, -3.0]]), np.array([[0.3], [0.02], [0.02]])
+    result = fit(lambda x: special.logsumexp(peak(x[:, None], centres, widths), axis=1))
+    assert_right(result, PEAK + np.log(3), largest_error=0.015)
+    assert len(result.modes()) == 3 and result.num_evaluations < 25_000
 
 
 def test_an_angle_wraps():
     result = fit(lambda x: 50 * np.cos(np.pi * (x[:, 0] - 5) / 5) + peak(x[:, 1:]), periodic=[0])
     assert_right(result, np.log(special.i0(50) / 10), largest_error=0.01)
-    assert result.num_evaluations < 4000
+    assert result.num_evaluations < 4000 + FEWEST_VALUES
 
 
 def test_a_normal_prior_bends_no_ridge_and_later_stages_take_the_result():

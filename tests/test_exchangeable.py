@@ -12,6 +12,7 @@ from scipy import special, stats
 import chmc_ns
 from chmc_ns.core import xp
 from chmc_ns.core.target import MOST_LABELLINGS
+from chmc_ns.density.symmetry import as_logits, as_shares
 from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.model.tracing import build_model
 from chmc_ns.second_stage.invariance import check_invariance
@@ -30,6 +31,7 @@ def labellings(prior):
         ({"a": ONE.expand((2,)), "b": ONE.expand((2,)), "c": ONE}, [[0, 2], [1, 3]]),
         ({"a": ONE.expand((3, 2)), "b": ONE.expand((3,))}, [[0, 1, 6], [2, 3, 7], [4, 5, 8]]),
         ({"K_b": ONE, "K_c": ONE, "P_b": ONE, "P_c": ONE, "gamma": ONE}, [[0, 2], [1, 3]]),
+        ({"a": ONE.expand((3,)), "w": dist.Dirichlet(np.ones(3))}, [[0, 3], [1, 4], [2, 5]]),
         ({"f1": ONE, "f2": ONE, "f3": ONE}, [[0], [1], [2]]),
         ([{"e": ONE, "period": ONE}] * 2, [[0, 1], [2, 3]]),
         ({"a": ONE.expand((2,)), "b": ONE.expand((2,)), "limb": ONE.expand((2,))}, [[0, 2], [1, 3]]),
@@ -64,8 +66,8 @@ def test_a_density_is_folded_only_by_a_true_symmetry_and_where_that_pays():
         with xp.host():
             return check_invariance(likelihood, points, np.zeros(len(points)), np.inf).fold
 
-    assert fold_of(points, lambda p: p["height"] @ p["place"] + p["height"][0] + p["place"][0]).log_copies == 0
-    assert fold_of(rng.normal(size=(400, 6)), lambda p: p["height"] @ p["place"]).log_copies == 0
+    assert fold_of(points, lambda p: p["height"] @ p["place"] + p["height"][0] + p["place"][0]) is None
+    assert fold_of(rng.normal(size=(400, 6)), lambda p: p["height"] @ p["place"]) is None
     fold = fold_of(points, lambda p: p["height"] @ p["place"])
     with xp.host():
         u, log_det = fold.inverse(points)
@@ -92,16 +94,55 @@ def test_all_labellings_are_counted_and_sampled_alike_with_few_live_points():
     assert_mean(result, lambda p: p["line_0"] > 0.7, 0.25, np.sqrt(3) / 4)
 
 
-def test_modes_that_only_one_half_of_the_run_holds_are_a_fault():
-    """Integers rule out the search, and names with nothing in common hide the symmetry, so labellings are lost."""
+def hidden(p):
+    """Names with nothing in common hide the symmetry, so the run loses labellings."""
+    return lines(jnp.stack([p[name] for name in "wxyz"]) * np.array([1, 1.5, 2.2, 3.3]))
 
-    def hidden(p):
-        return lines(jnp.stack([p[name] for name in "wxyz"]) * np.array([1, 1.5, 2.2, 3.3]))
 
-    prior = {name: dist.Normal(0.0, 1 / scale) for name, scale in zip("wxyz", [1, 1.5, 2.2, 3.3], strict=True)}
+HIDDEN = {name: dist.Normal(0.0, 1 / scale) for name, scale in zip("wxyz", [1, 1.5, 2.2, 3.3], strict=True)}
+
+
+def test_where_the_halves_of_a_run_disagree_the_search_goes_on_until_they_agree():
+    result = chmc_ns.run(KEY, hidden, HIDDEN | {"coin": dist.Bernoulli(0.5)}, num_live=100)
+    assert_right(result, LOG_EVIDENCE, largest_error=0.02)
+
+
+def test_without_a_search_modes_that_only_one_half_of_the_run_holds_are_a_fault(monkeypatch):
+    monkeypatch.setattr("chmc_ns.second_stage.search.MOST_DIM", 0)
     with pytest.warns(chmc_ns.UnreliableWarning, match="only one half"):
-        result = chmc_ns.run(KEY, hidden, prior | {"coin": dist.Bernoulli(0.5)}, num_live=100)
+        result = chmc_ns.run(KEY, hidden, HIDDEN | {"coin": dist.Bernoulli(0.5)}, num_live=100)
     assert result.log_evidence < LOG_EVIDENCE - 0.1
+
+
+def test_a_permutation_of_shares_is_that_of_the_simplex_and_keeps_volume():
+    z, sticks, order = np.array([9.0, 0.3, -1.2, 2.0]), (np.arange(1, 4),), np.array([0, 4, 1, 3, 2])
+    simplex = dist.biject_to(dist.constraints.simplex)
+
+    def permuted(z):
+        return as_logits(as_shares(z, sticks)[order], sticks)
+
+    np.testing.assert_allclose(simplex(permuted(z)[1:]), simplex(z[1:])[order[1:] - 1])
+    assert abs(np.linalg.det(jax.jacobian(permuted)(z))) == approx(1)
+
+
+def test_a_mixture_with_dirichlet_weights_is_one_mode_and_is_summarised_in_order():
+    counts, centres = np.array([30, 10, 20]), np.array([-2.0, 0.0, 2.0])
+
+    def log_likelihood(
+        p,
+    ):  # each group of data is one value repeated, and so far from the others that one mean takes it
+        return counts @ jax.nn.logsumexp(norm.logpdf(centres[:, None], p["mean"], 0.2), axis=1, b=p["weight"])
+
+    prior = {"mean": dist.Normal(np.zeros(3), 2.0), "weight": dist.Dirichlet(np.ones(3))}
+    result = chmc_ns.run(KEY, log_likelihood, prior, num_live=200)
+    of_weights = special.gammaln(counts + 1).sum() - special.gammaln(63) + np.log(2)
+    of_means = stats.norm(0, np.hypot(2, 0.2 / np.sqrt(counts))).logpdf(centres) - np.log(counts) / 2
+    assert_right(
+        result, np.log(6) + of_weights + of_means.sum() + 57 * stats.norm(0, 0.2).logpdf(0), largest_error=0.01
+    )
+    (mode,) = result.modes()
+    np.testing.assert_allclose(np.exp(mode.log_weights) @ mode.samples["weight"], (counts + 1) / 63, atol=0.01)
+    assert "mean[0] < mean[1] < mean[2]" in str(result)
 
 
 def test_a_period_search_agrees_with_quadrature():

@@ -151,6 +151,24 @@ def test_plots():
         chmc_ns.plot_corner(finished(), ["c"])
 
 
+def test_a_corner_plot_marks_the_truth_on_a_log_axis_and_lays_a_second_result_over():
+    options = dict(truth={"b": [-1.0, 2.0]}, log=["b[1]"], other=finished(1), labels=["one", "two"])
+    figure = chmc_ns.plot_corner(finished(), ["b[1]", "a"], **options)
+    (panel,) = (axes for axes in figure.axes if (axes.get_xlabel(), axes.get_ylabel()) == ("b[1]", "a"))
+    assert panel.get_xscale() == "log" and [line.get_xdata()[0] for line in panel.lines] == [2.0]
+    assert len(panel.collections) == 8 and [text.get_text() for text in figure.legends[0].texts] == ["one", "two"]
+    # The outer contour of a Gaussian holds 95% at 2.45 standard deviations, which the smoothing widens a little.
+    assert np.ptp(panel.collections[1].get_paths()[0].vertices[:, 1]) == approx(2 * 2.45 * WIDTH, rel=0.15)
+    with pytest.raises(ValueError, match="not always positive"):
+        chmc_ns.plot_corner(finished(), log=["b[0]"])
+
+
+def test_scalars_are_printed_before_arrays():
+    result = finished()
+    table = str(replace(result, samples={"effect": np.tile(result.samples["b"], 15), "scale": result.samples["a"]}))
+    assert table.index("scale") < table.index("effect[0]")
+
+
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "getdist", None)
     with pytest.raises(ImportError, match=r'pip install ".\[getdist\]"'):

@@ -62,7 +62,7 @@ SIGNATURES = {
     "save": "path, result",
     "load": "path",
     "save_polychord": "root, result",
-    "plot_corner": "result, names=None",
+    "plot_corner": "result, names=None, *, truth=None, log=(), other=None, labels=None",
     "plot_run": "result",
 }
 # Each room may import those before it.

@@ -1,6 +1,7 @@
-"""A mode that the live points miss is reported."""
+"""A mode that the live points miss is put back or reported, in every way to run."""
 
 from dataclasses import replace
+from functools import partial
 
 import common
 import jax
@@ -8,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import approx, assert_right, finished
-from scipy import stats
+from common import approx, assert_mean, assert_right, box, finished
+from jax.scipy.stats import norm
+from scipy import special, stats
 
 import chmc_ns
 from chmc_ns.core import xp
 from chmc_ns.core.target import Target
 from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.model.tracing import build_model
-from chmc_ns.second_stage.multistart import REFERENCE_DRAWS, Peaks, explore, flag_missed
+from chmc_ns.second_stage.multistart import REFERENCE_DRAWS, Peaks, explore, slopes_of
+from chmc_ns.second_stage.peaks import flag_missed
 
 KEY, DIM = jax.random.key(0), 4
 PRIOR = dist.Normal(np.zeros(DIM), 3.0)
@@ -56,7 +59,7 @@ def test_a_heavy_peak_that_was_missed_is_flagged_and_located():
 @pytest.mark.parametrize(("share", "error", "missed"), [(0.06, 0.005, True), (0.06, 0.05, False), (0.02, 0.001, False)])
 def test_a_light_peak_is_a_fault_if_it_is_worth_many_errors(share, error, missed):
     result, far = replace(finished(), log_evidence_error=np.asarray(error)), np.full((1, 3), -3.0)
-    peaks = Peaks(np.asarray(True), far, np.zeros(1), 0.01 * np.eye(3)[None], np.log([share]))
+    peaks = Peaks(far, np.zeros(1), 0.01 * np.eye(3)[None], np.log([share]))
     likelihood = Likelihood(build_model(common.log_likelihood, common.PRIOR, common.ARGS))
     with xp.host():
         result = flag_missed(result, np.asarray(result.positions[-100:]), peaks, result.log_evidence, likelihood)
@@ -70,24 +73,109 @@ def test_a_higher_peak_with_little_mass_is_no_fault():
     assert_right(result, np.logaddexp(*(PARTS + np.log(shares))))
 
 
+def log_masses(density, starts, follows=True, periodic=None):
+    none = np.zeros(starts.shape[1], bool)
+    periodic = none if periodic is None else periodic
+    target = Target.of_density(density, walls=None, normals=None, discrete=none, periodic=periodic)
+    scales = jnp.broadcast_to(0.1 * starts.std(0), starts.shape)
+    return explore(KEY, target, partial(slopes_of, target, follows), starts, scales, follows).log_mass
+
+
+@pytest.mark.parametrize("follows", [True, False])
 @pytest.mark.parametrize("degrees", [1e6, 3.0])
-def test_the_bound_on_a_mass_holds_and_is_tight_for_a_gaussian(degrees):
+def test_the_bound_on_a_mass_holds_and_is_tight_for_a_gaussian(degrees, follows):
     density = dist.MultivariateStudentT(degrees, CENTRES[0], np.linalg.cholesky(1e-4 * TILTED)).log_prob
-    none = np.zeros(DIM, bool)
-    target = Target.of_density(density, walls=None, normals=None, discrete=none, periodic=none)
-    climbers, log_mass = explore(KEY, target, PRIOR.sample(jax.random.key(1), (200,)))
+    log_mass = log_masses(density, PRIOR.sample(jax.random.key(1), (200,)), follows)
     assert log_mass.max() < np.log(200 / 1e-4) / REFERENCE_DRAWS  # by Markov's inequality
-    assert np.median(log_mass) > (-0.01 if degrees > 100 else -2)
+    if follows or degrees > 100:
+        assert np.median(log_mass) > (-0.01 if degrees > 100 else -2)
+
+
+def test_a_peak_beside_a_cliff_has_a_mass():
+    def density(x):
+        return jnp.where(x[0] > -0.5, norm.logpdf(x).sum(), -np.inf)
+
+    log_mass = log_masses(density, jax.random.uniform(KEY, (200, 2), maxval=9.0))
+    assert np.log(0.25) - 0.01 < np.median(log_mass) < np.log(special.ndtr(0.5))
 
 
 def test_an_angle_that_the_data_leave_free_counts_one_turn():
     def density(x):
         return -(x[0] ** 2) / 2 - 1.5 * np.log(2 * np.pi)
 
-    periodic = np.array([False, True])
-    target = Target.of_density(density, walls=None, normals=None, discrete=np.zeros(2, bool), periodic=periodic)
-    log_mass = explore(KEY, target, jax.random.uniform(KEY, (200, 2), maxval=2 * np.pi))[1]
+    log_mass = log_masses(
+        density, jax.random.uniform(KEY, (200, 2), maxval=2 * np.pi), periodic=np.array([False, True])
+    )
     assert log_mass.max() < np.log(200 / 1e-4) / REFERENCE_DRAWS and np.median(log_mass) > -1
+
+
+def broad_and_narrow(x, log_mass=0.0):
+    """The narrow one's slope covers a thousandth of a box of side 10, and soon loses its live points."""
+    return jnp.logaddexp(norm.logpdf(x, -1.5, 0.4).sum(), log_mass + norm.logpdf(x, 2.5, 0.035).sum())
+
+
+def of_x(p):
+    return broad_and_narrow(p["x"])
+
+
+BOX = box(3, -5.0, 5.0)
+OWN_PRIOR = chmc_ns.Prior(
+    lambda key: jax.random.uniform(key, (3,), minval=-5, maxval=5), lambda x: 7.0 + 0 * x.sum(), lambda x: 5 - abs(x)
+)
+
+
+@pytest.mark.parametrize(
+    ("log_likelihood", "prior"),
+    [
+        (of_x, {"x": BOX, "unused": dist.DiscreteUniform(0, 40)}),
+        (of_x, {"x": BOX, "free": dist.Normal(np.zeros(4), 1.0)}),
+        (broad_and_narrow, OWN_PRIOR),
+        (lambda x: jax.pure_callback(np.asarray, 0 * x[0], broad_and_narrow(x), vmap_method="expand_dims"), BOX),
+    ],
+    ids=["an integer", "free parameters", "a prior of one's own", "no gradient"],
+)
+def test_a_narrow_mode_is_kept_beside(log_likelihood, prior):
+    result = chmc_ns.run(KEY, log_likelihood, prior, num_live=100)
+    assert_right(result, np.log(2 / 1000), largest_error=0.015)
+    assert_mean(result, lambda p: (p["x"] if isinstance(p, dict) else p)[0] > 0.5, 0.5, 0.5)
+
+
+def test_a_narrow_mode_is_kept_in_a_catalogue():
+    masses = np.tile([1.0, 99.0], 4)
+    results = chmc_ns.run_batch(KEY, broad_and_narrow, BOX, args=(np.log(masses),))
+    for row, mass in enumerate(masses):
+        assert_right(results[row], np.log((1 + mass) / 1000), largest_error=0.015)
+
+
+def test_reweight_finds_a_peak_that_only_the_new_model_has():
+    old = chmc_ns.run(KEY, broad_and_narrow, BOX, args=(-1e6,), num_live=100)
+    new = chmc_ns.reweight(KEY, old, broad_and_narrow, BOX, args=(np.log(3.0),))
+    assert_right(new, np.log(4 / 1000), largest_error=0.015)
+    assert new.effective_sample_size > 1000 and "touched any slope that covers over 1 part in" in str(new)
+
+
+def test_twins_that_part_late_are_both_kept():
+    centres, widths = 1 + np.outer([0, 0.07], np.ones(8)), np.array([[0.01], [0.004]])
+    prior = dist.Normal(np.zeros(8), 10.0)
+    result = chmc_ns.run(KEY, lambda x: jax.nn.logsumexp(norm.logpdf(x, centres, widths).sum(1)), prior)
+    assert_right(result, special.logsumexp(stats.norm(0, 10).logpdf(centres).sum(1)), largest_error=0.01)
+
+
+def test_a_small_box_on_a_flat_floor_is_found():
+    def log_likelihood(x):
+        return jnp.where(jnp.all(abs(x - 0.3) < 0.002), -2 * np.log(0.004), 0.0)
+
+    assert_right(chmc_ns.run(KEY, log_likelihood, box(2, 0.0, 1.0)), np.log(2))
+
+
+def test_the_price_of_a_likelihood_follows_its_data_and_its_loops():
+    def price(log_likelihood):
+        return build_model(log_likelihood, dist.Normal()).program.price
+
+    once, often = (price(lambda x, n=n: jnp.sin(x * np.arange(n)).sum()) for n in (1000, 10_000))
+    looped = price(lambda x: jax.lax.fori_loop(0, 10, lambda _, x: jnp.sin(x * np.arange(1000)).sum(), x))
+    assert often / once == approx(10, rel=0.02) and looped / once == approx(10, rel=0.3)
+    assert price(lambda x: jax.pure_callback(np.sin, x, x, vmap_method="expand_dims")) == np.inf
 
 
 def test_a_spike_on_a_slab_is_found_in_fifty_dimensions():

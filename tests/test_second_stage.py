@@ -8,7 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import ARGS, PRIOR, WIDTH, Y, approx, assert_right, assert_same, box, exact, finished, log_likelihood, run
+from common import (
+    ARGS,
+    PRIOR,
+    WIDTH,
+    Y,
+    approx,
+    assert_mean,
+    assert_right,
+    assert_same,
+    box,
+    exact,
+    finished,
+    log_likelihood,
+    run,
+)
 from jax.scipy.stats import norm
 from scipy import integrate, special, stats
 
@@ -33,9 +47,26 @@ def test_the_second_stage_is_sharp_and_keeps_the_nested_run():
     result = in_two_stages()
     assert_right(result, exact(), largest_error=0.01)
     assert result.refinement.used and result.refinement.nested_log_evidence == finished().log_evidence
-    assert_same((result.record, result.rows, result.samples), (finished().record, finished().rows, finished().samples))
+    own = jax.tree.map(lambda x: x[result.rows >= 0], (result.rows, result.samples))
+    assert_same((result.record, *own), (finished().record, finished().rows, finished().samples))
+    assert not result.repaired and result.effective_sample_size > finished().effective_sample_size + 1000
     assert result.num_evaluations < finished().num_evaluations + 100_000
     assert "importance sampling" in str(result) and "skipped" not in str(result)
+
+
+def test_the_information_is_as_good_as_the_samples():
+    """log L has the variance 3 / 2 under the posterior."""
+    result, variance = in_two_stages(), WIDTH**2 / (1 + WIDTH**2)
+    exactly = np.sum(variance + (Y / (1 + WIDTH**2)) ** 2 - 1 - np.log(variance)) / 2
+    error = np.hypot(np.sqrt(1.5 / result.effective_sample_size), result.log_evidence_error)
+    assert result.information == approx(exactly, abs=4 * error) and error < 0.02
+
+
+def test_more_samples_of_a_simple_posterior_cost_few_evaluations_each():
+    result = in_two_stages()
+    more = chmc_ns.sample_posterior(KEY, result, log_likelihood, PRIOR, args=ARGS, effective_sample_size=20_000)
+    assert_mean(more, lambda p: p["b"], Y[1:] / (1 + WIDTH**2), WIDTH)
+    assert more.num_evaluations - result.num_evaluations < 10 * 20_000
 
 
 def test_merging_pools_both_estimates_and_refining_sharpens():
@@ -145,6 +176,8 @@ def test_curved_ridges():
     result = chmc_ns.run(KEY, bananas, dist.Normal(np.zeros(4), 2.0))
     assert_right(result, 2 * np.log(integrate.quad(along, -10, 10)[0]), largest_error=0.01)
     assert result.num_evaluations < 1e6
+    mean = integrate.quad(lambda a: a * along(a), -10, 10)[0] / integrate.quad(along, -10, 10)[0]
+    assert result.expectation(lambda x: x[0]) == approx(mean, abs=4 * 0.71 / np.sqrt(result.effective_sample_size))
 
 
 def with_a_spike(x, centre, width):
@@ -221,11 +254,11 @@ def test_dozens_of_modes_get_their_weights_and_are_all_listed():
     assert len(weights) == 49 and np.abs(49 * weights - 1).max() < 4 * np.sqrt(49 / result.effective_sample_size)
 
 
-def test_a_prior_that_is_not_normalised_and_has_no_search():
+def test_a_prior_that_is_not_normalised():
     prior = chmc_ns.Prior(lambda key: jax.random.exponential(key, (2,)), lambda x: 5 - x.sum(), lambda x: x)
     result = chmc_ns.run(KEY, lambda x: jnp.sum(9 * jnp.log(x) - x), prior)
     assert_right(result, 2 * (special.gammaln(10) - 10 * np.log(2)), largest_error=0.01)
-    assert "search for missed modes was skipped" in str(result)
+    assert result.diagnostics.scouted
 
 
 def test_new_data_do_not_compile_the_second_stage(caplog):

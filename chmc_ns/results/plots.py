@@ -22,6 +22,7 @@ from chmc_ns.results.result import Result, require_single
 MAX_PARAMETERS = 6  # The most parameters that a corner plot shows, unless the user names them.
 POINTS = 5000  # A long curve is thinned to about this many points. A corner plot takes four times as many draws.
 CREDIBLE = np.array([0.95, 0.68])  # The shares of the posterior that the contours hold.
+SHOWN = 0.002, 0.998  # The quantiles between which a parameter is drawn.
 BINS, SMOOTHING, OPACITY = 40, 1.0, 0.5  # These were chosen by eye. The smoothing is in bins.
 
 
@@ -69,7 +70,7 @@ def plot_corner(
             _contours(axes.loc[y, x], shown[x], shown[y], f"C{number}")
         for x, values in shown.items():
             extra("anesthetic.plot", "plot").hist_plot_1d(
-                axes.loc[x, x].twin, values, bins=BINS, color=f"C{number}", alpha=OPACITY
+                axes.loc[x, x].twin, values, bins=BINS, q=SHOWN, color=f"C{number}", alpha=OPACITY
             )
     axes.axlines({short[name]: x[0] for name, x in truth.items() if name in short}, color="black", linewidth=1)
     if labels is not None:
@@ -99,7 +100,8 @@ def _contours(axis: Any, x: np.ndarray, y: np.ndarray, colour: str) -> None:
     anesthetic's own contours draw from NumPy's global generator, and their one bandwidth blurs separate peaks together.
     """
     logs = axis.get_xscale() == "log", axis.get_yscale() == "log"
-    counts, *edges = np.histogram2d(*(np.log(v) if is_log else v for v, is_log in zip((x, y), logs, strict=True)), BINS)
+    points = np.array([np.log(v) if is_log else v for v, is_log in zip((x, y), logs, strict=True)])
+    counts, *edges = np.histogram2d(points[0], points[1], BINS, np.quantile(points, SHOWN, axis=1).T)
     counts = extra("scipy.ndimage", "plot").gaussian_filter(counts, SMOOTHING)
     centres = [(np.exp if is_log else np.asarray)((e[1:] + e[:-1]) / 2) for e, is_log in zip(edges, logs, strict=True)]
     heights = np.sort(counts, axis=None)

@@ -31,6 +31,7 @@ NEAR = 4  # a sample within so many standard deviations of a peak, in every coor
 # A mode is worth adding to the mixture if it holds over LIGHTEST of Z.
 # Its loss is a fault if it holds over HEAVY.
 LIGHTEST, HEAVY = 0.001, 0.1
+NOTABLE = 0.01  # a lighter find is often only the end of a ridge, so it is neither reported nor a sign of more
 SHORTFALL = 5.0  # a mode counts as missed if it holds over so many times the share that it was given
 # The loss of a lighter mode is a fault too, if its share is over both MOST_ERRORS errors of log Z and NOTICEABLE.
 MOST_ERRORS, NOTICEABLE = 4, 0.03

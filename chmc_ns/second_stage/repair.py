@@ -18,7 +18,7 @@ from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import PER_SAMPLE, information_of
 from chmc_ns.second_stage.integral import Measured
-from chmc_ns.second_stage.peaks import is_missed
+from chmc_ns.second_stage.peaks import NOTABLE, is_missed
 
 MISPLACED = 0.03  # chosen by trial: the share of the posterior that a run may have in the wrong modes, beyond noise
 
@@ -58,7 +58,7 @@ def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None,
     # The draws lack the part of the posterior above the cap, and whatever the error of log Z allows to be unseen.
     distinct = xp.minimum(size**2 / xp.sum(xp.sum_by(group, xp.ones(size), size) ** 2), found.effective_draws)
     worth = xp.where(found.trusted, 1 / (1 / distinct + found.unreached**2 + found.sample_error**2), 0)
-    return Repair(needed, worth, positions, draws.log_likelihood, missed[modes[0]]), drawn
+    return Repair(needed, worth, positions, draws.log_likelihood, (missed & (drawn > NOTABLE))[modes[0]]), drawn
 
 
 def _groups(positions: Array) -> tuple[Array, Array]:

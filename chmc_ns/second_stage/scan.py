@@ -17,6 +17,7 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.weights import evenly
 from chmc_ns.density.fit import Density
+from chmc_ns.density.mixture import Mixture
 from chmc_ns.second_stage.integral import Integral
 
 # These were chosen by argument, and tried on the problems of benchmarks/problems.py.
@@ -39,20 +40,22 @@ class Known(NamedTuple):
     prior_scale: Array  # (dim,) standard deviations
     low: Array  # (dim,) beyond these bounds a coordinate may have little effect on the likelihood
     high: Array  # (dim,)
+    bulk: Array  # () nearly all samples have a smaller predicted depth
 
     @staticmethod
     def of(density: Density, samples: Array, prior_draws: Array) -> "Known":
         draws, own = xp.split(density.transform.inverse(xp.vstack([prior_draws, samples]))[0], [len(prior_draws)])
         low, high = xp.sort(draws, axis=0)[(np.array([EDGE, 1 - EDGE]) * len(draws)).astype(int)]
         scale = xp.fmax(prior_draws.std(0), own.std(0))
-        return Known(density, xp.where(scale > 0, scale, 1), xp.fmin(low, own.min(0)), xp.fmax(high, own.max(0)))
+        ends = xp.fmin(low, own.min(0)), xp.fmax(high, own.max(0))
+        bulk = _top(density.mixture) - xp.sort(density.mixture.gaussians(own)[0])[int(EDGE * len(own))]
+        return Known(density, xp.where(scale > 0, scale, 1), *ends, bulk)
 
     def depths(self, positions: Array, log_density: Array) -> tuple[Array, Array]:
         """Give how far the posterior lies below the highest known top, in nats, and how far it was predicted to."""
         (u, log_det), mixture = self.density.transform.inverse(positions), self.density.mixture
-        top = xp.max(xp.log(mixture.table.mass) - mixture.table.gaussian.log_det) - u.shape[1] * math.log(math.tau) / 2
         predicted = xp.each(lambda x: mixture.gaussians(x)[0], xp.stack([u, xp.clip(u, self.low, self.high)])).max(0)
-        return top - log_density - log_det, top - predicted
+        return _top(mixture) - log_density - log_det, _top(mixture) - predicted
 
     def rank(self, positions: Array, log_density: Array) -> Array:
         """Score points as starts of climbs. Those that the known modes explain least score highest."""
@@ -60,6 +63,12 @@ class Known(NamedTuple):
         dim = positions.shape[1]
         score = unexplained(depth, predicted, dim) - HEIGHT_WEIGHT * xp.log(dim + xp.maximum(depth, 0))
         return xp.where(xp.isfinite(log_density + score), score, -np.inf)
+
+
+def _top(mixture: Mixture) -> Array:
+    """Give the log height of the highest of the Gaussians."""
+    gaussians, mass, _ = mixture.table
+    return xp.max(xp.log(mass) - gaussians.log_det) - gaussians.centre.shape[1] * math.log(math.tau) / 2
 
 
 def unexplained(depth: Array, predicted: Array, dim: int) -> Array:

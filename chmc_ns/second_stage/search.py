@@ -5,7 +5,7 @@ new modes too. It goes in waves: `scan` chooses the starts, `multistart` climbs 
 """
 
 import math
-from functools import cache
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from chmc_ns.model.model import Model
 from chmc_ns.second_stage import halves, multistart, scan
 from chmc_ns.second_stage.integral import Integral
 from chmc_ns.second_stage.multistart import LOW_DIM, MOST_DIM, Peaks
-from chmc_ns.second_stage.peaks import CELL, LIGHTEST, SHORTFALL, is_missed, share_of_samples, with_peaks
+from chmc_ns.second_stage.peaks import CELL, LIGHTEST, NOTABLE, SHORTFALL, is_missed, share_of_samples, with_peaks
 from chmc_ns.second_stage.scan import Candidates, Known
 
 # The scan of a usual run may do WORK, in the units of `model.price`, which was measured as under a second of one core.
@@ -48,6 +48,7 @@ FEWEST_DRAWS = 100  # of the prior, which show its size
 FIRST_WIDTH = 0.1  # of a climber's first Gaussian, over the start's distance from the known modes
 MOST_UNSEEN = 1  # if the run missed several peaks, waves go on while more than so many are expected to be unseen
 EXPLAINED = 0.2  # a climb by differences stops if less than this share of its depth is `scan.unexplained`
+CURVED_TOP = 0.25  # nats for each dimension, by which the top of a curved mode may exceed that of its Gaussian
 SURE_HITS = 3  # derived: a region that expects so many draws gets at least one in 95% of runs
 
 
@@ -175,7 +176,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
         # The later waves are for rugged posteriors, where only a high draw leads to a peak that matters.
         drawn = xp.where((last.waves > 0) & (count > 0), highest.positions[:num_drawn], draws[:num_drawn])
         starts = xp.vstack([drawn, best.positions, _worst_explained(clues, last, num_sampled)])
-        goes_on = _worth_a_climb(known, clues.samples)
+        goes_on = partial(_is_worth_a_climb, known)
         active = xp.ones(size, bool)
         if one_by_one:
             active = goes_on(best.positions, best.log_density) & (best.rank > -np.inf)
@@ -193,13 +194,14 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
         reached = (np.arange(size) < num_drawn + drawing) & (
             (peaks.log_mass > np.log(LIGHTEST)) & ~joined.missed | (near > 0)
         )
+        notable = (peaks.log_mass > np.log(NOTABLE)) | (not likelihood.has_gradient)  # differences give loose bounds
         found = last._replace(
             mixture=joined.fitted,
             plain=joined.plain,
             peaks=last.peaks.heavier(peaks),
             confirmed=last.confirmed | (reached @ (joined.modes[:, None] == np.arange(joined.fitted.room))),
             waves=last.waves + 1,
-            fruitful=joined.fitted.size > last.mixture.size,
+            fruitful=(joined.fitted.size > last.mixture.size) & xp.any(joined.missed & notable),
             climbed=last.climbed + price,
             share=xp.minimum(SURE_HITS / xp.asarray((first + count) * group * drawing, float), 1),
         )
@@ -242,16 +244,11 @@ def _first_scales(known: Known, starts: Array, discrete: np.ndarray) -> Array:
     return xp.where(discrete, xp.maximum(widths, CELL), scales)
 
 
-def _worth_a_climb(known: Known, samples: Array) -> multistart.GoesOn:
-    """Give the test by which a dear climb stops: where the known modes explain it, or where it is among the samples."""
+def _is_worth_a_climb(known: Known, positions: Array, log_density: Array) -> Array:
+    """Tell which dear climbs go on: those that the known modes do not explain, unless they are in the bulk of one.
 
-    def goes_on(positions: Array, log_density: Array) -> Array:
-        (depth, predicted), dim = known.depths(positions, log_density), positions.shape[1]
-        among = (predicted < bulk()) & (depth > -math.log(SHORTFALL) - dim / 4)
-        return (scan.unexplained(depth, predicted, dim) > EXPLAINED) & ~among
-
-    @cache
-    def bulk() -> Array:
-        return xp.quantile(known.depths(samples, xp.zeros(len(samples)))[1], 0.99)
-
-    return goes_on
+    A point there that stands clearly above every known top goes on too, since it is on a spike.
+    """
+    (depth, predicted), dim = known.depths(positions, log_density), positions.shape[1]
+    in_bulk = (predicted < known.bulk) & (depth > -math.log(SHORTFALL) - CURVED_TOP * dim)
+    return (scan.unexplained(depth, predicted, dim) > EXPLAINED) & ~in_bulk
