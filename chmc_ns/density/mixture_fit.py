@@ -17,7 +17,7 @@ from chmc_ns.density.mixture import Component, Mixture
 # The tuning numbers here were chosen by trial.
 STEPS = 8  # steps of EM after each split: the fit need not converge, since more draws will follow
 DOUBLINGS = 2  # the most times that one call of `grow` splits the components
-MIN_GAIN = 0.02  # nats on held-out points that a doubling must gain
+MIN_GAIN = 0.02  # nats on held-out points that a doubling must gain, and that a plain refit may lose
 POINTS_PER_DIM = 5  # effective points that each half of a split must have
 SEPARATION = 0.6  # standard deviations from the old centre to each new one
 OUTLIER = 10  # standard deviations of the squared distance: a point further out counts as if it were there
@@ -57,8 +57,8 @@ def grow(
         steps = xp.where(splits & ((last.mixture.size > 1) | (last.attempts > 0)), STEPS, 1)
         candidate = xp.fori_loop(-xp.clip(last.attempts, 0, 1), steps * (last.attempts >= 0), step, last.mixture)
         log_density = candidate.log_density(held_out)
-        # EM can pull a component off a light mode that these points lack, so even a plain refit must gain.
-        gained = xp.mean(log_density - last.log_density) > MIN_GAIN * (last.attempts > 0)
+        # EM can pull a component off a light mode that these points lack, so a plain refit must not clearly lose.
+        gained = xp.mean(log_density - last.log_density) > xp.where(last.attempts > 0, MIN_GAIN, -MIN_GAIN)
         kept = xp.choose(gained | (last.attempts == first.attempts), (candidate, log_density), last[:2])
         return _Growth(*kept, last.attempts + 1, (gained | (last.attempts <= 0)) & splits)
 

@@ -66,7 +66,9 @@ def in_order(result: Fields) -> InOrder:
     fold = jax.tree.map(lambda x: x[best], folds)
     values = np.split(fold.inverse(np.column_stack(list(table.values())))[0], np.cumsum(sizes)[:-1], axis=1)
     ordered = [own.reshape(leaf.shape).astype(leaf.dtype) for own, leaf in zip(values, leaves, strict=True)]
-    return InOrder(structure.unflatten(ordered), [list(table)[key] for key in fold.keys[: len(guesses[best])]])
+    return InOrder(
+        jax.tree.unflatten(structure, ordered), [list(table)[key] for key in fold.keys[: len(guesses[best])]]
+    )
 
 
 def _are_alike(parts: np.ndarray) -> bool:

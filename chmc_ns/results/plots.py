@@ -47,7 +47,7 @@ def plot_corner(
         labels: What the legend calls each result.
     """
     anesthetic, tables = extra("anesthetic", "plot"), [_even_draws(own) for own in (result, other) if own is not None]
-    names, log = ([given] if isinstance(given, str) else given for given in (names, log))
+    names, log = [names] if isinstance(names, str) else names, [log] if isinstance(log, str) else log
     if names is None:
         names = [name for name, column in tables[0].items() if np.ptp(column) > 0][:MAX_PARAMETERS]
     truth = {} if truth is None else columns(jax.tree.map(lambda x: np.asarray(x)[None], truth, is_leaf=_is_numbers))

@@ -23,6 +23,7 @@ from chmc_ns.second_stage.integral import Integral, Measured, Samples
 # The tuning numbers here were chosen by trial.
 ADAPTING_SHARE = 0.5  # the share of the budget that adaptation may take, at most
 REFILL_AT = 2  # the adaptation, counted from 0, before which chains refill the samples
+HEAVY_TAIL = 0.3  # a Pareto shape of the weights: a good fit gives about 0.15, and a ridge or a horseshoe 0.4 or more
 SNAPSHOTS = 16  # positions that are kept from each chain that refills the samples
 # Between two snapshots a chain makes a number of transitions in the range TRANSITIONS.
 # It makes fewer, down to one, if they would take more than MOST_STEPS leapfrog steps.
@@ -72,6 +73,11 @@ def adapted(
         better = (wanted | (number > 0)) & (rival_log_q.mean() > log_q.mean())
         mixture, log_q = xp.choose(better, (rival, rival_log_q), (mixture, log_q))
     return Measured(done.estimate, mixture, samples, samples.held_out_log_density - log_q, done.draws, spent)
+
+
+def is_unfilled(done: Measured) -> Array:
+    """Tell whether the weights point to an arm that slow chains have not filled, however small the error seems."""
+    return (done.samples.doubt > 0) & (done.estimate.tail_shape > HEAVY_TAIL)
 
 
 def num_chains(batch: int) -> int:

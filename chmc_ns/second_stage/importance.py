@@ -14,7 +14,7 @@ from chmc_ns.core import xp
 from chmc_ns.core.keys import substream
 from chmc_ns.density.fit import Density
 from chmc_ns.second_stage import chains
-from chmc_ns.second_stage.adaptation import ADAPTING_SHARE, REFILL_AT, adapted, num_chains
+from chmc_ns.second_stage.adaptation import ADAPTING_SHARE, REFILL_AT, adapted, is_unfilled, num_chains
 from chmc_ns.second_stage.estimator import Estimate, Sums, estimate, with_doubt
 from chmc_ns.second_stage.integral import Draws, Integral, Measured, Samples
 
@@ -25,7 +25,6 @@ SURE_ADAPTATIONS, MOST_ADAPTATIONS = 3, 8  # after the first, only while each cu
 IMPROVEMENT = 0.9  # and the draws end when twice as many leave this share of the error: the samples set its floor
 OUT_OF_REACH, PATIENCE = 5, 25  # give up if the budget would leave so many times the target, after so many batches
 PATIENT_SHARE = 0.25  # or after this share of the budget
-HEAVY_TAIL = 0.3  # a Pareto shape: a good fit gives about 0.15, and a ridge or a horseshoe 0.4 or more
 TEMPERATURES = 16, 1024  # of annealing, at least and at most
 FEWEST_BATCHES = 3  # of paths: one backwards, and two forwards before giving up
 
@@ -163,9 +162,7 @@ class _Adaptive:
         may_adapt = last.due & (count <= MOST_ADAPTATIONS) & (done.spent <= ADAPTING_SHARE * budget)
         slow = (needed > 1 + ADAPT_IF) | (xp.maximum(found.sample_error, found.unreached) > MARGIN * target_error)
         promising = (found.effective_draws < EFFICIENT * draws) & (improving | (count <= SURE_ADAPTATIONS))
-        # Weights with a heavy tail show a shape that slow chains will not have filled, however small the error seems.
-        unfilled = (count <= REFILL_AT) & (done.samples.doubt > 0) & (found.tail_shape > HEAVY_TAIL)
-        adapt = may_adapt & (wanted & slow & promising | unfilled)
+        adapt = may_adapt & (wanted & slow & promising | is_unfilled(done) & (count <= REFILL_AT))
 
         doubled = draws >= xp.maximum(2 * last.draws, PATIENCE * size)
         out_of_reach = needed * draws > OUT_OF_REACH**2 * (draws + (budget - done.spent) / self.cost * size)

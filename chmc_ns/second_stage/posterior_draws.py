@@ -20,7 +20,7 @@ from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended
 from chmc_ns.second_stage import chains
-from chmc_ns.second_stage.posterior import fit_posterior, integral_of, log_posterior, sets_of
+from chmc_ns.second_stage.posterior import fit_posterior, integral_of, sets_of
 from chmc_ns.second_stage.stage import LARGEST_BATCH
 
 # The tuning numbers here were chosen by trial.
@@ -48,8 +48,9 @@ def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int
     """
     size = likelihood.per_call * math.ceil(effective_size * (1 + SPARE) / likelihood.per_call)
     integral = integral_of(result, likelihood, size)
-    sets = sets_of(result, LARGEST_BATCH)
-    pooled, (density, pooled_u, halves, *_) = sets.pooled, fit_posterior(result, sets, integral)
+    memory = result.diagnostics.position_memory
+    sets = sets_of(result, integral, LARGEST_BATCH)
+    pooled, (density, pooled_u, halves, *_) = sets.pooled, fit_posterior(sets, likelihood, memory)
     assert halves is not None
     density = density._replace(mixture=grow(density.mixture, *halves[:3], splits=True)[0])
     order = xp.argsort(xp.normal(key, -1, (size,)))
@@ -82,7 +83,7 @@ def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int
 
     zeros, step_size = xp.zeros(size), xp.asarray(chains.first_step_size(seeds.shape[1]), float)
     sources, none = xp.take(pooled.rows, rows), xp.asarray(0, int)
-    heights = log_posterior(result, integral, sources) + density.transform.forward(seeds)[1]
+    heights = xp.take(sets.log_density[0], rows) + density.transform.forward(seeds)[1]
     walkers = chains.Walkers(seeds, heights, seeds, xp.asarray(xp.take(result.log_likelihood, sources), float))
     first = _Round(walkers, step_size, xp.ones(()), none, none > 0, xp.zeros(()))
     last = xp.while_loop(lambda last: (last.memory > aim) & (last.number < MOST_ROUNDS), one_round, first)
@@ -92,7 +93,7 @@ def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int
     added, dtype = None, result.log_weights.dtype
     if result.added is not None:
         # Chains go from mode to mode, so where one began does not tell where it is.
-        votes = xp.sum_by(mixture.gaussians(pooled_u)[1], result.added[pooled.rows] - 0.5, mixture.room)
+        votes = xp.sum_by(mixture.gaussians(pooled_u)[1], sets.apart - 0.5, mixture.room)
         added = votes[mixture.gaussians(last.walkers.u)[1]] > 0
     return replace(
         extended(result, last.spent, {Fault.SHORT_CHAINS: last.memory > MAX_POSITION_MEMORY}),

@@ -36,13 +36,25 @@ class Repair(NamedTuple):
     def none(size: int, dim: int) -> "Repair":
         return Repair(xp.asarray(False), xp.zeros(()), xp.zeros((size, dim)), xp.zeros(size), xp.zeros(size, bool))
 
+    @property
+    def groups(self) -> tuple[Array, Array]:
+        return _groups(self.positions)
 
-def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None, poor: Array) -> tuple[Repair, Array]:
+    @property
+    def weights(self) -> Array:
+        """The weights of the draws. The first of some repeats takes that of all, so that they count as one."""
+        (first, group), size = self.groups, len(self.added)
+        return xp.where(first, xp.sum_by(group, xp.ones(size), size)[group] / size, 0)
+
+
+def compare_modes(
+    key: Array, measured: Measured, own: Array, apart: Array, fold: Fold | None, poor: Array
+) -> tuple[Repair, Array]:
     """Decide whether the draws should replace the run's samples. Also give each mode's share of the draws.
 
-    `own` are the run's samples, of equal weight, in the mixture's coordinates. If `poor`, they are replaced even where
-    the modes agree, but never by the draws of an untrusted estimate. With a `fold`, the components of each draw are
-    shuffled, so that the draws cover every copy of a mode.
+    `own` are the run's samples, of equal weight, in the mixture's coordinates, and `apart` marks those that were added
+    before. If `poor`, they are replaced even where the modes agree, but never by the draws of an untrusted estimate.
+    With a `fold`, the components of each draw are shuffled, so that the draws cover every copy of a mode.
     """
     mixture, draws, size = measured.mixture, measured.draws, len(measured.draws.u)
     modes = xp.split(mixture.gaussians(xp.vstack([draws.u, own]))[1], [size])
@@ -58,7 +70,8 @@ def compare_modes(key: Array, measured: Measured, own: Array, fold: Fold | None,
     # The draws lack the part of the posterior above the cap, and whatever the error of log Z allows to be unseen.
     distinct = xp.minimum(size**2 / xp.sum(xp.sum_by(group, xp.ones(size), size) ** 2), found.effective_draws)
     worth = xp.where(found.trusted, 1 / (1 / distinct + found.unreached**2 + found.sample_error**2), 0)
-    return Repair(needed, worth, positions, draws.log_likelihood, (missed & (drawn > NOTABLE))[modes[0]]), drawn
+    added = missed & (drawn > NOTABLE) | (xp.sum_by(modes[1], apart - 0.5, mixture.room) > 0)
+    return Repair(needed, worth, positions, draws.log_likelihood, added[modes[0]]), drawn
 
 
 def _groups(positions: Array) -> tuple[Array, Array]:
@@ -79,20 +92,17 @@ def with_draws(result: Result, repair: Repair, likelihood: Likelihood) -> Result
     positions = xp.where(joins, repair.positions.astype(result.positions.dtype), result.positions[-1])
     own_worth = xp.where(repair.needed, 0, result.effective_sample_size)
     share = xp.where(joins, repair.worth / (repair.worth + own_worth), 0)
-    # The first of some repeats takes the weight of all, so that they count as one.
-    first, group = _groups(positions)
-    weights = xp.where(first, share * xp.sum_by(group, xp.ones(size), size)[group] / size, 0)
 
     samples, log_prior = likelihood.decode(positions)
     more = dict(
         samples=samples,
-        log_weights=xp.log(weights),
+        log_weights=xp.log(share * repair.weights),
         log_likelihood=repair.log_likelihood,
         log_likelihood_birth=xp.full(size, -np.inf),
         positions=positions,
         positions_log_prior=log_prior,
-        added=repair.added & repair.needed,
-        half=group % 2 == 1,
+        added=repair.added & joins,
+        half=repair.groups[1] % 2 == 1,
     )
     own = replace(result, log_weights=(result.log_weights + xp.log1p(-share)).astype(result.log_weights.dtype))
     joined = {

@@ -138,7 +138,8 @@ class Search(NamedTuple):
 def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget: Array, strict: Array) -> Search:
     """Run waves of climbs, for as long as they find peaks that the mixture lacks or the run's halves are in doubt.
 
-    The climbs stay within the `budget` of evaluations. So does the scan, if that budget is `strict`.
+    The climbs stay within the `budget` of evaluations. So does the scan, but for its cheap values unless that budget is
+    `strict`.
     """
     (likelihood, lanes, group, _), dim = effort, clues.samples.shape[1]
     target, size, drawing = likelihood.model.target(), effort.num_climbers, scan.num_from_prior(lanes, dim)
@@ -164,7 +165,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
         return xp.where(strict, xp.clip(xp.floor(left / batch_price), 0, wanted), wanted).astype(int)
 
     def spent(last: Search) -> Array:
-        return last.climbed + strict * last.scanned
+        return last.climbed + xp.where(strict, last.scanned, xp.maximum(last.scanned - cheap, 0))
 
     def wave(carry: tuple[Search, Candidates]) -> tuple[Search, Candidates]:
         last, kept = carry

@@ -27,6 +27,7 @@ from chmc_ns.results.precision import with_precision
 from chmc_ns.results.result import Result
 from chmc_ns.results.updates import extended, with_estimates
 from chmc_ns.second_stage import halves
+from chmc_ns.second_stage.adaptation import is_unfilled
 from chmc_ns.second_stage.annealing import FROM_DIM, anneal
 from chmc_ns.second_stage.estimator import Estimate
 from chmc_ns.second_stage.importance import measure
@@ -34,7 +35,7 @@ from chmc_ns.second_stage.integral import Integral, Measured, Samples
 from chmc_ns.second_stage.invariance import Invariance, check_invariance
 from chmc_ns.second_stage.multistart import Peaks
 from chmc_ns.second_stage.peaks import flag_missed
-from chmc_ns.second_stage.posterior import Fitted, Sets, fit_posterior, integral_of, log_posterior, sets_of
+from chmc_ns.second_stage.posterior import Fitted, Sets, fit_posterior, integral_of, sets_of, sets_of_draws
 from chmc_ns.second_stage.repair import Repair, compare_modes, with_draws
 from chmc_ns.second_stage.search import Clues, Effort, Search, search
 
@@ -43,11 +44,15 @@ HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)  # faults that no second s
 SEARCH_STREAM, DRAW_STREAM, ANNEAL_STREAM, CONSTANT_STREAM, REPAIR_STREAM, TRAINING_STREAM = (
     -(2**27) * i for i in range(1, 7)
 )
+SECOND_PASS = -(2**27) * 7
 # These were chosen by trial.
 BUDGET, MIN_BUDGET = 2, 100_000  # what the stage may spend: times the evaluations so far, and at least
 LARGEST_BATCH = 8000  # draws
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # this share of the target error goes to that constant, and the rest of its square to the evidence
+# There is no second pass if the draws lack over NEARLY_ALL of what the samples hold, since it would forget that part.
+# It is dropped if its log Z is lower by LOST errors.
+NEARLY_ALL, LOST = 0.02, 2
 FEWEST_SAMPLES = 1000  # chosen: effective samples that are enough to plot. With fewer, draws are always wanted.
 
 
@@ -87,30 +92,55 @@ class _Outcome(NamedTuple):
     searched_share: Array  # ()
     doubtful: Array  # () whether there may well be more modes
     spent: Array  # ()
+    charged: Array  # () the part of that which counts against the budget
+    passes: Array  # ()
+    goes_on: Array  # () whether another pass is wanted
+
+    @staticmethod
+    def none(scope: Scope, dim: int) -> "_Outcome":
+        zero, none = xp.zeros(()), xp.asarray(0, int)
+        peaks = Peaks.none(*((1, 1) if scope.effort is None else (scope.effort.num_climbers, dim)))
+        found = Estimate.none(), none, Repair.none(scope.batch, dim), peaks
+        return _Outcome(*found, zero > 0, zero + 1, zero > 0, zero, zero, none, zero > 0)
 
 
 def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal, scope: Scope) -> Result:
     """Give the result with a better log Z, and with its missed modes put back or flagged.
 
-    A result that did not converge, or whose floats are too coarse, gets only the check of its precision.
+    A result that did not converge, or whose floats are too coarse, gets only the check of its precision. If the draws
+    show that the samples lacked much of a ridge, the stage makes a second pass from the draws, since coordinates that
+    were fitted to those samples fail where the ridge goes on.
     """
-    sets, dim = sets_of(result, scope.batch), likelihood.model.dim
+    integral, dim = integral_of(result, likelihood, scope.batch), likelihood.model.dim
+    sets = sets_of(result, integral, scope.batch)
     result, invariance = _checked(result, sets, likelihood, goal, scope)
     left = goal.max_evaluations - result.num_evaluations
     budget = xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, goal.min_budget))
-    integral = integral_of(result, likelihood, scope.batch)
     stage = _Stage(key, result, likelihood, sets, integral, invariance.fold, goal, scope, budget)
 
-    zero, no_repair = xp.zeros(()), Repair.none(scope.batch, dim)
-    no_peaks = Peaks.none(*((1, 1) if scope.effort is None else (scope.effort.num_climbers, dim)))
-    nothing = _Outcome(Estimate.none(), xp.asarray(0, int), no_repair, no_peaks, zero > 0, zero + 1, zero > 0, zero)
+    def one_pass(carry: tuple[_Outcome, Sets]) -> tuple[_Outcome, Sets]:
+        last, sets = carry
+        first = last.passes == 0
+        own = stage._replace(
+            key=xp.choose(first, key, substream(key, SECOND_PASS)), sets=sets, budget=budget - last.charged
+        )
+        fitted, held = own.fit()
+        outcome = own.estimate(fitted, held, own.search(fitted, held, first, nothing.peaks), nothing, first)
+        outcome = xp.choose(first, outcome, _after_second_pass(last, outcome))
+        return outcome, xp.when(outcome.goes_on, lambda: sets_of_draws(outcome.repair, integral), sets)
 
-    def work() -> _Outcome:
-        fitted, held = stage.fit()
-        return stage.estimate(fitted, held, stage.search(fitted, held, no_peaks), nothing)
-
-    outcome = xp.when(scope.again or result.diagnostics.faults & HOPELESS == 0, work, nothing)
+    nothing = _Outcome.none(scope, dim)
+    sound = xp.asarray(scope.again or result.diagnostics.faults & HOPELESS == 0)
+    outcome = xp.while_loop(lambda carry: carry[0].goes_on, one_pass, (nothing._replace(goes_on=sound), sets))[0]
     return stage.judge(outcome, invariance.rounding)
+
+
+def _after_second_pass(first: _Outcome, second: _Outcome) -> _Outcome:
+    """Take the estimate and the draws of the second pass, unless it has clearly lost some of the evidence."""
+    old, new = first.estimate, second.estimate
+    better = new.trusted & (new.log_integral > old.log_integral - LOST * xp.hypot(old.error, new.error))
+    taken = first._replace(estimate=new, num_temperatures=second.num_temperatures, repair=second.repair)
+    return xp.choose(better, taken, first)._replace(spent=first.spent + second.spent, goes_on=second.goes_on)
 
 
 def _checked(result: Result, sets: Sets, likelihood: Likelihood, goal: Goal, scope: Scope) -> tuple[Result, Invariance]:
@@ -148,53 +178,53 @@ class _Stage(NamedTuple):
 
     def fit(self) -> tuple[Fitted, Array]:
         """Fit the density. Also give the share of the posterior that each half of the samples has in each mode."""
-        result, measures, sheared = self.result, self.goal.target_error is not None, self.scope.emulate is not None
-        fitted = fit_posterior(result, self.sets, self.integral, self.fold, measures, sheared)
-        half = halves.apart(result)[1] > -np.inf if result.half is None else result.half
-        mixture, half = fitted.density.mixture, xp.take(half, self.sets.pooled.rows)
-        return fitted, halves.by_half(mixture.gaussians(fitted.pooled_u)[1], half, mixture.room)
+        options = self.fold, self.goal.target_error is not None, self.scope.emulate is not None
+        fitted = fit_posterior(self.sets, self.likelihood, self.result.diagnostics.position_memory, *options)
+        mixture = fitted.density.mixture
+        return fitted, halves.by_half(mixture.gaussians(fitted.pooled_u)[1], self.sets.half, mixture.room)
 
-    def search(self, fitted: Fitted, held: Array, no_peaks: Peaks) -> Search:
-        """Add the modes that the samples lack to the mixture. Modes that one half alone holds suggest more."""
-        result, sets = self.result, self.sets
-        if self.scope.effort is None:
+    def search(self, fitted: Fitted, held: Array, first: Array, no_peaks: Peaks) -> Search:
+        """Add the modes that the samples lack to the mixture, in the `first` pass."""
+        result, sets, effort = self.result, self.sets, self.scope.effort
+        if effort is None:
             return Search.none(no_peaks, fitted.density, fitted.plain)
-        integral = integral_of(result, self.scope.effort.likelihood, self.scope.batch, fitted.log_constant)
+        integral = integral_of(result, effort.likelihood, self.scope.batch, fitted.log_constant)
         integral = replace(integral, may_go_on=self.integral.may_go_on)
-        dead = sets.dead.positions, log_posterior(result, integral, sets.dead.rows)
         samples = sets.pooled.positions, fitted.pooled_u, fitted.pooled_log_density - fitted.log_constant
+        dead = sets.dead.positions, sets.log_density[3] - fitted.log_constant
         clues = Clues(fitted.density, fitted.plain, *samples, *dead, held, self.chains_are_slow, result.num_evaluations)
-        key = substream(self.key, SEARCH_STREAM)
-        return search(key, integral, clues, self.scope.effort, self.budget, self.budget_is_strict)
+        key, budget = substream(self.key, SEARCH_STREAM), xp.where(first, self.budget, 0)
+        return search(key, integral, clues, effort, budget, self.budget_is_strict)
 
-    def estimate(self, fitted: Fitted, held: Array, found: Search, outcome: _Outcome) -> _Outcome:
+    def estimate(self, fitted: Fitted, held: Array, found: Search, outcome: _Outcome, first: Array) -> _Outcome:
         """Measure log Z by importance sampling, and compare the modes' shares of the draws with the samples'."""
         result, target_error, shares = self.result, self.goal.target_error, held.sum(0)
-        outcome = outcome._replace(
-            peaks=found.peaks, searched=found.waves > 0, searched_share=found.share, spent=found.scanned + found.climbed
-        )
+        spent, charged = found.climbed + found.scanned, found.climbed + self.budget_is_strict * found.scanned
+        outcome = outcome._replace(peaks=found.peaks, searched=found.waves > 0, searched_share=found.share)
         if target_error is not None and fitted.samples is not None:
-            unmixed, known = result.diagnostics.faults & Fault.UNMIXED.value > 0, fitted.density.mixture.size
-            wanted = (result.log_evidence_error > target_error) | (found.mixture.size > known)
-            wanted |= result.effective_sample_size < FEWEST_SAMPLES
-            left = self.budget - found.climbed - self.budget_is_strict * found.scanned
-            allowed, emulated = xp.where(wanted | unmixed | self.scope.again, left, 0), None
-            if self.scope.emulate is not None:
-                added = [found.plain.gaussian(index) for index in range(known, found.plain.size)]
-                emulated = self.scope.emulate(result, self.fold, added)
-            density = fitted.density._replace(mixture=found.mixture)
-            measured, temperatures = _measure(
-                self.key, self.integral, density, fitted.samples, target_error, allowed, emulated
-            )
-            outcome = outcome._replace(
-                estimate=measured.estimate, num_temperatures=temperatures, spent=outcome.spent + measured.spent
-            )
-            if self.scope.again:
-                return outcome
-            stream = substream(self.key, REPAIR_STREAM)
-            repair, drawn = compare_modes(stream, measured, fitted.pooled_u, self.fold, unmixed)
-            outcome, shares = outcome._replace(repair=repair), xp.where(measured.estimate.trusted, drawn, shares)
-        return outcome._replace(doubtful=self.chains_are_slow & halves.are_doubtful(held, shares, found.confirmed))
+            poor = ~first | (result.diagnostics.faults & Fault.UNMIXED.value > 0)
+            wanted = (result.log_evidence_error > target_error) | (result.effective_sample_size < FEWEST_SAMPLES)
+            wanted |= (found.mixture.size > fitted.density.mixture.size) | poor | self.scope.again
+            inputs = self.key, self.integral, fitted.density._replace(mixture=found.mixture), fitted.samples
+            allowed = xp.where(wanted, self.budget - charged, 0)
+            measured, temperatures = _measure(*inputs, target_error, allowed, self._emulated(fitted, found))
+            spent, charged = spent + measured.spent, charged + measured.spent
+            outcome = outcome._replace(estimate=measured.estimate, num_temperatures=temperatures)
+            if not self.scope.again:
+                stream = substream(self.key, REPAIR_STREAM)
+                repair, drawn = compare_modes(stream, measured, fitted.pooled_u, self.sets.apart, self.fold, poor)
+                astray = repair.needed & (measured.estimate.unreached < NEARLY_ALL)
+                goes_on = first & astray & is_unfilled(measured) & (self.scope.emulate is None)
+                outcome = outcome._replace(repair=repair, goes_on=goes_on & (2 * charged < self.budget))
+                shares = xp.where(measured.estimate.trusted, drawn, shares)
+        doubtful = self.chains_are_slow & halves.are_doubtful(held, shares, found.confirmed) & (not self.scope.again)
+        return outcome._replace(doubtful=doubtful, spent=spent, charged=charged, passes=outcome.passes + 1)
+
+    def _emulated(self, fitted: Fitted, found: Search) -> Measure | None:
+        if self.scope.emulate is None:
+            return None
+        added = [found.plain.gaussian(index) for index in range(fitted.plain.mixture.size, found.plain.size)]
+        return self.scope.emulate(self.result, self.fold, added)
 
     def judge(self, outcome: _Outcome, rounding: Array) -> Result:
         """Take the better estimate, repair the samples, and flag a peak that they still lack."""
