@@ -15,6 +15,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import chmc_ns
+from chmc_ns.second_stage import search
 
 Y, WIDTH = np.array([0.5, -1.0, 2.0]), 0.1
 PRIOR = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(np.zeros(2), 1.0)}
@@ -82,6 +83,11 @@ def moved(kernel, target, seeds, others, warm=False, **learned):
 def needing_float32(function):
     """The same likelihood, with an operation that refuses float64. So a bare run of it keeps JAX's float32."""
     return lambda *inputs: jax.lax.add(np.float32(0), jnp.asarray(function(*inputs), float))
+
+
+def scanned(dim):
+    """The most values that the search takes of a cheap likelihood, which cost no gradient and next to no time."""
+    return search.MOST_VALUES * np.clip((dim / search.FULL_DIM) ** 2, search.LEAST_SHARE, 1)
 
 
 def box(dim, low, high):

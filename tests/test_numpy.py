@@ -17,6 +17,7 @@ from scipy import special, stats
 import chmc_ns
 from chmc_ns.adapters.numpy_calls import Workers
 from chmc_ns.model.tracing import build_model
+from chmc_ns.second_stage.search import FEWEST_VALUES
 from chmc_ns.storage import archive
 from chmc_ns.storage.checkpoint import PROBES
 
@@ -47,7 +48,7 @@ def test_unchanged_functions_and_an_error_that_comes_out_as_itself_and_loses_no_
 
     model, options = chmc_ns.from_numpy(counted, transform, 2), PLAIN | dict(emulator=emulator)
     result = chmc_ns.run(KEY, *model, **options)
-    assert len(calls) == result.num_evaluations < most  # blind trajectories would take ten times that
+    assert len(calls) == result.num_evaluations < most + FEWEST_VALUES  # blind trajectories would take ten times that
     assert_right(result, EXACT, 0.02)
     assert_mean(result, lambda rate: rate, (2 + COUNTS) / 1.2, np.sqrt(2 + COUNTS) / 1.2)
 

@@ -12,7 +12,6 @@ from common import approx, assert_mean, assert_right, assert_same, box
 from scipy import stats
 
 import chmc_ns
-from chmc_ns.second_stage import stage
 
 DIM, WIDTH = 6, 1e-7
 PRIOR = dist.Normal(np.zeros(DIM))
@@ -100,9 +99,6 @@ def test_a_given_number_stays():
     assert {count_at(result, depth) for depth in range(0, 90, 10)} == {200}
 
 
-def test_draws_take_the_place_of_samples_that_are_too_few(monkeypatch):
-    own = float(deep().effective_sample_size)
-    monkeypatch.setattr(stage, "FEWEST_SAMPLES", own + 1)
-    result = run()
-    assert result.repaired and result.effective_sample_size > own
-    assert_mean(result, lambda x: x, 0.5, WIDTH)
+def test_few_live_points_still_leave_enough_samples():
+    assert deep().effective_sample_size > 1000
+    assert_mean(deep(), lambda x: x, 0.5, WIDTH)

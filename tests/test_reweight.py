@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import ARGS, PRIOR, WIDTH, Y, assert_mean, assert_right, exact, finished, log_likelihood
+from common import ARGS, PRIOR, WIDTH, Y, assert_mean, assert_right, exact, finished, log_likelihood, scanned
 from scipy import stats
 
 import chmc_ns
-from chmc_ns.second_stage.search import LEAST_SHARE, MOST_VALUES
 
 KEY = jax.random.key(1)
 
@@ -19,7 +18,7 @@ def test_other_data_and_another_prior_cost_a_share_of_a_run(tmp_path):
     result = chmc_ns.reweight(KEY, finished(), log_likelihood, prior, args=(Y + 0.05, WIDTH / 2))
     assert_right(result, exact(Y + 0.05, WIDTH / 2, 2.0), largest_error=0.01)
     assert_mean(result, lambda p: p["a"], (Y[0] + 0.05) / (1 + WIDTH**2 / 16), WIDTH / 2)
-    assert result.num_evaluations < finished().num_evaluations / 4 + MOST_VALUES * LEAST_SHARE  # of the scan
+    assert result.num_evaluations < finished().num_evaluations / 4 + scanned(3)
     assert result.effective_sample_size > 1000
     chmc_ns.save(tmp_path / "result", result)
     assert str(chmc_ns.load(tmp_path / "result")) == str(result)

@@ -130,7 +130,7 @@ OWN_PRIOR = chmc_ns.Prior(
         (of_x, {"x": BOX, "unused": dist.DiscreteUniform(0, 40)}),
         (of_x, {"x": BOX, "free": dist.Normal(np.zeros(4), 1.0)}),
         (broad_and_narrow, OWN_PRIOR),
-        (lambda x: jax.pure_callback(np.asarray, 0 * x[0], broad_and_narrow(x), vmap_method="expand_dims"), BOX),
+        (lambda x: broad_and_narrow(jax.lax.nextafter(x, x)), BOX),  # which JAX cannot differentiate
     ],
     ids=["an integer", "free parameters", "a prior of one's own", "no gradient"],
 )
@@ -142,7 +142,9 @@ def test_a_narrow_mode_is_kept_beside(log_likelihood, prior):
 
 def test_a_narrow_mode_is_kept_in_a_catalogue():
     masses = np.tile([1.0, 99.0], 4)
-    results = chmc_ns.run_batch(KEY, broad_and_narrow, BOX, args=(np.log(masses),))
+    results = chmc_ns.run_batch(
+        KEY, broad_and_narrow, BOX, args=(np.log(masses),), max_evaluations=100_000
+    )  # one attempt
     for row, mass in enumerate(masses):
         assert_right(results[row], np.log((1 + mass) / 1000), largest_error=0.015)
 

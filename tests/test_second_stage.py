@@ -22,6 +22,7 @@ from common import (
     finished,
     log_likelihood,
     run,
+    scanned,
 )
 from jax.scipy.stats import norm
 from scipy import integrate, special, stats
@@ -83,7 +84,7 @@ def test_merging_pools_both_estimates_and_refining_sharpens():
 def test_a_target_that_is_out_of_reach_is_given_up():
     result = run(target_error=1e-6)
     assert_right(result, exact(), largest_error=0.01)
-    assert result.num_evaluations < 1.5 * finished().num_evaluations
+    assert result.num_evaluations < 1.5 * finished().num_evaluations + scanned(3)
 
 
 def test_draws_end_when_the_error_has_reached_the_floor_that_the_samples_set():
@@ -222,11 +223,11 @@ def test_a_repaired_result_saves_merges_simulates_refines_and_exports(spiked, tm
 def test_a_peak_that_the_budget_can_find_but_not_measure_is_still_a_fault():
     model, fixed = (with_a_spike, box(6, -6.0, 6.0)), chmc_ns.ConstrainedHMC(num_trajectories=4)
     options = dict(args=(0.0, 0.005), num_live=1000, kernel=fixed)  # so that a budget does not change the nested run
-    budget, faults = int(chmc_ns.run(KEY, *model, **options).num_evaluations), set()
+    budget, faults = int(chmc_ns.run(KEY, *model, **options, target_error=None).num_evaluations), set()
     while (result := chmc_ns.run(KEY, *model, **options, max_evaluations=budget)).diagnostics.scouted:
         assert result.repaired != (result.diagnostics.faults == Fault.MISSED_MODE)
         faults.add(int(result.diagnostics.faults))
-        budget = int(result.num_evaluations) - 2000
+        budget = int(result.num_evaluations) - 4000
     assert faults == {0, Fault.MISSED_MODE}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from common import assert_mean, assert_right, moved
+from common import assert_mean, assert_right, moved, scanned
 from scipy import special, stats
 
 import chmc_ns
@@ -167,7 +167,7 @@ def test_a_centred_hierarchy_is_cheap_and_its_neck_is_filled():
     assert_right(result, special.logsumexp(joint, b=0.01))
     neck = special.softmax(joint) @ (grid < -2)
     assert_mean(result, lambda p: jnp.log(p["spread"]) < -2, neck, np.sqrt(neck))
-    assert result.num_evaluations < 3e5
+    assert result.num_evaluations < 3e5 + scanned(7)
 
 
 def test_bends_beside_an_angle_and_an_integer_in_float32_under_vmap(lockstep):

@@ -57,8 +57,10 @@ def grow(
         steps = xp.where(splits & ((last.mixture.size > 1) | (last.attempts > 0)), STEPS, 1)
         candidate = xp.fori_loop(-xp.clip(last.attempts, 0, 1), steps * (last.attempts >= 0), step, last.mixture)
         log_density = candidate.log_density(held_out)
-        # EM can pull a component off a light mode that these points lack, so a plain refit must not clearly lose.
-        gained = xp.mean(log_density - last.log_density) > xp.where(last.attempts > 0, MIN_GAIN, -MIN_GAIN)
+        # EM can pull a component off a light mode that these points lack, so a plain refit must not clearly lose. A loss
+        # that all held-out points share is no harm: it is mass that has gone to a mode which they lack.
+        change = log_density - last.log_density
+        gained = change.mean() > xp.where(last.attempts > 0, MIN_GAIN, xp.minimum(xp.median(change), 0) - MIN_GAIN)
         kept = xp.choose(gained | (last.attempts == first.attempts), (candidate, log_density), last[:2])
         return _Growth(*kept, last.attempts + 1, (gained | (last.attempts <= 0)) & splits)
 

@@ -25,7 +25,7 @@ def price_of(equations: Iterable[JaxprEqn]) -> float:
 
 def _price(equation: JaxprEqn) -> float:
     name, params = equation.primitive.name, equation.params
-    if "callback" in name:
+    if "callback" in name or name == "ffi_call":
         return math.inf
     if inner := [price_of(jaxpr.eqns) for jaxpr in jaxprs_in_params(params)]:
         return max(inner) if name == "cond" else sum(inner) * (PASSES if name == "while" else params.get("length", 1))
@@ -35,6 +35,8 @@ def _price(equation: JaxprEqn) -> float:
     size = max(map(math.prod, outputs), default=0)
     if name == "dot_general":
         return MULTIPLY_ADD * size * math.prod(inputs[0][axis] for axis in params["dimension_numbers"][0][0])
+    if name == "conv_general_dilated":
+        return MULTIPLY_ADD * size * math.prod(inputs[1]) / inputs[1][params["dimension_numbers"].rhs_spec[0]]
     if name == "triangular_solve":
         return MULTIPLY_ADD * size * inputs[0][-1]
     if name in _FACTORISATIONS:

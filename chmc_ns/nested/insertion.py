@@ -33,13 +33,14 @@ def insert(state: State, removal: Removal, seeds: Seeds, new: Points, uniform: A
 
     `uniform`, of shape (num_live,), puts ties in random order.
     """
-    live, config, n, k = state.live, state.config, state.config.num_live, len(seeds.rows)
+    live, config, (n, dim), k = state.live, state.config, state.live.position.shape, len(seeds.rows)
     born = Live(
         position=new.position,
         log_likelihood=new.level,
         birth=jnp.full(k, removal.threshold),
         draws=(state.num_new > np.arange(k)).astype(float),
         family=live.family[seeds.rows],
+        parent=seeds.rows.astype(jnp.int32),
     )
     kept = jax.tree.map(lambda x: x[k:], live)._replace(draws=removal.draws_kept)
     pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), born, kept)
@@ -47,6 +48,7 @@ def insert(state: State, removal: Removal, seeds: Seeds, new: Points, uniform: A
     keys = jnp.where(pool.draws > 0, pool.log_likelihood, -np.inf), jnp.where(pool.draws > 0, uniform, -1)
     *_, order = lax.sort((*keys, jnp.arange(n, dtype=jnp.int32)), num_keys=2)
     ordered = jax.tree.map(lambda x: x[order], pool)
+    parent = _new_rows(order, k)[ordered.parent] if config.tracks_parents(dim) else live.parent
 
     is_new = order < state.num_new
     survivors_below = jnp.cumsum((order >= k) & (ordered.draws > 0) & (ordered.log_likelihood > removal.threshold))
@@ -55,5 +57,15 @@ def insert(state: State, removal: Removal, seeds: Seeds, new: Points, uniform: A
     in_bin = jnp.minimum(rank * RANK_BINS, RANK_BINS - 1).astype(int)[:, None] == np.arange(RANK_BINS)
     new_ones = is_new.astype(float)
     covariance = new_ones @ ((seeds.quantiles[jnp.minimum(order, k - 1)] - 0.5) * (rank - 0.5)) / state.num_new
-    ordered = ordered if config.block is None else spread(ordered, config)
+    ordered = (ordered if config.block is None else spread(ordered, config))._replace(parent=parent)
     return Insertion(ordered, new_ones @ in_bin.astype(float), covariance / UNIFORM_VARIANCE)
+
+
+def _new_rows(order: Array, num_delete: int) -> Array:
+    """Give the row that the point in each old row has been sorted to, with shape (num_live + 1,).
+
+    The dead give num_live, which stands for no parent, and so does the last entry.
+    """
+    n = len(order)
+    destination = jnp.where(order < num_delete, n, np.arange(n, dtype=np.int32))
+    return jnp.full(n + 1, n, jnp.int32).at[order].set(destination)

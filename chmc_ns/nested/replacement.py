@@ -58,7 +58,7 @@ def run_chains(
 
     def move(kernel_state: Any, group: Array) -> tuple[Any, Any]:
         own = groups[:, group]
-        usable = (state.live.draws > 0).at[own].set(False)
+        usable = _unrelated(own, state.live, config.tracks_parents(dim)) & (state.live.draws > 0)
         # A plateau that dies can be far larger than the region above it, and says little of its shape.
         scarce = jnp.sum(usable & (points.level > threshold)) < ENOUGH_PER_DIM * (dim + 2)
         usable &= (points.level != threshold) | scarce
@@ -80,3 +80,17 @@ def run_chains(
         complexity=jnp.asarray(moves.complexity)[-1],
     )
     return config.replicate((kernel_state, together))
+
+
+def _unrelated(own: Array, live: Live, tracks_parents: bool) -> Array:
+    """Mark the live points that may shape the moves of the seeds in rows `own`, with shape (num_live,).
+
+    Those are all but the seeds themselves and, if `tracks_parents`, their parents and children, which are correlated
+    with them.
+    """
+    num_live = len(live.parent)
+    is_seed = jnp.zeros(num_live + 1, bool).at[own].set(True)  # the last place stands for a dead parent
+    if not tracks_parents:
+        return ~is_seed[:num_live]
+    is_seed_or_parent = is_seed.at[live.parent[own]].set(True)
+    return ~(is_seed_or_parent[:num_live] | is_seed[live.parent])

@@ -63,6 +63,7 @@ def blank_state(key: Array, model: Model, limits: Limits, config: Config, capaci
         birth=nowhere,
         draws=xp.ones(size),
         family=xp.arange(size, dtype=np.int32),
+        parent=xp.full(size, size, np.int32),
     )
     return State(
         key=key,

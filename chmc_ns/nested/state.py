@@ -30,6 +30,8 @@ MARKER = -1e8  # a log likelihood that is constant and below this is taken to me
 BLURRED = 16  # spacings of floats: live likelihoods that differ by no more differ only by rounding
 DEARER_ROUND = 1.2  # a run stops with less than this times the last round's cost left, or chains might be cut short
 FEW_SURVIVORS = 4  # a plateau is searched if the survivors would be this many times fewer than usual
+# Below this dimension the seeds' relatives do no harm in a metric, and a rare mode needs every point that it has.
+RELATIVES_FROM = 16
 
 
 class Status(IntEnum):
@@ -58,6 +60,10 @@ class Config:
     mesh: Mesh | None
     num_groups: int = 2  # that the seeds of a round move in, each with a metric that is fitted to the other points
     block: int | None = None  # if given, the number of chains in a group varies, in multiples of this
+
+    def tracks_parents(self, dim: int) -> bool:
+        """Tell whether the parents and the children of the seeds are left out of their metric."""
+        return dim >= RELATIVES_FROM and self.num_groups > 1 and self.block is None
 
     @property
     def enough_survivors(self) -> int:
@@ -91,6 +97,7 @@ class Live(NamedTuple):
     birth: Array  # (num_live,) the threshold that each was drawn above
     draws: Array  # (num_live,) how many each stands for; none if the row only repeats the next
     family: Array  # (num_live,) the prior draw that each descends from
+    parent: Array  # (num_live,) the row of the seed that each came from, or num_live if that is not alive or tracked
 
 
 class Totals(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.core.devices import is_traced
 from chmc_ns.core.weights import effective_size
 from chmc_ns.model.ranges import Ranges
 from chmc_ns.nested.quadrature import Record
@@ -82,7 +83,8 @@ class Fields:
         """Whether draws of the second stage have taken the place of the run's samples."""
         if self.rows is None:
             return xp.asarray(self.added is not None and self.added.any(-1))
-        return xp.all((self.rows < 0) | (self.log_weights == -np.inf), axis=-1)
+        with xp.host(not is_traced(self.rows, self.log_weights)):  # JAX would compile for each length of result
+            return xp.all((xp.asarray(self.rows) < 0) | (xp.asarray(self.log_weights) == -np.inf), axis=-1)
 
     @property
     def effective_sample_size(self) -> Array:

@@ -88,16 +88,15 @@ class Peaks(NamedTuple):
 def cost(likelihood: Likelihood, size: int) -> int:
     """Count the evaluations that `size` whole climbs take."""
     dim, follows = likelihood.model.dim, likelihood.has_gradient
-    target = replace(likelihood.model.target(), batch_size=likelihood.batch_size)
+    target = replace(likelihood.model.target(), batch_size=None if likelihood.is_dear else likelihood.batch_size)
     return target.lanes(size if follows else size * (dim + 1)) * _num_steps(dim, follows)
 
 
 def prepare(likelihood: Likelihood, key: Array, size: int) -> None:
     """Start to compile the program for `size` climbers, so that it is ready when the search needs it."""
-    if likelihood.has_gradient:
-        model, layout = likelihood.model, dict(batch_size=likelihood.batch_size, mesh=likelihood.mesh)
-        starts = np.zeros((size, model.dim), real())
-        model.compiled(_compiled, **layout).prepare(model, key, starts, starts, np.zeros((), real()))
+    model, layout = likelihood.model, dict(batch_size=likelihood.batch_size, mesh=likelihood.mesh)
+    starts = np.zeros((size, model.dim), real())
+    model.compiled(_compiled, **layout).prepare(model, key, starts, starts, np.zeros((), real()))
 
 
 def climb(
@@ -105,12 +104,12 @@ def climb(
 ) -> tuple[Peaks, Array | int]:
     """Climb from each row of `starts`, and give the peaks and the evaluations spent.
 
-    `scales` are first guesses at the widths of the peaks. On the host and without a gradient, every call counts. So
-    there only the `active` climbers start, and each stops as soon as `goes_on` rejects it.
+    `scales` are first guesses at the widths of the peaks. If the likelihood is dear, the climbs run on the host. Then
+    only the `active` climbers start, and each stops as soon as `goes_on` rejects it.
     """
     likelihood = integral.likelihood
     assert likelihood is not None
-    if likelihood.has_gradient or not xp.on_host():
+    if not likelihood.is_dear:
         inputs = key, starts.astype(real()), scales.astype(real()), xp.asarray(integral.offset, real())
         peaks = likelihood.call(_compiled, *inputs, batch_size=likelihood.batch_size, mesh=likelihood.mesh)
         return peaks, cost(likelihood, len(starts))
@@ -121,7 +120,7 @@ def climb(
         nonlocal spent
         values, found = xp.full(len(positions), -np.inf), xp.zeros_like(positions)
         if wanted.any():
-            spent += likelihood.cost(int(wanted.sum()) * (positions.shape[1] + 1))
+            spent += int(wanted.sum()) * (positions.shape[1] + 1)
             own = positions[wanted], factors[wanted]
             values[wanted], found[wanted] = _differences(lambda x: integral.at(x)[0], *own)
         return values, found

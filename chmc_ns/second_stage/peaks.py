@@ -139,6 +139,8 @@ def flag_missed(result: Result, samples: Array, peaks: Peaks, offset: Array | fl
     missed = (log_share > xp.log(heavy)) & is_missed(xp.exp(log_share), share_near)
     bounds = xp.where(missed, offset + log_mass, -np.inf)
 
-    top = likelihood.parameters(xp.where(missed.any(), xp.row(peaks.position, xp.argmax(bounds)), result.positions[-1]))
+    # Many climbs end on the heaviest peak, with bounds that differ by chance. The highest is nearest to its top.
+    best = xp.argmax(xp.where(bounds > bounds.max() - 1, peaks.log_density, -np.inf))
+    top = likelihood.parameters(xp.where(missed.any(), xp.row(peaks.position, best), result.positions[-1]))
     diagnostics = replace(result.diagnostics, missed_log_evidence=bounds.max(), missed_parameters=top)
     return extended(replace(result, diagnostics=diagnostics), 0, {Fault.MISSED_MODE: missed.any()})

@@ -82,10 +82,11 @@ def draw(key: Array, result: Result, likelihood: Likelihood, effective_size: int
         return _Round(walkers, step_size, memory, last.number + 1, stalled, last.spent + xp.asarray(spent, float))
 
     zeros, step_size = xp.zeros(size), xp.asarray(chains.first_step_size(seeds.shape[1]), float)
-    sources, none = xp.take(pooled.rows, rows), xp.asarray(0, int)
-    heights = xp.take(sets.log_density[0], rows) + density.transform.forward(seeds)[1]
-    walkers = chains.Walkers(seeds, heights, seeds, xp.asarray(xp.take(result.log_likelihood, sources), float))
-    first = _Round(walkers, step_size, xp.ones(()), none, none > 0, xp.zeros(()))
+    # The seeds are evaluated again, since a NumPy likelihood gives its derived values only when it is called.
+    (positions, log_det), none = density.transform.forward(seeds), xp.asarray(0, int)
+    log_density, log_likelihood = integral.at(positions)
+    walkers = chains.Walkers(seeds, log_density + log_det, seeds, log_likelihood)
+    first = _Round(walkers, step_size, xp.ones(()), none, none > 0, xp.asarray(integral.cost, float))
     last = xp.while_loop(lambda last: (last.memory > aim) & (last.number < MOST_ROUNDS), one_round, first)
 
     positions = density.transform.forward(last.walkers.u)[0].astype(result.positions.dtype)

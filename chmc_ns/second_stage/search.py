@@ -31,9 +31,9 @@ WORK, OVERHEAD = 1.1e9, 65
 # It takes at most MOST_VALUES. Below FULL_DIM dimensions a slope is easier to hit, and it takes (dim / FULL_DIM)^2 of
 # them, but at least the share LEAST_SHARE.
 MOST_VALUES, FULL_DIM, LEAST_SHARE = 8e5, 10, 0.1
-# However dear a call is, it takes FEWEST_VALUES, or DEAR_SHARE of the evaluations so far, for each of up to MOST_MODES
-# known modes. A model with several is likely to have more, and one that the run missed counts twice.
-FEWEST_VALUES, DEAR_SHARE, MOST_MODES = 2000, 0.04, 6
+# However dear a call is, it takes FEWEST_VALUES, or DEAR_SHARE of the evaluations so far. A model with several modes is
+# likely to have more, so each further one adds PER_MODE of that, up to MOST_MODES. One that the run missed counts twice.
+FEWEST_VALUES, DEAR_SHARE, PER_MODE, MOST_MODES = 5000, 0.04, 0.3, 6
 DEAR_GROUP = 32  # points for each lane in a batch of dear calls: the best of more would hide the slope of a second peak
 LATER_SHARE = 0.1  # of the cheap values, which each later wave takes afresh
 # The scan and the whole search may take these shares of a budget, unless the first climbs alone take more.
@@ -47,7 +47,7 @@ LANES_PER_DRAW, LANES_PER_SAMPLE, SAMPLES_PER_CLIMB = 8, 4, 64
 FEWEST_DRAWS = 100  # of the prior, which show its size
 FIRST_WIDTH = 0.1  # of a climber's first Gaussian, over the start's distance from the known modes
 MOST_UNSEEN = 1  # if the run missed several peaks, waves go on while more than so many are expected to be unseen
-EXPLAINED = 0.2  # a climb by differences stops if less than this share of its depth is `scan.unexplained`
+EXPLAINED = 0.2  # a dear climb stops if less than this share of its depth is `scan.unexplained`
 CURVED_TOP = 0.25  # nats for each dimension, by which the top of a curved mode may exceed that of its Gaussian
 SURE_HITS = 3  # derived: a region that expects so many draws gets at least one in 95% of runs
 
@@ -144,9 +144,8 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
     (likelihood, lanes, group, _), dim = effort, clues.samples.shape[1]
     target, size, drawing = likelihood.model.target(), effort.num_climbers, scan.num_from_prior(lanes, dim)
     num_drawn, num_sampled = effort.other_starts
-    # Where climbs can be left out one by one, a wave needs only what the first of them takes.
-    one_by_one = xp.on_host() and not likelihood.has_gradient
-    batch_price, least = likelihood.cost(group * lanes), multistart.cost(likelihood, 1 if one_by_one else size)
+    # Dear climbs can be left out one by one, so a wave needs only what the first of them takes.
+    batch_price, least = likelihood.cost(group * lanes), multistart.cost(likelihood, 1 if likelihood.is_dear else size)
 
     repeats = -(-FEWEST_DRAWS // (group * drawing))  # of the scan's own size, so that they compile nothing more
     draws = xp.vstack([xp.asarray(likelihood.draw(key, -i, group * drawing), float) for i in range(repeats)])
@@ -157,7 +156,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
         """Give the number of batches that the scan of the next wave takes."""
         modes = last.plain.size
         counted = xp.minimum(2 * modes - clues.plain.mixture.size, MOST_MODES)
-        wanted = xp.maximum(DEAR_SHARE * clues.num_evaluations, FEWEST_VALUES) * counted
+        wanted = xp.maximum(DEAR_SHARE * clues.num_evaluations, FEWEST_VALUES) * (1 + PER_MODE * (counted - 1))
         wanted = xp.maximum(xp.maximum(wanted, cheap) - last.scanned, LATER_SHARE * cheap)
         # Each point is whitened twice for each mode.
         wanted = xp.ceil(xp.minimum(wanted, WORK / ((OVERHEAD + dim) * dim * (1 + modes / 8))) / batch_price)
@@ -179,7 +178,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
         starts = xp.vstack([drawn, best.positions, _worst_explained(clues, last, num_sampled)])
         goes_on = partial(_is_worth_a_climb, known)
         active = xp.ones(size, bool)
-        if one_by_one:
+        if likelihood.is_dear:
             active = goes_on(best.positions, best.log_density) & (best.rank > -np.inf)
             affordable = max((SEARCH_SHARE * budget - spent(last)) // least, 1)
             active &= xp.argsort(xp.argsort(-xp.where(active, best.rank, -np.inf))) < affordable
