@@ -45,20 +45,20 @@ def grow(
     """Refit the mixture to points of equal weight, and give it with its log density at the `held_out` points.
 
     With `splits`, the components are then doubled for as long as the held-out points gain by it. `effective_size` is
-    the number of independent draws that the points are worth.
+    the number of independent draws that the points are worth. Without `splits`, the points may lack whole modes.
     """
 
     def attempt(last: _Growth) -> _Growth:
         """Refit, and keep the outcome if it is better. Attempt -1 only scores the mixture, and 0 splits nothing."""
 
         def step(index: Array, mixture: Mixture) -> Mixture:
-            return _refit(mixture, points, effective_size, split=index < 0)
+            return _refit(mixture, points, effective_size, index < 0, xp.logical_not(splits))
 
         steps = xp.where(splits & ((last.mixture.size > 1) | (last.attempts > 0)), STEPS, 1)
         candidate = xp.fori_loop(-xp.clip(last.attempts, 0, 1), steps * (last.attempts >= 0), step, last.mixture)
         log_density = candidate.log_density(held_out)
-        # EM can pull a component off a light mode that these points lack, so a plain refit must not clearly lose. A loss
-        # that all held-out points share is no harm: it is mass that has gone to a mode which they lack.
+        # EM can pull a component off a light mode that these points lack, so a plain refit must not clearly lose. But
+        # a loss that all held-out points share is only mass that has gone to a mode which they lack.
         change = log_density - last.log_density
         gained = change.mean() > xp.where(last.attempts > 0, MIN_GAIN, xp.minimum(xp.median(change), 0) - MIN_GAIN)
         kept = xp.choose(gained | (last.attempts == first.attempts), (candidate, log_density), last[:2])
@@ -68,10 +68,11 @@ def grow(
     return xp.while_loop(lambda last: last.improved & (last.attempts <= DOUBLINGS), attempt, first)[:2]
 
 
-def _refit(mixture: Mixture, points: Array, effective_size: Array, split: Array) -> Mixture:
+def _refit(mixture: Mixture, points: Array, effective_size: Array, split: Array, partial: Array) -> Mixture:
     """Do one expectation step, and then fit each component to its members.
 
-    With `split`, each is split in two instead, if it has enough points and the mixture has room.
+    With `split`, each is split in two instead, if it has enough points and the mixture has room. If the points are
+    `partial`, a component that has none of them is a mode that they lack, and stays as it is.
     """
     log_total, enough = mixture.gaussians(points)[0], POINTS_PER_DIM * (points.shape[1] + 2) / effective_size
 
@@ -79,7 +80,11 @@ def _refit(mixture: Mixture, points: Array, effective_size: Array, split: Array)
         own = mixture.component(index)
         members = _members(own, points, log_total)
         share = members.weight.sum()
-        own = xp.when(xp.logical_not(split), lambda: _maximised(own, members, effective_size), own)
+        own = xp.when(
+            xp.logical_not(split | partial & (share * effective_size < 1)),
+            lambda: _maximised(own, members, effective_size),
+            own,
+        )
 
         parts = split & (share > 2 * enough) & (grown.size < grown.room)
         first, second = xp.when(parts, lambda: _side_by_side(own, members), (own, own))

@@ -32,7 +32,7 @@ WORK, OVERHEAD = 1.1e9, 65
 # them, but at least the share LEAST_SHARE.
 MOST_VALUES, FULL_DIM, LEAST_SHARE = 8e5, 10, 0.1
 # However dear a call is, it takes FEWEST_VALUES, or DEAR_SHARE of the evaluations so far. A model with several modes is
-# likely to have more, so each further one adds PER_MODE of that, up to MOST_MODES. One that the run missed counts twice.
+# likely to have more, so each further one adds PER_MODE of that, up to MOST_MODES. A missed one counts twice.
 FEWEST_VALUES, DEAR_SHARE, PER_MODE, MOST_MODES = 5000, 0.04, 0.3, 6
 DEAR_GROUP = 32  # points for each lane in a batch of dear calls: the best of more would hide the slope of a second peak
 LATER_SHARE = 0.1  # of the cheap values, which each later wave takes afresh
