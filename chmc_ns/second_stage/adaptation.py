@@ -38,7 +38,8 @@ def adapted(
 
     `number` counts the adaptations so far. At 0 the fit is to one half of the samples alone, and later to the draws
     too. At REFILL_AT, chains first refill the samples, if the budget allows. `unreached` is the share of the posterior
-    above the cap on the weights, in units of the target error. The larger it is, the longer those chains are.
+    above the cap on the weights, in units of the target error. The larger it is, and the slower the run's own chains
+    were, the longer these are.
     """
     (size, dim), likelihood = done.samples.fitted.shape, integral.likelihood
     samples, spent, density = done.samples, done.spent, density._replace(mixture=done.mixture)
@@ -52,7 +53,7 @@ def adapted(
     if likelihood is not None:
         affordable = (ADAPTING_SHARE * budget - spent) / (SNAPSHOTS * chains.cost(likelihood, num_chains(size), 1))
         affordable = xp.minimum(affordable, max(MOST_STEPS / chains.num_steps(likelihood.model), 1))
-        transitions = xp.floor(xp.minimum(affordable, xp.clip(1 + 2 * unreached, *TRANSITIONS)))
+        transitions = xp.floor(xp.minimum(affordable, xp.clip(1 + 2 * unreached + 3 * samples.doubt, *TRANSITIONS)))
         refills = (number == REFILL_AT) & (transitions > 0)
         pooled = xp.when(refills, partial(_refilled, key, integral, density, pooled, transitions), pooled)
         spent += xp.where(refills, SNAPSHOTS * chains.cost(likelihood, num_chains(size), transitions), 0)

@@ -27,6 +27,9 @@ KEPT = 32  # candidates in each lane, so that a later wave has others left when 
 PRIOR_DIM, PRIOR_SHARES = 3.5, (0.125, 0.5)
 # The share INNER of the shells lie within a mode, down to INNERMOST of its width, where a spike on it would show.
 INNER, INNERMOST = 0.08, 0.02
+# From this dimension on, the other shells are evenly spaced in log radius. Below it they crowd outwards, since there
+# the run's own points have covered the near ones.
+EVEN_SHELLS_FROM = 7
 RIM = 1.3  # widths of a mode, out to which the run itself has looked closely
 EDGE = 0.03  # the share of a uniform prior at each end in which its coordinate is no longer straight
 HEIGHT_WEIGHT = 0.05  # of the log of a candidate's depth in its rank, which decides among those that nothing explains
@@ -150,8 +153,9 @@ def _shells(key: Array, index: Array, known: Known, noise: Array, lanes: int) ->
     axes, widths, _ = xp.linalg.svd(xp.nan_to_num(mode.factor / known.prior_scale[:, None]))
     place = (np.arange(lanes) + index * GOLDEN_RATIO % 1) / lanes - INNER
     # In the widest shell the narrowest direction nears the size of the prior.
+    outward = xp.maximum(place / (1 - INNER), 0) ** min(len(widths) / EVEN_SHELLS_FROM, 1)
     widest = 1 + 1 / (RIM * widths[-1])
-    radii = RIM * xp.where(place < 0, INNERMOST ** (-place / INNER), widest ** (place / (1 - INNER)))
+    radii = RIM * xp.where(place < 0, INNERMOST ** (-place / INNER), widest**outward)
     turn = xp.linalg.qr(xp.normal(key, index, axes.shape))[0]
     offsets = (noise @ turn).reshape(-1, lanes, len(turn)) / xp.sqrt(1 + 1 / xp.outer(radii, widths) ** 2)
     return (mode.centre + offsets.reshape(noise.shape) @ (axes.T * known.prior_scale)).reshape(offsets.shape)

@@ -33,7 +33,7 @@ WORK, OVERHEAD = 1.1e9, 65
 MOST_VALUES, FULL_DIM, LEAST_SHARE = 8e5, 10, 0.1
 # However dear a call is, it takes FEWEST_VALUES, or DEAR_SHARE of the evaluations so far. A model with several modes is
 # likely to have more, so each further one adds PER_MODE of that, up to MOST_MODES. A missed one counts twice.
-FEWEST_VALUES, DEAR_SHARE, PER_MODE, MOST_MODES = 5000, 0.04, 0.3, 6
+FEWEST_VALUES, DEAR_SHARE, PER_MODE, MOST_MODES = 5000, 0.04, 0.35, 6
 DEAR_GROUP = 32  # points for each lane in a batch of dear calls: the best of more would hide the slope of a second peak
 LATER_SHARE = 0.1  # of the cheap values, which each later wave takes afresh
 # The scan and the whole search may take these shares of a budget, unless the first climbs alone take more.
@@ -47,7 +47,7 @@ LANES_PER_DRAW, LANES_PER_SAMPLE, SAMPLES_PER_CLIMB = 8, 4, 64
 FEWEST_DRAWS = 100  # of the prior, which show its size
 FIRST_WIDTH = 0.1  # of a climber's first Gaussian, over the start's distance from the known modes
 MOST_UNSEEN = 1  # if the run missed several peaks, waves go on while more than so many are expected to be unseen
-EXPLAINED = 0.2  # a dear climb stops if less than this share of its depth is `scan.unexplained`
+EXPLAINED = 0.13  # a dear climb stops if less than this share of its depth is `scan.unexplained`
 CURVED_TOP = 0.25  # nats for each dimension, by which the top of a curved mode may exceed that of its Gaussian
 SURE_HITS = 3  # derived: a region that expects so many draws gets at least one in 95% of runs
 
