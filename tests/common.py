@@ -87,7 +87,7 @@ def needing_float32(function):
 
 def scanned(dim):
     """The most values that the search takes of a cheap likelihood, which cost no gradient and next to no time."""
-    return search.MOST_VALUES * np.clip((dim / search.FULL_DIM) ** 2, search.LEAST_SHARE, 1)
+    return search.MOST_VALUES * search.share_for(dim)
 
 
 def box(dim, low, high):

@@ -96,7 +96,7 @@ def test_a_peak_beside_a_cliff_has_a_mass():
         return jnp.where(x[0] > -0.5, norm.logpdf(x).sum(), -np.inf)
 
     log_mass = log_masses(density, jax.random.uniform(KEY, (200, 2), maxval=9.0))
-    assert np.log(0.25) - 0.01 < np.median(log_mass) < np.log(special.ndtr(0.5))
+    assert -np.log(REFERENCE_DRAWS) - 0.01 < np.median(log_mass) < np.log(special.ndtr(0.5))
 
 
 def test_an_angle_that_the_data_leave_free_counts_one_turn():

@@ -114,8 +114,9 @@ def plan(
     budget = budget and budget - reserved
     stops = given.tolerance, given.min_depth, given.max_iterations
     # Whoever asks for few live points, or for the nested run alone, asks for a quicker run.
-    scale = math.sqrt(config.num_live / NUM_LIVE) * (NESTED_SEARCH if given.target_error is None else 1)
-    cheap = 0.0 if emulator or dear else cheap_values(model, max(scale, 1.0) if free else scale)
+    seconds = 1.0 if free else math.sqrt(config.num_live / NUM_LIVE)
+    cheap = cheap_values(model, seconds) * (NESTED_SEARCH if given.target_error is None else 1)
+    cheap = 0.0 if emulator or dear else cheap
     limits, room = _limits_and_room(config, model.dim, *stops, on_host, budget, cheap)
     target_error = None if given.target_error is None else real_number("target_error", given.target_error)
     return Plan(config, room, limits, Goal(target_error, np.asarray(budget or np.inf, float)))  # type: ignore[arg-type]

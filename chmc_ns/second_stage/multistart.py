@@ -192,8 +192,9 @@ def explore(
     carry = first, xp.zeros((REFERENCE_DRAWS, size)), zero == 0 if active is None else active
     climbers, log_weights, active = xp.fori_loop(0, learning + REFERENCE_DRAWS, step, carry)
 
-    # The mass of any part of a peak is a lower bound on the whole.
-    best = xp.sort(log_weights, axis=0)[-FEWEST_INSIDE:].mean(0) + math.log(FEWEST_INSIDE / REFERENCE_DRAWS)
+    # The mass of any part of a peak is a lower bound on the whole. The best draws are chosen after the fact, so they
+    # count for one draw only. They then overstate the mass r times with probability below 1 / (36 r^4).
+    best = xp.sort(log_weights, axis=0)[-FEWEST_INSIDE:].mean(0) - math.log(REFERENCE_DRAWS)
     # The determinant comes from the final factor, since on a thin ridge rounding can flatten that far more than its
     # updates say.
     log_mass = xp.maximum(log_weights.mean(0), best) + xp.linalg.slogdet(climbers.factor)[1]

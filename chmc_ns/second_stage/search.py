@@ -28,8 +28,7 @@ from chmc_ns.second_stage.scan import Candidates, Known
 # Its own arithmetic has the price OVERHEAD for each coordinate of a point.
 WORK, OVERHEAD = 1.1e9, 65
 # The rest were chosen by trial, on the problems of benchmarks/problems.py.
-# It takes at most MOST_VALUES. Below FULL_DIM dimensions a slope is easier to hit, and it takes (dim / FULL_DIM)^2 of
-# them, but at least the share LEAST_SHARE.
+# It takes at most MOST_VALUES. Below FULL_DIM dimensions it takes fewer, but at least the share LEAST_SHARE.
 MOST_VALUES, FULL_DIM, LEAST_SHARE = 8e5, 10, 0.1
 # However dear a call is, it takes FEWEST_VALUES, or DEAR_SHARE of the evaluations so far. A model with several modes is
 # likely to have more, so each further one adds PER_MODE of that, up to MOST_MODES. A missed one counts twice.
@@ -81,9 +80,14 @@ class Effort(NamedTuple):
         multistart.prepare(self.likelihood, key, self.num_climbers)
 
 
-def cheap_values(model: Model, scale: float = 1.0) -> float:
-    """Give the number of values that a scan can take in about a second, times `scale`."""
-    return scale * min(WORK / (model.program.price + OVERHEAD * model.dim), MOST_VALUES)
+def cheap_values(model: Model, seconds: float = 1.0) -> float:
+    """Give the number of values that a scan can take in about so many seconds."""
+    return min(seconds * WORK / (model.program.price + OVERHEAD * model.dim), MOST_VALUES)
+
+
+def share_for(dim: int) -> float:
+    """Give the share of the cheap values that a scan takes. In few dimensions a slope is easier to hit."""
+    return float(np.clip((dim / FULL_DIM) ** 1.5, LEAST_SHARE, 1))
 
 
 def effort_of(likelihood: Likelihood, num_live: int, batch: int, values: Array | float) -> Effort | None:
@@ -150,7 +154,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
     repeats = -(-FEWEST_DRAWS // (group * drawing))  # of the scan's own size, so that they compile nothing more
     draws = xp.vstack([xp.asarray(likelihood.draw(key, -i, group * drawing), float) for i in range(repeats)])
     at_first = Known.of(clues.plain, clues.samples, draws)
-    cheap = effort.cheap_values * float(np.clip((dim / FULL_DIM) ** 2, LEAST_SHARE, 1))
+    cheap = effort.cheap_values * share_for(dim)
 
     def num_batches(last: Search) -> Array:
         """Give the number of batches that the scan of the next wave takes."""
