@@ -131,6 +131,8 @@ class _TwoPhases:
         needed = importance.excess(found, self.target_error) * self.calls
         hopeful = needed > self.calls or self.calls < max(FEWEST_CALLS, CALLS_PER_MODE * len(self.learner.briefs))
         hopeful &= not (self.calls > PATIENCE and needed > importance.OUT_OF_REACH**2 * self.budget)
+        # No number of calls lowers the part of the error that comes from the samples.
+        hopeful &= self.calls < FEWEST_CALLS or found.sample_error < importance.IMPROVEMENT * found.error
         may_retrain = self.retrainings < MOST_RETRAININGS and 2 * done.spent < self.budget
         if hopeful and needed - self.calls > RETRAIN_IF and may_retrain:
             self.learner.train()

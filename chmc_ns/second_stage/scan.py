@@ -44,15 +44,20 @@ class Known(NamedTuple):
     low: Array  # (dim,) beyond these bounds a coordinate may have little effect on the likelihood
     high: Array  # (dim,)
     bulk: Array  # () nearly all samples have a smaller predicted depth
+    excess: Array  # () nats by which a typical sample is higher than predicted, as it is on a curved ridge
 
     @staticmethod
-    def of(density: Density, samples: Array, prior_draws: Array) -> "Known":
-        draws, own = xp.split(density.transform.inverse(xp.vstack([prior_draws, samples]))[0], [len(prior_draws)])
+    def of(density: Density, samples: Array, log_density: Array, prior_draws: Array) -> "Known":
+        """Take the measure of the modes from samples of equal weight, with their log posterior, and from the prior."""
+        u, log_det = density.transform.inverse(xp.vstack([prior_draws, samples]))
+        draws, own = xp.split(u, [len(prior_draws)])
         low, high = xp.sort(draws, axis=0)[(np.array([EDGE, 1 - EDGE]) * len(draws)).astype(int)]
         scale = xp.fmax(prior_draws.std(0), own.std(0))
         ends = xp.fmin(low, own.min(0)), xp.fmax(high, own.max(0))
-        bulk = _top(density.mixture) - xp.sort(density.mixture.gaussians(own)[0])[int(EDGE * len(own))]
-        return Known(density, xp.where(scale > 0, scale, 1), *ends, bulk)
+        predicted = density.mixture.gaussians(own)[0]
+        bulk = _top(density.mixture) - xp.sort(predicted)[int(EDGE * len(own))]
+        excess = xp.median(log_density + log_det[len(draws) :] - predicted)
+        return Known(density, xp.where(scale > 0, scale, 1), *ends, bulk, excess)
 
     def depths(self, positions: Array, log_density: Array) -> tuple[Array, Array]:
         """Give how far the posterior lies below the highest known top, in nats, and how far it was predicted to."""

@@ -47,7 +47,7 @@ FEWEST_DRAWS = 100  # of the prior, which show its size
 FIRST_WIDTH = 0.1  # of a climber's first Gaussian, over the start's distance from the known modes
 MOST_UNSEEN = 1  # if the run missed several peaks, waves go on while more than so many are expected to be unseen
 EXPLAINED = 0.13  # a dear climb stops if less than this share of its depth is `scan.unexplained`
-CURVED_TOP = 0.25  # nats for each dimension, by which the top of a curved mode may exceed that of its Gaussian
+CURVED_TOP = 0.25  # nats for each dimension, by which the excess at a curved mode's top may be above the typical
 SURE_HITS = 3  # derived: a region that expects so many draws gets at least one in 95% of runs
 
 
@@ -110,6 +110,7 @@ class Clues(NamedTuple):
     fitted: Density
     plain: Density  # a Gaussian for each mode, in the model's own coordinates
     samples: Array  # (batch, dim) of equal weight
+    log_density: Array  # (batch,) of the posterior there, over the run's Z
     samples_u: Array  # (batch, dim) those in the coordinates of the fitted mixture
     samples_log_density: Array  # (batch,) of the posterior in those, over the run's Z
     dead: Array  # (batch, dim) dead points in order of likelihood
@@ -153,7 +154,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
 
     repeats = -(-FEWEST_DRAWS // (group * drawing))  # of the scan's own size, so that they compile nothing more
     draws = xp.vstack([xp.asarray(likelihood.draw(key, -i, group * drawing), float) for i in range(repeats)])
-    at_first = Known.of(clues.plain, clues.samples, draws)
+    at_first = Known.of(clues.plain, clues.samples, clues.log_density, draws)
     cheap = effort.cheap_values * share_for(dim)
 
     def num_batches(last: Search) -> Array:
@@ -251,8 +252,8 @@ def _first_scales(known: Known, starts: Array, discrete: np.ndarray) -> Array:
 def _is_worth_a_climb(known: Known, positions: Array, log_density: Array) -> Array:
     """Tell which dear climbs go on: those that the known modes do not explain, unless they are in the bulk of one.
 
-    A point there that stands clearly above every known top goes on too, since it is on a spike.
+    A point there that is far higher than predicted goes on too. It is on a spike, or the Gaussian spans several modes.
     """
     (depth, predicted), dim = known.depths(positions, log_density), positions.shape[1]
-    in_bulk = (predicted < known.bulk) & (depth > -math.log(SHORTFALL) - CURVED_TOP * dim)
+    in_bulk = (predicted < known.bulk) & (predicted - depth < known.excess + math.log(SHORTFALL) + CURVED_TOP * dim)
     return (scan.unexplained(depth, predicted, dim) > EXPLAINED) & ~in_bulk

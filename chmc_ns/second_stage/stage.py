@@ -190,8 +190,9 @@ class _Stage(NamedTuple):
             return Search.none(no_peaks, fitted.density, fitted.plain)
         integral = integral_of(result, effort.likelihood, self.scope.batch, fitted.log_constant)
         integral = replace(integral, may_go_on=self.integral.may_go_on)
-        samples = sets.pooled.positions, fitted.pooled_u, fitted.pooled_log_density - fitted.log_constant
-        dead = sets.dead.positions, sets.log_density[3] - fitted.log_constant
+        of_samples, of_dead = sets.log_density[np.array([0, 3])] - fitted.log_constant
+        samples = sets.pooled.positions, of_samples, fitted.pooled_u, fitted.pooled_log_density - fitted.log_constant
+        dead = sets.dead.positions, of_dead
         clues = Clues(fitted.density, fitted.plain, *samples, *dead, held, self.chains_are_slow, result.num_evaluations)
         key, budget = substream(self.key, SEARCH_STREAM), xp.where(first, self.budget, 0)
         return search(key, integral, clues, effort, budget, self.budget_is_strict)
