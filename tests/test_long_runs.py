@@ -223,7 +223,7 @@ def test_the_second_stage_is_replayed_and_not_evaluated_again(tmp_path, monkeypa
         return values(self, positions)
 
     monkeypatch.setattr(Likelihood, "values", counted)
-    monkeypatch.setattr("chmc_ns.second_stage.search.LARGE_CALLS_FROM", np.inf)  # cheap values are not worth a journal
+    monkeypatch.setattr("chmc_ns.second_stage.search.CHEAP_FROM", np.inf)  # cheap values are not worth a journal
     first = run(target_error=0.01, checkpoint=tmp_path / "run")
     assert sum(evaluated) > 2000
     evaluated.clear()

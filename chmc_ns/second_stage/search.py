@@ -37,7 +37,8 @@ DEAR_GROUP = 32  # points for each lane in a batch of dear calls: the best of mo
 LATER_SHARE = 0.1  # of the cheap values, which each later wave takes afresh
 # The scan and the whole search may take these shares of a budget, unless the first climbs alone take more.
 SCAN_SHARE, SEARCH_SHARE = 0.25, 0.6
-LARGE_CALLS_FROM = 50_000  # cheap values: with fewer, larger calls would not repay their compilation
+CHEAP_FROM = 50_000  # values in a second: a likelihood that gives so many is cheaper to call again than to journal
+LARGE_CALLS_FROM = 150_000  # values in a scan: with fewer, larger calls would not repay their compilation
 # A wave has a lane for every LIVE_PER_LANE live points, within these limits. Without a gradient it has the fewest.
 LIVE_PER_LANE, FEWEST_LANES, MOST_LANES = 10, 8, 400
 # With a gradient, one more climb starts at a draw of the prior for every LANES_PER_DRAW lanes. And for every
@@ -54,7 +55,7 @@ SURE_HITS = 3  # derived: a region that expects so many draws gets at least one 
 class Effort(NamedTuple):
     """How hard to search."""
 
-    likelihood: Likelihood  # which makes larger calls than usual, and keeps no journal, if its values are cheap
+    likelihood: Likelihood  # which keeps no journal, and may make larger calls than usual, if its values are cheap
     lanes: int
     group: int  # points for each lane in a batch of the scan
     cheap_values: Array | float  # () how many values of the likelihood take no time that matters
@@ -98,10 +99,12 @@ def effort_of(likelihood: Likelihood, num_live: int, batch: int, values: Array |
     # In many dimensions each climber holds a large matrix.
     lanes = int(num_live / LIVE_PER_LANE * min(2 * LOW_DIM / dim, 1) ** 2) if likelihood.has_gradient else 0
     lanes = int(np.clip(lanes, FEWEST_LANES, MOST_LANES))
-    if likelihood.is_dear or cheap_values(model) < LARGE_CALLS_FROM:
+    if likelihood.is_dear or cheap_values(model) < CHEAP_FROM:
         return Effort(likelihood, lanes, DEAR_GROUP, values)
     group = max(batch // lanes, DEAR_GROUP)
-    return Effort(Likelihood(model, likelihood.batch_size, likelihood.mesh, *[group * lanes] * 2), lanes, group, values)
+    large = cheap_values(model) * share_for(dim) > LARGE_CALLS_FROM
+    sizes = (group * lanes, group * lanes) if large else (likelihood.usual_size, likelihood.most_per_call)
+    return Effort(Likelihood(model, likelihood.batch_size, likelihood.mesh, *sizes), lanes, group, values)
 
 
 class Clues(NamedTuple):
