@@ -15,7 +15,9 @@ import chmc_ns
 from chmc_ns.density.shears import fit_shears
 from chmc_ns.emulation import network, posterior, rounds, training
 from chmc_ns.emulation.coordinates import with_normal_axes
+from chmc_ns.engine.plan import Options, plan
 from chmc_ns.host.dear_job import may_end
+from chmc_ns.model.tracing import build_model
 from chmc_ns.second_stage.search import FEWEST_VALUES
 
 KEY, PEAK = jax.random.key(0), -np.log(100)
@@ -112,6 +114,13 @@ def test_a_jax_likelihood_on_a_small_budget_gets_one():
         result = chmc_ns.run(KEY, *model, args=ARGS, max_evaluations=3000)
         assert_right(result, exact(), largest_error=0.015)
         assert result.num_evaluations <= 3000 and result.log_evidence.dtype == np.float32
+
+
+@pytest.mark.parametrize(("size", "on_host", "emulates"), [(20, True, False), (300, True, True), (300, False, False)])
+def test_a_jax_likelihood_gets_one_if_its_operations_are_dear(size, on_host, emulates):
+    model = build_model(lambda x: jax.numpy.linalg.cholesky(np.eye(size) + x**2).sum(), dist.Normal())
+    given = Options(None, None, 0.01, 15.0, None, None, None, None, target_error=0.01)
+    assert isinstance(plan(model, given, on_host).config.kernel, rounds.EmulatedHMC) == emulates
 
 
 def test_the_descent_is_not_cut_short_once_a_point_is_on_a_narrow_peak():

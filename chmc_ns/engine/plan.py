@@ -34,6 +34,9 @@ EMULATED_PER_LIVE, EMULATED_PER_LIVE_AND_DIM = 10, 3  # and of one on an emulato
 EMULATED_LIVE = 400  # chosen
 # Measured dimensions: an emulator pays throughout a run up to the first, and in its early rounds up to the second.
 EMULATED_THROUGHOUT, EMULATED_UP_TO = 20, 30
+# A JAX likelihood is dear above this price, which is a third of a millisecond for a value. A plain run then takes over
+# two minutes, where the emulator's own work was measured as under half of one.
+DEAR_PRICE = 5e5
 # With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
 ENOUGH_LIVE = 50
 NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
@@ -93,12 +96,13 @@ def plan(
 
     Args:
         on_host: Whether the host loop drives the run. Only then can the store grow, or an emulator be trained.
-        dear: Whether the calls of the likelihood are known to be dear.
+        dear: Whether the calls of the likelihood are known to be dear, whatever its price.
         varies: Whether the number of live points follows the need, if that is already settled.
         reserved: Evaluations of the budget that the caller will spend itself.
     """
     budget = optional_size("max_evaluations", given.max_evaluations, most=np.inf)
     plain_only = not on_host or given.kernel is not None or given.mesh is not None
+    dear = dear or (DEAR_PRICE < model.program.price < np.inf and model.dim <= EMULATED_THROUGHOUT and not plain_only)
     emulator = _emulates(model, given.emulator, plain_only, dear, None if given.num_live else budget)
     # Without a second stage the live points set the error. A given num_delete was chosen to suit their number then.
     free = given.num_live is None and given.num_delete is None and given.target_error is not None

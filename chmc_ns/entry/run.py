@@ -86,7 +86,8 @@ def run(
         max_evaluations: Never exceeded. Unless `num_live` is given, it also sizes the run.
         max_seconds: End the run after about this long, compilation included. Not under a trace.
         emulator: Move and draw on a network that learns log L, which saves calls and costs time. By default, for
-            `from_numpy` and where `max_evaluations` is too small for a plain run. Not under a trace.
+            `from_numpy`, for a dear JAX likelihood, and where `max_evaluations` is too small for a plain run. Not under
+            a trace.
         callback: Is given the result so far, every `checkpoint_seconds` during the nested run. Not under a trace.
     """
     key, mesh = checked_key(key), checked_mesh(mesh)
