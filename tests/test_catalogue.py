@@ -8,7 +8,17 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import WIDTH, approx, assert_mean, assert_right, assert_same, exact, in_two_processes, log_likelihood
+from common import (
+    WIDTH,
+    approx,
+    assert_mean,
+    assert_right,
+    assert_same,
+    exact,
+    in_two_processes,
+    log_likelihood,
+    scanned,
+)
 
 import chmc_ns
 from chmc_ns import Fault, Status
@@ -65,7 +75,7 @@ def test_each_object_gets_its_own_evidence_and_posterior(whole):
 
 
 def test_only_an_object_that_more_can_help_is_run_again(whole):
-    usual = np.median(whole.num_evaluations)
+    usual = np.median(whole.num_evaluations) - scanned(3)
     assert whole.status[BROKEN] == Status.NO_SUPPORT and whole.num_evaluations[BROKEN] < 30 * usual
     assert whole.reliable[DEEP] and whole.num_evaluations[DEEP] > 10 * usual
 

@@ -116,7 +116,8 @@ def test_programs_and_data_of_old_closures_are_freed():
 
 def test_only_positions_of_negligible_weight_are_dropped():
     y = np.array([10.0, -8.0, 0.0])
-    result = jax.jit(lambda: run(args=(y, WIDTH)))()
+    # After 85 nats, 1,000 live points would leave about six families, too few for a steady estimate of the error.
+    result = jax.jit(lambda: run(args=(y, WIDTH), num_live=2000))()
     assert_right(result, exact(y))
     assert len(result.log_weights) < 0.6 * np.sum(result.record.draws > 0)
     assert abs(result.to_anesthetic().logZ() - result.log_evidence) < 0.15  # E[t] against E[log t]

@@ -34,7 +34,7 @@ MOST_VALUES, FULL_DIM, LEAST_SHARE = 8e5, 10, 0.1
 # likely to have more, so each further one adds PER_MODE of that, up to MOST_MODES. A missed one counts twice.
 FEWEST_VALUES, DEAR_SHARE, PER_MODE, MOST_MODES = 5000, 0.04, 0.35, 6
 DEAR_GROUP = 32  # points for each lane in a batch of dear calls: the best of more would hide the slope of a second peak
-LATER_SHARE = 0.1  # of the cheap values, which each later wave takes afresh
+LATER_SHARE = 0.025  # of the cheap values, or of the budget if that is less, which each later wave takes afresh
 # The scan and the whole search may take these shares of a budget, unless the first climbs alone take more.
 SCAN_SHARE, SEARCH_SHARE = 0.25, 0.6
 CHEAP_FROM = 50_000  # values in a second: a likelihood that gives so many is cheaper to call again than to journal
@@ -165,7 +165,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
         modes = last.plain.size
         counted = xp.minimum(2 * modes - clues.plain.mixture.size, MOST_MODES)
         wanted = xp.maximum(DEAR_SHARE * clues.num_evaluations, FEWEST_VALUES) * (1 + PER_MODE * (counted - 1))
-        wanted = xp.maximum(xp.maximum(wanted, cheap) - last.scanned, LATER_SHARE * cheap)
+        wanted = xp.maximum(xp.maximum(wanted, cheap) - last.scanned, LATER_SHARE * xp.minimum(cheap, budget))
         # Each point is whitened twice for each mode.
         wanted = xp.ceil(xp.minimum(wanted, WORK / ((OVERHEAD + dim) * dim * (1 + modes / 8))) / batch_price)
         left = xp.minimum(SCAN_SHARE * budget, budget - least - last.climbed) - last.scanned
@@ -183,7 +183,10 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
 
         # The later waves are for rugged posteriors, where only a high draw leads to a peak that matters.
         drawn = xp.where((last.waves > 0) & (count > 0), highest.positions[:num_drawn], draws[:num_drawn])
-        starts = xp.vstack([drawn, best.positions, _worst_explained(clues, last, num_sampled)])
+        # Once the unexplained points yield nothing, high draws tell more: they show which modes the search can reach.
+        settled = (last.waves > 0) & (count > 0) & ~last.fruitful
+        from_prior = xp.where(settled, highest.positions, best.positions[:drawing])
+        starts = xp.vstack([drawn, from_prior, best.positions[drawing:], _worst_explained(clues, last, num_sampled)])
         goes_on = partial(_is_worth_a_climb, known)
         active = xp.ones(size, bool)
         if likelihood.is_dear:
