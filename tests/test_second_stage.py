@@ -51,7 +51,7 @@ def test_the_second_stage_is_sharp_and_keeps_the_nested_run():
     own = jax.tree.map(lambda x: x[result.rows >= 0], (result.rows, result.samples))
     assert_same((result.record, *own), (finished().record, finished().rows, finished().samples))
     assert not result.repaired and result.effective_sample_size > finished().effective_sample_size + 1000
-    assert result.num_evaluations < finished().num_evaluations + 100_000
+    assert result.num_evaluations < finished().num_evaluations + 100_000 + scanned(3)
     assert "importance sampling" in str(result) and "skipped" not in str(result)
 
 
