@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.priors.exact import stick_offsets
 
 # A fold must save MIN_GAIN nats of volume, as judged at up to MOST_POINTS points. Both were chosen by trial.
 MIN_GAIN, MOST_POINTS = 0.5, 500
@@ -23,7 +24,7 @@ def as_shares(position: Array, sticks: tuple[Any, ...]) -> Array:
     The Jacobian from logits to shares is the product of all the shares, so a permutation keeps volumes in the logits.
     """
     for stick in sticks:
-        logits = position[..., stick] - np.log(np.arange(len(stick), 0, -1))  # as NumPyro offsets them
+        logits = position[..., stick] - stick_offsets(len(stick))
         left = xp.cumsum(-xp.logaddexp(0, logits), axis=-1)
         position = xp.concatenate([xp.put(position, (..., stick), logits + left), left[..., -1:]], axis=-1)
     return position
@@ -34,7 +35,7 @@ def as_logits(position: Array, sticks: tuple[Any, ...]) -> Array:
     for stick in reversed(sticks):
         shares, count = xp.concatenate([position[..., stick], position[..., -1:]], axis=-1), len(stick)
         later = xp.logsumexp(xp.where(np.tri(count, count + 1, dtype=bool), -np.inf, shares[..., None, :]), -1)
-        position = xp.put(position[..., :-1], (..., stick), shares[..., :-1] - later + np.log(np.arange(count, 0, -1)))
+        position = xp.put(position[..., :-1], (..., stick), shares[..., :-1] - later + stick_offsets(count))
     return position
 
 
@@ -79,17 +80,20 @@ class Fold(NamedTuple):
 
     def forward(self, u: Array) -> tuple[Array, Array]:
         last = np.arange(1, len(self.keys)) > self.labelling.labels.max()
-        return u, xp.where(xp.all(last | (xp.diff(self._scores(u)) >= 0), axis=-1), self.log_copies, -np.inf)
+        rising = xp.diff(self._scores(as_shares(u, self.sticks))) >= 0
+        return u, xp.where(xp.all(last | rising, axis=-1), self.log_copies, -np.inf)
 
     def inverse(self, x: Array) -> tuple[Array, Array]:
-        return self.arranged(x, self._scores(x)), xp.full(x.shape[:-1], self.log_copies)
+        shares = as_shares(x, self.sticks)
+        ordered = as_logits(self.labelling.arranged(shares, self._scores(shares)), self.sticks)
+        return ordered, xp.full(x.shape[:-1], self.log_copies)
 
     def arranged(self, x: Array, scores: Array) -> Array:
         """Permute the components of positions into the ascending order of their `scores`."""
         return as_logits(self.labelling.arranged(as_shares(x, self.sticks), scores), self.sticks)
 
-    def _scores(self, x: Array) -> Array:
-        return xp.take(as_shares(x, self.sticks).T, self.keys).T
+    def _scores(self, shares: Array) -> Array:
+        return xp.take(shares.T, self.keys).T
 
 
 def candidate_folds(points: Array, tables: tuple[np.ndarray, ...], periodic: np.ndarray) -> tuple[Fold, Array]:

@@ -47,6 +47,7 @@ def find_labellings(
     return tuple(distinct.values())[:MOST_LABELLINGS]
 
 
+@lru_cache(maxsize=16)
 def find_sticks(kinds: tuple[Kind, ...], shapes: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, ...]:
     """Give the coordinates of each vector of shares, such as the weights of a mixture."""
     return tuple(x for x in _arrays(shapes) if x.ndim == 1 and kinds[x[0]] is Kind.SIMPLEX)

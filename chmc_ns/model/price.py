@@ -1,7 +1,7 @@
 """Estimate what one evaluation of a likelihood costs, from its traced operations.
 
 A clock would be more exact, but then the same key would not give the same answer. `Program` keeps the price, and the
-plan of a run reads it to decide how many values the search for missed modes can afford.
+plan of a run reads it to choose the emulator, and the values that the search for missed modes can afford.
 """
 
 import math

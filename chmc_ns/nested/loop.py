@@ -1,6 +1,6 @@
 """The compiled loop that repeats `step` until a run stops.
 
-Under a trace, `engine.stages` runs it to the end. Outside one, `host.host` runs it in short stretches, and between them
+Under a trace, `engine.stages` runs it to the end. Outside one, `host.job` runs it in short stretches, and between them
 shows progress and saves.
 """
 

@@ -87,21 +87,21 @@ def _decode_beta(law: Any, z: Array) -> tuple[Array, Array]:
     return sigmoid(z), a * log_sigmoid(z) + b * log_sigmoid(-z) - (gammaln(a) + gammaln(b) - gammaln(a + b))
 
 
-def _offsets(size: int) -> Array:
+def stick_offsets(size: int) -> np.ndarray:
     """Give the shifts that NumPyro applies to the logits in stick breaking, so that z = 0 gives equal shares."""
-    return jnp.log(jnp.arange(size, 0, -1.0))
+    return np.log(np.arange(size, 0, -1))
 
 
 def _draw_dirichlet(law: Any, key: Array, shape: Shape) -> Array:
     """Draw the stick-breaking logits: each is the log ratio of one gamma variable to the sum of the later ones."""
     logs = _log_gammas(key, law.concentration, shape)
     rest = jax.lax.cumlogsumexp(logs, logs.ndim - 1, reverse=True)
-    return logs[..., :-1] - rest[..., 1:] + _offsets(shape[-1] - 1)
+    return logs[..., :-1] - rest[..., 1:] + stick_offsets(shape[-1] - 1)
 
 
 def _decode_dirichlet(law: Any, z: Array) -> tuple[Array, Array]:
     """Give the shares and the log density of z. Each break of the stick is an independent beta variable."""
-    logits, one = z - _offsets(z.shape[-1]), jnp.ones((*z.shape[:-1], 1))
+    logits, one = z - stick_offsets(z.shape[-1]), jnp.ones((*z.shape[:-1], 1))
     # The rest of the stick is a product, since a subtraction would lose it to rounding after a large share.
     left = jnp.concatenate([one, jnp.cumprod(sigmoid(-logits), -1)], -1)
     a = jnp.broadcast_to(jnp.asarray(law.concentration, float), left.shape)

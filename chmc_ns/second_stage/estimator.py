@@ -25,8 +25,8 @@ MOST_WORTH = 200
 COMMON_ERROR = 0.15
 UNSEEN = 0.15  # this over the samples' effective size is a share of the posterior that they too could miss
 # Slow chains fail to reach thin arms, where the proposal fails too. On horseshoes of 13 and 25 parameters, the share of
-# the posterior that both lacked was about HIDDEN_ARMS times the share in which a weight is over POOR_FIT times Z.
-# It is limited to MOST_HIDDEN, since on mixtures a still poorer fit hid no more.
+# the posterior that both lacked was about 0.06 times the share in which a weight is over POOR_FIT times Z. HIDDEN_ARMS
+# is that with a margin. The term is limited to MOST_HIDDEN, since on mixtures a still poorer fit hid no more.
 HIDDEN_ARMS, POOR_FIT, MOST_HIDDEN = 0.09, 10, 0.018
 CAP_STEPS = 4  # iterations for the cap: it is a multiple of Z, which depends on it only a little
 # An estimate is trusted if its capped weights are worth MIN_EFFECTIVE_DRAWS, and less than MAX_UNREACHED of the

@@ -50,18 +50,13 @@ def by_half(modes: Array, half: Array, room: int) -> Array:
     return xp.sum_by(modes + room * half, xp.full(len(modes), 1 / len(modes)), 2 * room).reshape(2, room)
 
 
-def seen_once(held: Array, shares: Array) -> Array:
-    """Give the `shares` of the modes that matter and that only one half holds, and zero for the others.
-
-    `held` comes from `by_half`. `shares` has shape (room,), and is each mode's part of the posterior.
-    """
-    return xp.where(((held > 0).sum(0) == 1) & (shares > SMALLEST_MODE), shares, 0)
-
-
 def are_doubtful(held: Array, shares: Array, confirmed: Array) -> Array:
     """Tell whether the modes that only one half holds suggest that both have missed others.
+
+    `held` comes from `by_half`. `shares` has shape (room,), and is each mode's part of the posterior.
 
     Modes that are `confirmed` were found in another way too, and do not count. One mode alone is no sign of a family of
     them, since the half that finds it first soon crowds out the other.
     """
-    return xp.minimum(seen_once(held, shares) @ ~confirmed, 1 - shares.max()) > MOST_SEEN_ONCE
+    seen_once = xp.where(((held > 0).sum(0) == 1) & (shares > SMALLEST_MODE), shares, 0)
+    return xp.minimum(seen_once @ ~confirmed, 1 - shares.max()) > MOST_SEEN_ONCE

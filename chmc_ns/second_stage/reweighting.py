@@ -14,7 +14,7 @@ from chmc_ns.model.ranges import find_ranges
 from chmc_ns.model.relocation import relocate
 from chmc_ns.results.diagnostics import Fault, autocorrelation_time
 from chmc_ns.results.result import Result
-from chmc_ns.results.updates import extended
+from chmc_ns.results.updates import extended, information_of
 from chmc_ns.second_stage import search
 from chmc_ns.second_stage.stage import Goal, Scope, second_stage
 
@@ -73,17 +73,15 @@ def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.n
     # Dead points far from the old posterior have the error of the nested run, not that of its second stage.
     nested_error = old.log_evidence_error if old.refinement is None else old.refinement.nested_error
     error = np.sqrt(nested_error**2 + 1 / effective_size(log_weights))
-    information = np.exp(log_weights) @ np.where(log_weights > -np.inf, levels - log_evidence, 0)
     faults, real = old.diagnostics.faults, z.dtype  # what was wrong with the old samples is wrong with these
     place = jax.tree.map(lambda x: x[-1], samples)
     checks = dict(num_nan=np.zeros_like(old.diagnostics.num_nan), nan_parameters=place, missed_parameters=place)
     memory = old.diagnostics.position_memory
     unsearched = dict(scouted=np.asarray(False), searched_share=np.ones((), real))
-    return replace(
+    new = replace(
         old,
         log_evidence=np.asarray(log_evidence, real),  # type: ignore[arg-type]
         log_evidence_error=np.asarray(error, real),  # type: ignore[arg-type]
-        information=np.asarray(information, real),  # type: ignore[arg-type]
         samples=samples,
         log_weights=log_weights.astype(real),
         log_likelihood=levels,
@@ -102,3 +100,4 @@ def _reweighted(key: Array, old: Result, likelihood: Likelihood, positions: np.n
         half=None if old.half is None else old.half[rows],
         source_size=np.asarray(effective_size(log_weights) / autocorrelation_time(memory), real),  # type: ignore[arg-type]
     )
+    return replace(new, information=xp.asarray(information_of(new), real))

@@ -155,8 +155,8 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
     # Dear climbs can be left out one by one, so a wave needs only what the first of them takes.
     batch_price, least = likelihood.cost(group * lanes), multistart.cost(likelihood, 1 if likelihood.is_dear else size)
 
-    repeats = -(-FEWEST_DRAWS // (group * drawing))  # of the scan's own size, so that they compile nothing more
-    draws = xp.vstack([xp.asarray(likelihood.draw(key, -i, group * drawing), float) for i in range(repeats)])
+    repeats = -(-FEWEST_DRAWS // effort.num_drawn)  # of the scan's own size, so that they compile nothing more
+    draws = xp.vstack([xp.asarray(likelihood.draw(key, -i, effort.num_drawn), float) for i in range(repeats)])
     at_first = Known.of(clues.plain, clues.samples, clues.log_density, draws)
     cheap = effort.cheap_values * share_for(dim)
 
@@ -214,7 +214,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
             waves=last.waves + 1,
             fruitful=(joined.fitted.size > last.mixture.size) & xp.any(joined.missed & notable),
             climbed=last.climbed + price,
-            share=xp.minimum(SURE_HITS / xp.asarray((first + count) * group * drawing, float), 1),
+            share=xp.minimum(SURE_HITS / xp.asarray((first + count) * effort.num_drawn, float), 1),
         )
         return found, kept._replace(log_density=xp.where(kept.rank == best.rank, -np.inf, kept.log_density))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from chmc_ns.results.batches import Table
 from chmc_ns.storage import archive, identity
+from chmc_ns.storage.migrations import migrated_part
 from chmc_ns.storage.resuming import as_leader, changed_settings, named, read_for_team, refuse
 from chmc_ns.storage.team import Team
 
@@ -88,8 +89,7 @@ class Folder:
             same_data = identity.same_data(arrays["args"], self.summary(objects))
         self.refuse(["args differ"] * (not same_data))
         with archive.blamed_on(path):
-            if header["version"] < 4:  # its search did not record how much of the prior it covered
-                arrays["results/diagnostics/searched_share"] = np.ones_like(arrays["results/log_evidence"])
+            arrays = migrated_part(header["version"], arrays)
             for name, column in columns.items():
                 saved = arrays[archive.storable(f"results/{name}")]
                 if saved.shape != (len(objects), *column.shape[1:]) or saved.dtype != column.dtype:

@@ -1,6 +1,6 @@
 """Bring the arrays of an older checkpoint up to the present format.
 
-`checkpoint` calls `migrated` with the version that the file states. Saved results need no migration.
+`checkpoint` and `folder` call these with the version that the file states. Saved results need no migration.
 """
 
 from typing import Any
@@ -19,6 +19,13 @@ def migrated(version: int, arrays: Arrays, blank: dict[str, Any]) -> Arrays:
         arrays = _from_version_1(arrays, blank)
     if version < 3:
         arrays = _with_fresh_kernel(arrays, blank) | {"num_new": np.asarray(blank["num_new"])}
+    return arrays
+
+
+def migrated_part(version: int, arrays: Arrays) -> Arrays:
+    """Convert the arrays of one file in a catalogue's folder."""
+    if version < 4:  # its search did not record how much of the prior it covered
+        return arrays | {"results/diagnostics/searched_share": np.ones_like(arrays["results/log_evidence"])}
     return arrays
 
 
