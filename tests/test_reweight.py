@@ -1,5 +1,8 @@
 """Another prior or other data, from an earlier result."""
 
+from dataclasses import replace
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,7 @@ from common import ARGS, PRIOR, WIDTH, Y, assert_mean, assert_right, exact, fini
 from scipy import stats
 
 import chmc_ns
+from chmc_ns.second_stage import stage
 
 KEY = jax.random.key(1)
 
@@ -30,6 +34,20 @@ def test_a_prior_of_another_family_that_cuts_the_posterior():
     assert_right(result, exact(Y[1:]) + np.log(0.5 / 2.5), largest_error=0.01)
     half = stats.halfnorm(Y[0], WIDTH)
     assert_mean(result, lambda p: p["a"], half.mean(), half.std())
+
+
+@pytest.mark.parametrize("widths", [-1, 0, 2])
+def test_the_part_of_a_peak_that_the_old_prior_cut_off_is_measured(widths):
+    cut, whole = (PRIOR | {"a": dist.Uniform(low, 5.0)} for low in (Y[0] + widths * WIDTH, -5.0))
+    old = chmc_ns.run(KEY, log_likelihood, cut, args=ARGS)
+    result = chmc_ns.reweight(KEY, old, log_likelihood, whole, args=ARGS)
+    # The old samples' own estimate is of their part alone, so only the final one is checked.
+    assert_right(replace(result, refinement=None), exact(Y[1:]) - np.log(10), largest_error=0.01)
+    assert_mean(result, lambda p: p["a"], Y[0], WIDTH)
+
+    with pytest.warns(chmc_ns.UnreliableWarning), mock.patch.object(stage, "MOST_PASSES", 1):
+        unfinished = chmc_ns.reweight(KEY, old, log_likelihood, whole, args=ARGS)
+    assert unfinished.diagnostics.faults & chmc_ns.Fault.INCOMPLETE
 
 
 def test_a_posterior_that_has_moved_away_is_flagged():

@@ -81,8 +81,8 @@ def run(
         checkpoint: A file to save the run to, and to resume it from if it exists. One job may use it at a time.
         checkpoint_seconds: The time between saves.
         target_error: After the nested run, importance sampling brings the error of log Z down to this. It may take
-            twice the evaluations of that run, or 100,000 if that is more. With None there is no importance sampling,
-            but the run still searches for missed modes.
+            twice the evaluations of that run, or 100,000 if that is more, and as many again whenever it finds the
+            samples incomplete. With None there is no importance sampling, but the run still searches for missed modes.
         max_evaluations: Never exceeded. Unless `num_live` is given, it also sizes the run.
         max_seconds: End the run after about this long, compilation included. Not under a trace.
         emulator: Move and draw on a network that learns log L, which saves calls and costs time. By default, for

@@ -40,6 +40,7 @@ class Fault(IntFlag):
     UNMIXED = 2048  # Chains stayed near their seeds, and the samples descend from few families.
     HALVES_DISAGREE = 4096  # Much of the posterior is in modes that only one half of the run found.
     BEYOND_THE_RUN = 8192  # A reweighted posterior may lie where the run had few samples.
+    INCOMPLETE = 16384  # Importance sampling touched a part of the posterior that it could not measure.
 
 
 @jax.tree_util.register_dataclass

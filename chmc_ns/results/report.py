@@ -111,6 +111,10 @@ FAULTS = {
         "The new posterior may lie where the old run had few samples or none, so reweighting cannot vouch for it. "
         "Start a new run."
     ),
+    Fault.INCOMPLETE: (
+        "Importance sampling touched a part of the posterior that the samples lack, and could not measure it, so "
+        "log Z is too low. Start a new run with a higher num_live, or raise any max_evaluations."
+    ),
     Fault.OTHER_MODEL: (
         "A later stage was given another likelihood, prior or args than the run had, so this is a mix of two models. "
         "Give it those of the run."

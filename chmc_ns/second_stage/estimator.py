@@ -32,6 +32,10 @@ CAP_STEPS = 4  # iterations for the cap: it is a multiple of Z, which depends on
 # An estimate is trusted if its capped weights are worth MIN_EFFECTIVE_DRAWS, and less than MAX_UNREACHED of the
 # posterior is above the cap. Beyond these limits the error itself is too rough.
 MIN_EFFECTIVE_DRAWS, MAX_UNREACHED = 100, 0.3
+# Derived: the share of the posterior whose weight is above that of n true samples exceeds BY_CHANCE / n once in 1,000.
+# Samples are incomplete if the draws find MOST_LACKED more than that, which is chosen as a few usual errors, and the
+# tail's shape is above ENDLESS_TAIL, where the weights have no variance and so much more may be unseen.
+BY_CHANCE, MOST_LACKED, ENDLESS_TAIL = 7, 0.03, 0.5
 
 
 class Sums(NamedTuple):
@@ -68,12 +72,13 @@ class Estimate(NamedTuple):
     tail_shape: Array  # () Hill's estimate of k, where P(w > x) falls as x^(-1/k). It errs on the high side.
     log_cap: Array  # ()
     trusted: Array  # ()
+    incomplete: Array  # () whether the samples lack a part of the posterior that the draws have only touched
 
     @staticmethod
     def none() -> "Estimate":
         """Give the estimate that stands for no measurement: it has an infinite error, and is not trusted."""
         zero = xp.zeros(())
-        return Estimate(zero, zero + np.inf, zero, zero, zero, zero, zero + np.inf, xp.asarray(False))
+        return Estimate(zero, zero + np.inf, zero, zero, zero, zero, zero + np.inf, zero > 0, zero > 0)
 
 
 class _Capped(NamedTuple):
@@ -119,14 +124,17 @@ def estimate(sums: Sums, own_log_weights: Array, worth: Array) -> Estimate:
     from_samples = (reached.var() / worth + (COMMON_ERROR * unreached) ** 2) / (1 - unreached) ** 2 + (
         UNSEEN / worth
     ) ** 2
+    tail_shape = xp.nan_to_num(xp.mean(sums.largest[1:] - sums.largest[0]))
+    lacked = xp.exp(xp.minimum(sums.largest, log_cap) - log_total) @ (sums.largest > own.max())
     found = Estimate(
         log_integral=log_integral,
         error=xp.sqrt(from_draws + from_samples),
         sample_error=xp.sqrt(from_samples),
         unreached=unreached,
         effective_draws=effective,
-        tail_shape=xp.nan_to_num(xp.mean(sums.largest[1:] - sums.largest[0])),
+        tail_shape=tail_shape,
         log_cap=log_cap,
         trusted=(effective >= MIN_EFFECTIVE_DRAWS) & (unreached < MAX_UNREACHED),
+        incomplete=(lacked > MOST_LACKED + BY_CHANCE / worth) & (tail_shape > ENDLESS_TAIL),
     )
     return xp.choose(xp.isfinite(found.log_integral + found.error), found, Estimate.none())

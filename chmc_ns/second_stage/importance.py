@@ -167,7 +167,7 @@ class _Adaptive:
         doubled = draws >= xp.maximum(2 * last.draws, PATIENCE * size)
         out_of_reach = needed * draws > OUT_OF_REACH**2 * (draws + (budget - done.spent) / self.cost * size)
         tried = ~last.due & (draws >= size * xp.minimum(PATIENCE, PATIENT_SHARE * budget / self.cost))
-        futile = tried & out_of_reach | doubled & ~improving
+        futile = tried & out_of_reach | doubled & ~improving | found.incomplete & ~adapt
         if self.anneals:
             futile |= ~adapt & _would_anneal(
                 self.integral, done, (found.error / target_error) ** 2 * draws, target_error

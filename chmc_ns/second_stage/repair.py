@@ -1,4 +1,4 @@
-"""Join the importance draws to a run's samples, or put them in their place if the run had its modes wrong.
+"""Join the importance draws to a run's samples, or put them in their place if the run had them wrong.
 
 The draws are independent and already paid for, where the run's samples share ancestors. After importance sampling,
 `stage` calls `compare_modes` to decide, and `with_draws` to change the result.
@@ -21,6 +21,10 @@ from chmc_ns.second_stage.integral import Measured
 from chmc_ns.second_stage.peaks import NOTABLE, is_missed
 
 MISPLACED = 0.03  # chosen by trial: the share of the posterior that a run may have in the wrong modes, beyond noise
+CUTS = np.array(
+    [-1.0, 0.0, 1.0]
+)  # chosen: in standard deviations, the places at which two sets of samples are compared
+MOST_NOISE = 4.5  # derived: errors that one of 3,000 such comparisons exceeds in 2% of sound runs
 
 
 class Repair(NamedTuple):
@@ -48,13 +52,14 @@ class Repair(NamedTuple):
 
 
 def compare_modes(
-    key: Array, measured: Measured, own: Array, apart: Array, fold: Fold | None, poor: Array
+    key: Array, measured: Measured, own: Array, worth: Array, apart: Array, fold: Fold | None, poor: Array
 ) -> tuple[Repair, Array]:
     """Decide whether the draws should replace the run's samples. Also give each mode's share of the draws.
 
-    `own` are the run's samples, of equal weight, in the mixture's coordinates, and `apart` marks those that were added
-    before. If `poor`, they are replaced even where the modes agree, but never by the draws of an untrusted estimate.
-    With a `fold`, the components of each draw are shuffled, so that the draws cover every copy of a mode.
+    `own` are the run's samples, of equal weight, in the mixture's coordinates, and count as `worth` independent ones.
+    `apart` marks those that were added before. If `poor`, they are replaced even where they agree with the draws, but
+    never by the draws of an untrusted estimate. With a `fold`, the components of each draw are shuffled, so that the
+    draws cover every copy of a mode.
     """
     mixture, draws, size = measured.mixture, measured.draws, len(measured.draws.u)
     modes = xp.split(mixture.gaussians(xp.vstack([draws.u, own]))[1], [size])
@@ -63,7 +68,7 @@ def compare_modes(
     missed = is_missed(drawn, given)
     noise = xp.sqrt(drawn * (1 - drawn) / xp.minimum(measured.estimate.effective_draws, size))
     misplaced = xp.maximum(xp.abs(drawn - given) - noise, 0).sum() / 2
-    needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED) | poor)
+    needed = measured.estimate.trusted & (missed.any() | (misplaced > MISPLACED) | _differ(measured, own, worth) | poor)
     positions, group, found = draws.positions, _groups(draws.positions)[1], measured.estimate
     if fold is not None:
         positions = fold.arranged(positions, xp.normal(key, 0, (size, len(fold.keys)))[group])
@@ -72,6 +77,15 @@ def compare_modes(
     worth = xp.where(found.trusted, 1 / (1 / distinct + found.unreached**2 + found.sample_error**2), 0)
     added = missed & (drawn > NOTABLE) | (xp.sum_by(modes[1], apart - 0.5, mixture.room) > 0)
     return Repair(needed, worth, positions, draws.log_likelihood, added[modes[0]]), drawn
+
+
+def _differ(measured: Measured, own: Array, worth: Array) -> Array:
+    """Tell whether the samples and the draws have clearly different shares below a cut in some coordinate."""
+    u, found = measured.draws.u, measured.estimate
+    cuts = u.mean(0) + xp.outer(CUTS, u.std(0))
+    drawn, given = (xp.mean(x[:, None] < cuts, axis=0) for x in (u, own))
+    noise = xp.sqrt(drawn * (1 - drawn) * (1 / worth + 1 / found.effective_draws + 1 / len(u)))
+    return xp.any(xp.abs(drawn - given) > MISPLACED + found.unreached + MOST_NOISE * noise)
 
 
 def _groups(positions: Array) -> tuple[Array, Array]:

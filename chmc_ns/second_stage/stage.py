@@ -44,13 +44,14 @@ HOPELESS = int(Fault.NOT_CONVERGED | Fault.PRECISION)  # faults that no second s
 SEARCH_STREAM, DRAW_STREAM, ANNEAL_STREAM, CONSTANT_STREAM, REPAIR_STREAM, TRAINING_STREAM = (
     -(2**27) * i for i in range(1, 7)
 )
-SECOND_PASS = -(2**27) * 7
+LATER_PASSES = -(2**27) * 7
 # These were chosen by trial.
 BUDGET, MIN_BUDGET = 2, 100_000  # what the stage may spend: times the evaluations so far, and at least
 LARGEST_BATCH = 8000  # draws
 CONSTANT_BUDGET = 1e6  # evaluations of a prior whose constant is unknown. They cost no likelihoods.
 CONSTANT_ERROR = 0.4  # this share of the target error goes to that constant, and the rest of its square to the evidence
-# There is no second pass if the draws lack over NEARLY_ALL of what the samples hold, since it would forget that part.
+MOST_PASSES = 5  # measured: samples that lay four widths up the side of a peak took three
+# There is no later pass if the draws lack over NEARLY_ALL of what the samples hold, since it would forget that part.
 # It is dropped if its log Z is lower by LOST errors.
 NEARLY_ALL, LOST = 0.02, 2
 FEWEST_SAMPLES = 1000  # chosen: effective samples that are enough to plot. With fewer, draws are always wanted.
@@ -108,8 +109,8 @@ def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal,
     """Give the result with a better log Z, and with its missed modes put back or flagged.
 
     A result that did not converge, or whose floats are too coarse, gets only the check of its precision. If the draws
-    show that the samples lacked much of a ridge, the stage makes a second pass from the draws, since coordinates that
-    were fitted to those samples fail where the ridge goes on.
+    show that the samples lacked much of a ridge or a peak, the stage makes another pass from the draws, since
+    coordinates that were fitted to those samples fail where the posterior goes on.
     """
     integral, dim = integral_of(result, likelihood, scope.batch), likelihood.model.dim
     sets = sets_of(result, integral, scope.batch)
@@ -121,12 +122,13 @@ def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal,
     def one_pass(carry: tuple[_Outcome, Sets]) -> tuple[_Outcome, Sets]:
         last, sets = carry
         first = last.passes == 0
-        own = stage._replace(
-            key=xp.choose(first, key, substream(key, SECOND_PASS)), sets=sets, budget=budget - last.charged
-        )
+        # The usual budget is no reason to leave a part of the posterior unmeasured, so it starts again then.
+        before = xp.where(last.estimate.incomplete & ~stage.budget_is_strict, 0, last.charged)
+        own_key = xp.choose(first, key, substream(key, LATER_PASSES + last.passes))
+        own = stage._replace(key=own_key, sets=sets, budget=budget - before)
         fitted, held = own.fit()
-        outcome = own.estimate(fitted, held, own.search(fitted, held, first, nothing.peaks), nothing, first)
-        outcome = xp.choose(first, outcome, _after_second_pass(last, outcome))
+        outcome = own.estimate(fitted, held, own.search(fitted, held, first, nothing.peaks), nothing, last.passes)
+        outcome = xp.choose(first, outcome, _after_later_pass(last, outcome))
         return outcome, xp.when(outcome.goes_on, lambda: sets_of_draws(outcome.repair, integral), sets)
 
     nothing = _Outcome.none(scope, dim)
@@ -135,12 +137,13 @@ def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal,
     return stage.judge(outcome, invariance.rounding)
 
 
-def _after_second_pass(first: _Outcome, second: _Outcome) -> _Outcome:
-    """Take the estimate and the draws of the second pass, unless it has clearly lost some of the evidence."""
+def _after_later_pass(first: _Outcome, second: _Outcome) -> _Outcome:
+    """Take the estimate and the draws of the later pass, unless it has clearly lost some of the evidence."""
     old, new = first.estimate, second.estimate
     better = new.trusted & (new.log_integral > old.log_integral - LOST * xp.hypot(old.error, new.error))
     taken = first._replace(estimate=new, num_temperatures=second.num_temperatures, repair=second.repair)
-    return xp.choose(better, taken, first)._replace(spent=first.spent + second.spent, goes_on=second.goes_on)
+    totals = dict(spent=first.spent + second.spent, charged=first.charged + second.charged, passes=second.passes)
+    return xp.choose(better, taken, first)._replace(goes_on=better & second.goes_on, **totals)
 
 
 def _checked(result: Result, sets: Sets, likelihood: Likelihood, goal: Goal, scope: Scope) -> tuple[Result, Invariance]:
@@ -197,9 +200,9 @@ class _Stage(NamedTuple):
         key, budget = substream(self.key, SEARCH_STREAM), xp.where(first, self.budget, 0)
         return search(key, integral, clues, effort, budget, self.budget_is_strict)
 
-    def estimate(self, fitted: Fitted, held: Array, found: Search, outcome: _Outcome, first: Array) -> _Outcome:
+    def estimate(self, fitted: Fitted, held: Array, found: Search, outcome: _Outcome, passes: Array) -> _Outcome:
         """Measure log Z by importance sampling, and compare the modes' shares of the draws with the samples'."""
-        result, target_error, shares = self.result, self.goal.target_error, held.sum(0)
+        result, target_error, shares, first = self.result, self.goal.target_error, held.sum(0), passes == 0
         spent, charged = found.climbed + found.scanned, found.climbed + self.budget_is_strict * found.scanned
         outcome = outcome._replace(peaks=found.peaks, searched=found.waves > 0, searched_share=found.share)
         if target_error is not None and fitted.samples is not None:
@@ -213,13 +216,16 @@ class _Stage(NamedTuple):
             outcome = outcome._replace(estimate=measured.estimate, num_temperatures=temperatures)
             if not self.scope.again:
                 stream = substream(self.key, REPAIR_STREAM)
-                repair, drawn = compare_modes(stream, measured, fitted.pooled_u, self.sets.apart, self.fold, poor)
-                astray = repair.needed & (measured.estimate.unreached < NEARLY_ALL)
-                goes_on = first & astray & is_unfilled(measured) & (self.scope.emulate is None)
-                outcome = outcome._replace(repair=repair, goes_on=goes_on & (2 * charged < self.budget))
+                own = fitted.pooled_u, result.effective_sample_size, self.sets.apart
+                repair, drawn = compare_modes(stream, measured, *own, self.fold, poor)
+                affordable, incomplete = 2 * charged < self.budget, measured.estimate.incomplete
+                goes_on = first & repair.needed & is_unfilled(measured) & affordable
+                goes_on |= incomplete & (passes + 1 < MOST_PASSES) & (affordable | ~self.budget_is_strict)
+                goes_on &= (measured.estimate.unreached < NEARLY_ALL) & (self.scope.emulate is None)
+                outcome = outcome._replace(repair=repair, goes_on=goes_on)
                 shares = xp.where(measured.estimate.trusted, drawn, shares)
         doubtful = self.chains_are_slow & halves.are_doubtful(held, shares, found.confirmed) & (not self.scope.again)
-        return outcome._replace(doubtful=doubtful, spent=spent, charged=charged, passes=outcome.passes + 1)
+        return outcome._replace(doubtful=doubtful, spent=spent, charged=charged, passes=passes + 1)
 
     def _emulated(self, fitted: Fitted, found: Search) -> Measure | None:
         if self.scope.emulate is None:
@@ -229,7 +235,8 @@ class _Stage(NamedTuple):
 
     def judge(self, outcome: _Outcome, rounding: Array) -> Result:
         """Take the better estimate, repair the samples, and flag a peak that they still lack."""
-        result = extended(self.result, outcome.spent, {Fault.HALVES_DISAGREE: outcome.doubtful})
+        faults = {Fault.HALVES_DISAGREE: outcome.doubtful, Fault.INCOMPLETE: outcome.estimate.incomplete}
+        result = extended(self.result, outcome.spent, faults)
         if self.goal.target_error is not None:
             before = result.refinement
             nested = (result.log_evidence, result.log_evidence_error) if before is None else before[:2]
