@@ -34,7 +34,7 @@ from chmc_ns.density.fit import fit_density
 from chmc_ns.density.marginals import fit_marginals
 from chmc_ns.density.mixture_fit import grow
 from chmc_ns.density.samples import resample
-from chmc_ns.second_stage.estimator import Sums, estimate
+from chmc_ns.second_stage.estimator import Estimate, Sums, estimate, inheriting
 
 KEY = jax.random.key(0)
 
@@ -53,6 +53,11 @@ def test_the_second_stage_is_sharp_and_keeps_the_nested_run():
     assert not result.repaired and result.effective_sample_size > finished().effective_sample_size + 1000
     assert result.num_evaluations < finished().num_evaluations + 100_000 + scanned(3)
     assert "importance sampling" in str(result) and "skipped" not in str(result)
+
+
+def test_a_later_pass_is_no_surer_than_the_samples_behind_its_own():
+    first, later = (Estimate.none()._replace(error=x, sample_error=y) for x, y in ((0.5, 0.4), (0.3, 0.0)))
+    assert inheriting(later, first).error == approx(0.5) and inheriting(first, later).error == approx(0.5)
 
 
 def test_the_information_is_as_good_as_the_samples():

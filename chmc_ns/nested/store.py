@@ -1,7 +1,7 @@
 """The dead points: every likelihood, and the positions of the rounds that carry the most weight.
 
 `step.py` adds each round, and `results/` reads the store when the run has ended. Its size is fixed inside the compiled
-loop, but `host.host` can enlarge it between stretches.
+loop, but `host.job` can enlarge it between stretches.
 """
 
 from typing import Any, NamedTuple

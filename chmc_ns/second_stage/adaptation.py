@@ -28,6 +28,7 @@ SNAPSHOTS = 16  # positions that are kept from each chain that refills the sampl
 # Between two snapshots a chain makes a number of transitions in the range TRANSITIONS.
 # It makes fewer, down to one, if they would take more than MOST_STEPS leapfrog steps.
 TRANSITIONS, MOST_STEPS = (2, 4), 20
+PER_UNREACHED = 2  # further transitions for each target error's worth of the posterior that the draws do not reach
 SNAPSHOTS_PER_EFFECTIVE = 4  # so many snapshots count as one independent sample
 
 
@@ -53,7 +54,8 @@ def adapted(
     if likelihood is not None:
         affordable = (ADAPTING_SHARE * budget - spent) / (SNAPSHOTS * chains.cost(likelihood, num_chains(size), 1))
         affordable = xp.minimum(affordable, max(MOST_STEPS / chains.num_steps(likelihood.model), 1))
-        transitions = xp.floor(xp.minimum(affordable, xp.clip(1 + 2 * unreached + 3 * samples.doubt, *TRANSITIONS)))
+        needed = 1 + PER_UNREACHED * unreached + (TRANSITIONS[1] - 1) * samples.doubt
+        transitions = xp.floor(xp.minimum(affordable, xp.clip(needed, *TRANSITIONS)))
         refills = (number == REFILL_AT) & (transitions > 0)
         pooled = xp.when(refills, partial(_refilled, key, integral, density, pooled, transitions), pooled)
         spent += xp.where(refills, SNAPSHOTS * chains.cost(likelihood, num_chains(size), transitions), 0)

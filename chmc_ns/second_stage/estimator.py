@@ -94,8 +94,16 @@ class _Capped(NamedTuple):
 def with_doubt(found: Estimate, own_log_weights: Array, doubt: Array) -> Estimate:
     """Widen the error for what the draws and the samples may both lack. The weights are those of the plain proposal."""
     poor = xp.mean(own_log_weights > found.log_integral + np.log(POOR_FIT))
-    hidden = doubt * xp.minimum(HIDDEN_ARMS * poor, MOST_HIDDEN)
-    return found._replace(error=xp.hypot(found.error, hidden), sample_error=xp.hypot(found.sample_error, hidden))
+    return _widened(found, doubt * xp.minimum(HIDDEN_ARMS * poor, MOST_HIDDEN))
+
+
+def inheriting(later: Estimate, earlier: Estimate) -> Estimate:
+    """Widen the error of an estimate whose samples were the draws of an earlier one, and so are no surer than its."""
+    return _widened(later, xp.sqrt(xp.maximum(earlier.sample_error**2 - later.sample_error**2, 0)))
+
+
+def _widened(found: Estimate, more: Array) -> Estimate:
+    return found._replace(error=xp.hypot(found.error, more), sample_error=xp.hypot(found.sample_error, more))
 
 
 def estimate(sums: Sums, own_log_weights: Array, worth: Array) -> Estimate:

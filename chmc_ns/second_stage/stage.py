@@ -29,7 +29,7 @@ from chmc_ns.results.updates import extended, with_estimates
 from chmc_ns.second_stage import halves
 from chmc_ns.second_stage.adaptation import is_unfilled
 from chmc_ns.second_stage.annealing import FROM_DIM, anneal
-from chmc_ns.second_stage.estimator import Estimate
+from chmc_ns.second_stage.estimator import Estimate, inheriting
 from chmc_ns.second_stage.importance import measure
 from chmc_ns.second_stage.integral import Integral, Measured, Samples
 from chmc_ns.second_stage.invariance import Invariance, check_invariance
@@ -139,7 +139,7 @@ def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal,
 
 def _after_later_pass(first: _Outcome, second: _Outcome) -> _Outcome:
     """Take the estimate and the draws of the later pass, unless it has clearly lost some of the evidence."""
-    old, new = first.estimate, second.estimate
+    old, new = first.estimate, inheriting(second.estimate, first.estimate)
     better = new.trusted & (new.log_integral > old.log_integral - LOST * xp.hypot(old.error, new.error))
     taken = first._replace(estimate=new, num_temperatures=second.num_temperatures, repair=second.repair)
     totals = dict(spent=first.spent + second.spent, charged=first.charged + second.charged, passes=second.passes)
