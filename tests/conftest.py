@@ -49,3 +49,4 @@ def free_compiled_programs():
 def lockstep(monkeypatch):
     """The lanes of a batch move together, as on a GPU."""
     monkeypatch.setattr(devices, "is_serial", lambda: False)
+    monkeypatch.setattr(devices, "USUAL_CORES", 2)  # so that a small batch is wider than the device

@@ -165,3 +165,18 @@ def test_a_likelihood_that_is_not_repeatable_is_refused_at_the_start(shared):
     with pytest.raises(ValueError, match="not repeatable"):
         start()
     assert jax.jit(lambda: start().status)() == chmc_ns.Status.NOT_REPEATABLE
+
+
+def test_a_debug_callback_on_the_data_costs_no_compilation_and_no_price():
+    """tinygp checks in this way that its times are sorted."""
+
+    def model(check, label="times"):
+        def checked(x, y):
+            jax.debug.callback(check, y, label)
+            return -jnp.sum((x - y) ** 2)
+
+        return build_model(checked, dist.Normal(), (np.arange(3.0),)).program
+
+    first, second = (lambda y, label: None), (lambda y, label: print(label))
+    assert model(first) is model(first) and model(first).price < 100
+    assert model(second) is not model(first) and model(first, "dates") is not model(first)

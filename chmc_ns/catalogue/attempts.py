@@ -54,7 +54,7 @@ def plan_attempts(model: Model, given: Options) -> list[Plan]:
     if usual < 2 * few and budget is not None:
         return [first]
     more = usual if usual >= 2 * few else min(MORE_LIVE * few, MOST_LIVE)
-    varies = more == usual and measures and plan.may_vary(model, given.kernel)
+    varies = more == usual and measures and plan.may_vary(model, given)
     most_rounds = given.max_iterations or DEEPER * plan.usual_rounds(model.dim)
     return [first, attempt(more, plan.MIN_DEPTH, varies, num_delete=None, max_iterations=most_rounds)]
 

@@ -23,9 +23,11 @@ from chmc_ns.results.updates import extended
 from chmc_ns.second_stage import halves
 from chmc_ns.second_stage.stage import Goal
 
-# Both are chosen. No GPU was at hand to measure the second.
-IN_TURN = 16  # objects that a core takes at a time: a second or two of work, which hides a call and a save
-LIVE_AT_ONCE = 2**15  # live points in the chunk of any other device
+IN_TURN = 16  # chosen: objects that a core takes at a time, a second or two of work, which hides a call and a save
+# The chunk of any other device has this many live points for each evaluation of its width. Chosen: the chains of a
+# round then fill it four times, so that there are runs to take the places of those that end.
+LIVE_PER_WIDTH = 16
+RUN_BYTES = 2000  # measured on spectra: the memory of a run, for each live point and each dimension
 
 
 class Objects(NamedTuple):
@@ -52,7 +54,8 @@ class Fitter:
     def per_device(self) -> int:
         """The number of objects that one device, or one core of a CPU, takes of each chunk."""
         config = self.attempt.config
-        at_once = min(LIVE_AT_ONCE, config.batch_size or LIVE_AT_ONCE) // config.num_live
+        fitting = devices.working_bytes() // (RUN_BYTES * self.template.shared.dim)
+        at_once = min(LIVE_PER_WIDTH * devices.width(), fitting, config.batch_size or fitting) // config.num_live
         needed = -(-len(self.catalogue) // self.num_devices)
         return IN_TURN if devices.is_serial() else max(min(at_once, needed), 1)
 

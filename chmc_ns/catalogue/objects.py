@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.core.devices import POINTS_PER_CORE
 from chmc_ns.core.keys import THREEFRY
 from chmc_ns.core.weights import evenly
 from chmc_ns.intake.opening import widened
 from chmc_ns.model.arguments import WrappedIntegers, check_integers
-from chmc_ns.model.likelihood import LIKELIHOODS_PER_CALL, Likelihood
+from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.model.overruns import extreme_rows
 from chmc_ns.model.tracing import build_model
@@ -94,7 +95,7 @@ class Catalogue:
                 return True
             with xp.host():
                 # The key is fixed, so that the precision follows from the model alone.
-                draws = narrow.draw(jax.random.key(0, impl=THREEFRY), 0, LIKELIHOODS_PER_CALL)
+                draws = narrow.draw(jax.random.key(0, impl=THREEFRY), 0, POINTS_PER_CORE)
                 rough = narrow.values(draws).log_likelihood
                 with jax.enable_x64(True):
                     exact = Likelihood(wide, wide.batch_size(None)).values(draws).log_likelihood

@@ -15,7 +15,7 @@ import jax
 import jaxlib
 
 from chmc_ns.core import xp
-from chmc_ns.core.devices import is_traced, without_sharding_types
+from chmc_ns.core.devices import default_device, is_traced, without_sharding_types
 
 # On a CPU these cut compilation by a third, and the code runs as fast. Later XLA has only the new emitters.
 CPU_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
@@ -71,6 +71,6 @@ class Compiled:
 
 def _options() -> dict[str, Any] | None:
     """Give the compiler options for a CPU, less those that the user has set in XLA_FLAGS, or None on another device."""
-    if jax.default_backend() != "cpu":
+    if default_device().platform != "cpu":
         return None
     return {name: value for name, value in CPU_OPTIONS.items() if name not in os.environ.get("XLA_FLAGS", "")}

@@ -17,6 +17,11 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 REPLICATED = PartitionSpec()
+# Measured on a CPU: so many evaluations hide the cost of a call, and waste few to fill the last one. A multiprocessor
+# of a GPU is taken to need as many, and a device that does not count its own to have USUAL_CORES.
+POINTS_PER_CORE, USUAL_CORES = 250, 64
+# Chosen: a batch may take this share of a device's own memory, and in any case so many bytes, which any machine has.
+MEMORY_SHARE, FEWEST_BYTES = 1 / 16, 2**28
 
 
 def is_traced(*trees: Any) -> bool:
@@ -24,9 +29,25 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((trees, jax.device_put(0))))
 
 
+def default_device() -> Any:
+    """Give the device that new arrays go to, which `jax.default_device` may have set to a device or to a platform."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def is_serial() -> bool:
     """Tell whether the device does lanes one after another, so that those which wait for the slowest are not free."""
-    return jax.default_backend() == "cpu"
+    return default_device().platform == "cpu"
+
+
+def width() -> int:
+    """Give the number of evaluations that the device should be sent at once."""
+    return POINTS_PER_CORE * (1 if is_serial() else getattr(default_device(), "core_count", None) or USUAL_CORES)
+
+
+def working_bytes() -> int:
+    """Give the memory that one batch of evaluations may take."""
+    return max(int(MEMORY_SHARE * (default_device().memory_stats() or {}).get("bytes_limit", 0)), FEWEST_BYTES)
 
 
 def num_cores() -> int:

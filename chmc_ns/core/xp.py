@@ -7,7 +7,7 @@ of the one program under `jit`, and needs no compilation outside it. Any name no
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -19,7 +19,7 @@ import scipy.special
 from jax import Array, lax
 from threadpoolctl import ThreadpoolController
 
-from chmc_ns.core.devices import any_lane
+from chmc_ns.core import devices, lanes
 from chmc_ns.core.keys import fast_key, generator, substream
 
 NEGLIGIBLE = 50  # a difference of logs beyond which the smaller adds nothing
@@ -70,12 +70,14 @@ def fetch(tree: Any) -> Any:
 def choose(flag: Any, first: Carry, second: Carry) -> Carry:
     """Give the first pytree if the flag holds, and else the second.
 
-    It is a branch, which leaves nothing to compile for each leaf. Under vmap it becomes a `where`.
+    On a CPU it is a branch, which leaves nothing to compile for each leaf. A branch would stop any other device.
     """
     if on_host() or isinstance(flag, bool):
         return first if flag else second
     kinds = jax.tree.map(jnp.result_type, first, second)
     first, second = (jax.tree.map(lambda x, kind: jnp.asarray(x, kind), tree, kinds) for tree in (first, second))
+    if not devices.is_serial():
+        return jax.tree.map(partial(lax.select, jnp.asarray(flag, bool)), first, second)
     return lax.cond(flag, lambda: first, lambda: second)
 
 
@@ -94,7 +96,9 @@ def when(flag: Any, work: Callable[[], Carry], otherwise: Carry) -> Carry:
     """
     if on_host() or isinstance(flag, bool):
         return work() if flag else otherwise
-    return lax.cond(any_lane(flag), lambda: choose(flag, work(), otherwise), lambda: otherwise)
+    flag = lanes.and_wanted(flag)
+    with lanes.only_if(lambda: flag):
+        return lax.cond(devices.any_lane(flag), lambda: choose(flag, work(), otherwise), lambda: otherwise)
 
 
 def each(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -116,16 +120,24 @@ def in_blocks(function: Callable[[Any], Any], rows: Any) -> Any:
 
 
 def while_loop(going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    def step(carry: Carry) -> Carry:
+        with lanes.only_if(lambda: going(carry)):
+            return body(carry)
+
     if not on_host():
-        return lax.while_loop(going, body, carry)
+        return lax.while_loop(lambda carry: lanes.and_wanted(going(carry)), step, carry)
     while going(carry):
         carry = body(carry)
     return carry
 
 
 def fori_loop(first: Any, stop: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    def step(index: Array, carry: Carry) -> Carry:
+        with lanes.only_if(lambda: index < stop):
+            return body(index, carry)
+
     if not on_host():
-        return lax.fori_loop(first, stop, body, carry)
+        return lax.fori_loop(first, stop, step, carry)
     for index in range(first, stop):
         carry = body(index, carry)
     return carry

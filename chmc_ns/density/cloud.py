@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from chmc_ns.core import xp
+from chmc_ns.core import devices, xp
 
 # LAPACK's threads spin long after each call, and starve XLA's. By measurement, it pays only above this dimension.
 LAPACK_FROM = 128
@@ -94,10 +94,10 @@ def whiten(standard: Array, count: Array) -> tuple[Array, Array, Array]:
 def cholesky_solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     """Give the lower Cholesky factor L of the matrix, and L^-1 right. Both arguments have shape (dim, dim).
 
-    Compiled code avoids LAPACK up to LAPACK_FROM dimensions.
+    Compiled code on a CPU avoids LAPACK up to LAPACK_FROM dimensions.
     """
     dim = len(matrix)
-    if dim > LAPACK_FROM or xp.on_host():
+    if dim > LAPACK_FROM or xp.on_host() or not devices.is_serial():
         return xp.cholesky_solve(matrix, right)
     rows = np.arange(dim)[:, None]
 

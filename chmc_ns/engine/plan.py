@@ -11,12 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from chmc_ns.core.devices import is_serial
+from chmc_ns.core import devices
 from chmc_ns.core.sizes import MOST_DEPTH, MOST_LIVE, check_numbers, optional_size, real_number, whole_number
 from chmc_ns.emulation.rounds import EmulatedHMC
 from chmc_ns.hmc import history, independence
 from chmc_ns.hmc.kernel import ConstrainedHMC
-from chmc_ns.model.likelihood import LIKELIHOODS_PER_CALL
 from chmc_ns.model.model import Model
 from chmc_ns.nested.protocol import Kernel
 from chmc_ns.nested.quadrature import Record
@@ -31,12 +30,13 @@ TARGET_ERROR = 0.01
 COST_PER_LIVE, COST_PER_LIVE_AND_DIM = 150, 25  # evaluations of a usual run
 DRAWS_PER_LIVE, DRAWS_PER_LIVE_AND_DIM = 30, 15  # and of one without gradients
 EMULATED_PER_LIVE, EMULATED_PER_LIVE_AND_DIM = 10, 3  # and of one on an emulator
-EMULATED_LIVE = 400  # chosen
+DEAR_LIVE = 400  # chosen: the live points for dear calls, on an emulator or not
 # Measured dimensions: an emulator pays throughout a run up to the first, and in its early rounds up to the second.
 EMULATED_THROUGHOUT, EMULATED_UP_TO = 20, 30
 # A JAX likelihood is dear above this price, which is a third of a millisecond for a value. A plain run then takes over
 # two minutes, where the emulator's own work was measured as under half of one.
 DEAR_PRICE = 5e5
+ACCELERATOR_SPEED = 30  # chosen, not measured: a GPU is taken to evaluate a dear batch so many times as fast
 # With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
 ENOUGH_LIVE = 50
 NESTED_SHARE = 0.35  # of a budget that it is sized for: it may well cost twice the usual
@@ -102,7 +102,7 @@ def plan(
     """
     budget = optional_size("max_evaluations", given.max_evaluations, most=np.inf)
     plain_only = not on_host or given.kernel is not None or given.mesh is not None
-    dear = dear or (DEAR_PRICE < model.program.price < np.inf and model.dim <= EMULATED_THROUGHOUT and not plain_only)
+    dear = dear or (_is_dear(model) and model.dim <= EMULATED_THROUGHOUT and not plain_only)
     emulator = _emulates(model, given.emulator, plain_only, dear, None if given.num_live else budget)
     # Without a second stage the live points set the error. A given num_delete was chosen to suit their number then.
     free = given.num_live is None and given.num_delete is None and given.target_error is not None
@@ -111,7 +111,7 @@ def plan(
         num_live = _emulated_num_live(model.dim, budget)
     elif num_live is None:
         num_live = default_num_live(model, given.kernel, free, budget)
-    varies = free and may_vary(model, given.kernel) if varies is None else varies
+    varies = free and may_vary(model, given) if varies is None else varies
     config = _configure(model, given, num_live, budget, varies)
     if emulator:
         config = replace(config, kernel=EmulatedHMC(config.num_live), block=None)
@@ -144,6 +144,8 @@ def default_num_live(
     default = NUM_LIVE if dim <= history.DENSE_UP_TO else NUM_LIVE // 2
     if second_stage and dim > HIGH_DIM and _is_ours(kernel):
         default = HIGH_DIM_LIVE
+    if second_stage and _is_dear(model):
+        default = min(default, max(DEAR_LIVE, 4 * BLOCK * math.ceil(LIVE_PER_DIM * dim / (4 * BLOCK))))
     if second_stage and independence.suits(model.target()):
         default = int(np.clip(BLIND_LIVE_PER_DIM * dim, FEWEST_BLIND_LIVE, NUM_LIVE))
     if max_evaluations is None:
@@ -172,13 +174,19 @@ def _emulated_num_live(dim: int, max_evaluations: int | None) -> int:
     """Give as many live points as the budget can pay for on an emulator, and at least enough to keep a mode."""
     budget = max_evaluations or np.inf
     affordable = NESTED_SHARE * budget / (EMULATED_PER_LIVE + EMULATED_PER_LIVE_AND_DIM * dim)
-    wanted = np.clip(affordable, max(ENOUGH_LIVE, LIVE_PER_DIM * (dim + 2)), EMULATED_LIVE)
+    wanted = np.clip(affordable, max(ENOUGH_LIVE, LIVE_PER_DIM * (dim + 2)), DEAR_LIVE)
     return max(int(min(wanted, budget / FIRST_DRAWS)), _fewest_live(dim))
 
 
-def may_vary(model: Model, kernel: Kernel | None) -> bool:
-    """Tell whether the number of live points can follow the need. On a GPU, idle lanes would save nothing."""
-    return _is_ours(kernel) and model.layout.gradients != "none" and is_serial()
+def _is_dear(model: Model) -> bool:
+    """Tell whether the operations of a JAX likelihood outweigh all of the sampler's own."""
+    return DEAR_PRICE * (1 if devices.is_serial() else ACCELERATOR_SPEED) < model.program.price < np.inf
+
+
+def may_vary(model: Model, given: Options) -> bool:
+    """Tell whether the number of live points can follow the need. That saves time only where chains run in turn."""
+    in_turn = devices.is_serial() or _is_dear(model) or (model.batch_size(given.batch_size) or np.inf) <= 2 * BLOCK
+    return _is_ours(given.kernel) and model.layout.gradients != "none" and in_turn
 
 
 def _fewest_live(dim: int) -> int:
@@ -261,7 +269,7 @@ def _limits_and_room(
     if growing:
         slots = max(slots, min(rounds(KEPT_DEPTH + KEPT_WIDTHS * dim), FREE_NUMBERS // (config.num_delete * dim)))
     # The checks of rounding and symmetry come after the run, and take at most this.
-    reserve = 2 * min(config.num_live, LIKELIHOODS_PER_CALL)
+    reserve = 2 * min(config.num_live, devices.width())
     evaluations = np.inf if max_evaluations is None else float(max_evaluations - reserve)
     counts: Any = np.asarray(max_iterations, np.int32), np.asarray(evaluations), np.asarray(cheap)
     limits = Limits(tolerance, min_depth, *counts)

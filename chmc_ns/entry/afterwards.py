@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from chmc_ns.core import xp
-from chmc_ns.core.devices import is_traced
+from chmc_ns.core.devices import POINTS_PER_CORE, is_traced
 from chmc_ns.core.keys import checked_key, standard_key
 from chmc_ns.core.settings import public
 from chmc_ns.core.sizes import check_numbers, optional_size, real_number, whole_number
 from chmc_ns.engine.publishing import published
 from chmc_ns.host.derived import with_derived
 from chmc_ns.intake.later_model import PROBES, is_other_model, reopened
-from chmc_ns.model.likelihood import LIKELIHOODS_PER_CALL, Likelihood
+from chmc_ns.model.likelihood import Likelihood
 from chmc_ns.model.model import LogLikelihood, Model
 from chmc_ns.priors.names import name_of
 from chmc_ns.results.diagnostics import Fault
@@ -110,7 +110,7 @@ def refine(
         if max_evaluations is not None:
             max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET, most=np.inf)
             # The batch must fit, and leave room to adapt.
-            size = min(size, max(max_evaluations // BATCHES // LIKELIHOODS_PER_CALL, 2) * LIKELIHOODS_PER_CALL)
+            size = min(size, max(max_evaluations // BATCHES // POINTS_PER_CORE, 2) * POINTS_PER_CORE)
         limit = np.asarray(max_evaluations or np.inf, float)
         inputs = key, *lax.stop_gradient((model, result, target, limit, other))
         if is_traced(inputs):
@@ -130,7 +130,8 @@ def _refine(
     budget = xp.where(limit < np.inf, limit - PROBES, xp.maximum(USUAL_BUDGET * result.num_evaluations, MIN_BUDGET))
     result = extended(result, PROBES, {Fault.OTHER_MODEL: other})
     goal = Goal(target, result.num_evaluations + budget)
-    return second_stage(standard_key(key), result, Likelihood(model, batch_size), goal, Scope(size, again=True))
+    likelihood = Likelihood(model, batch_size, usual_size=size)
+    return second_stage(standard_key(key), result, likelihood, goal, Scope(size, again=True))
 
 
 @public

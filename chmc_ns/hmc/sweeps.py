@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.core.devices import lay_out
+from chmc_ns.core import devices, lanes
 from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Target
 from chmc_ns.hmc.adaptation import FEWEST_STEPS, reach
@@ -148,7 +148,7 @@ def _sweeps(key: Array, plan: Plan, starts: Starts, count: Array | int) -> Ends:
         halfway = jnp.where(index < count // 2, chains.level, last.halfway)
         return Ends(chains, notes, gradient, jnp.where(index == 0, jumped, last.first_jumped), halfway)
 
-    return lax.fori_loop(0, count, body, _unmoved(starts.chains))
+    return lanes.packed(lambda: lax.fori_loop(0, count, body, _unmoved(starts.chains)), size, count)
 
 
 def _draw_noise(key: Array, index: Array, target: Target, size: int, num_differences: int) -> _Noise:
@@ -161,10 +161,11 @@ def _draw_noise(key: Array, index: Array, target: Target, size: int, num_differe
         above_minus_one = float(np.nextafter(np.float32(-1), np.float32(0)))
         signed = jax.random.uniform(substream(key, index), (ends[-1],), jnp.float32, above_minus_one, 1)
         # Each device draws all of them, which is quicker than to wait for the others.
-        signed = lay_out(signed, target.mesh, sharded=False)
+        signed = devices.lay_out(signed, target.mesh, sharded=False)
         return math.sqrt(2) * lax.erf_inv(signed[: ends[0]]), signed[ends[0] :]
 
-    # The first branch is always taken. It keeps XLA from computing the numbers again for each use.
-    normal, signed = lax.cond(index >= 0, draw, lambda: (jnp.zeros(ends[0], "f4"), jnp.zeros(ends[-1] - ends[0], "f4")))
+    # The first branch is always taken. It keeps XLA from drawing the numbers again for each use, but would stop a GPU.
+    blank = jnp.zeros(ends[0], "f4"), jnp.zeros(ends[-1] - ends[0], "f4")
+    normal, signed = lax.cond(index >= 0, draw, lambda: blank) if devices.is_serial() else draw()
     parts = normal.astype(float), *jnp.split((signed.astype(float) + 1) / 2, ends[1:-1] - ends[0])
     return _Noise(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))

@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.adapters.numpy_binding import Binding, transformed
+from chmc_ns.core import devices
 from chmc_ns.host.session import OutOfTime, Session
-from chmc_ns.model.likelihood import LIKELIHOODS_PER_CALL, Decoded, Likelihood, Values, real
+from chmc_ns.model.likelihood import Decoded, Likelihood, Values, real
 from chmc_ns.model.model import Model
 from chmc_ns.storage.journal import Journal
 
@@ -164,11 +165,20 @@ class Dear(Journaled):
             return Decoded(transformed(binding.functions, binding.workers, u), log_prior)
 
     def _prior(self, positions: Array) -> Any:
-        return self.in_calls(_prior, positions, LIKELIHOODS_PER_CALL, cube=self.calls.binding is not None)
+        return self.in_calls(_prior, positions, devices.POINTS_PER_CORE, cube=self.calls.binding is not None)
 
     def _replies(self, positions: np.ndarray) -> Iterator[np.ndarray]:
-        level = self.model.compiled(Model.log_likelihood).executable(self.model, positions[0])
-        return (np.asarray(level(self.model, z))[None] for z in positions)
+        """Yield log L at these positions: one at a time on a CPU, and elsewhere in batches, which cost no more."""
+        size = 1 if devices.is_serial() else min(self.batch_size or self.usual_size, self.usual_size)
+        parts = np.split(positions, range(size, len(positions), size))
+        full = [np.resize(part, (size, part.shape[1])) for part in parts]
+        levels = self.model.compiled(_levels).executable(self.model, full[0])
+        return (np.asarray(levels(self.model, z))[: len(part)] for z, part in zip(full, parts, strict=True))
+
+
+def _levels(model: Model, positions: Array) -> Array:
+    """Give log L at each position. A single one needs no `vmap`, under which every branch would be taken."""
+    return jax.vmap(model.log_likelihood)(positions) if len(positions) > 1 else model.log_likelihood(positions[0])[None]
 
 
 def _prior(model: Model, positions: Array, cube: bool) -> tuple[Array, Array, Array | None]:

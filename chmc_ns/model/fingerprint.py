@@ -9,6 +9,7 @@ import inspect
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
@@ -16,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 # The derivative rules of these primitives can be new Python objects in every trace. So keys leave the rules out, and
 # `program` traces a model's derivatives and compares those.
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+DEBUGGING = jax.debug.callback.__module__
 
 
 class Same:
@@ -45,6 +47,8 @@ def of_value(value: Any) -> Hashable:
         return value
     if isinstance(value, tuple | list):
         return tuple(map(of_value, value))
+    if isinstance(value, dict):
+        return of_value(list(value.items()))
     if isinstance(value, ClosedJaxpr):
         return _of_jaxpr(value.jaxpr), of_value(value.consts)
     if isinstance(value, Jaxpr):
@@ -53,6 +57,10 @@ def of_value(value: Any) -> Hashable:
         return _of_numbers(value)
     if hasattr(value, "callback_func"):
         return _of_function(value.callback_func), value.in_tree
+    if inspect.isfunction(value) and value.__module__ == DEBUGGING:
+        # `jax.debug.callback` wraps the user's function anew in each trace, and never changes what the wrapper reads.
+        read = (cell.cell_contents for cell in value.__closure__ or ())
+        return Same(value.__code__), *(_of_function(x) if callable(x) else of_value(x) for x in read)
     try:
         hash(value)
     except (TypeError, ValueError):

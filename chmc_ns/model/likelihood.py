@@ -6,7 +6,7 @@ climbs. Under a trace it calls the model directly.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +15,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from chmc_ns.core import xp
-from chmc_ns.core.devices import lay_out
+from chmc_ns.core import devices, lanes, xp
 from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Anchors, Hierarchy, Target
 from chmc_ns.model.model import Model
 from chmc_ns.priors.prior import PyTree
 
-# The most likelihoods in one call. It is enough to hide the cost of a call, and wastes few to fill the last one.
-LIKELIHOODS_PER_CALL = 250
+USUAL_SIZE = 1000  # Every batch of the second stage is a multiple of this by default.
 POSITIONS_PER_CALL = 2048  # The most points in one call that evaluates no likelihood.
 
 
@@ -53,8 +51,8 @@ class Likelihood:
     model: Model
     batch_size: int | None = None  # the most points that are evaluated at once, or None for no limit
     mesh: Mesh | None = None
-    usual_size: int = LIKELIHOODS_PER_CALL  # a number of points that should split evenly into calls
-    most_per_call: int = LIKELIHOODS_PER_CALL
+    usual_size: int = USUAL_SIZE  # a number of points that should split evenly into calls
+    most_per_call: int = field(default_factory=lambda: devices.width())
 
     @property
     def is_dear(self) -> bool:
@@ -172,10 +170,11 @@ def _target(model: Model, batch_size: int | None, mesh: Mesh | None) -> Target:
 def _values(model: Model, positions: Array, batch_size: int | None, mesh: Mesh | None, most_per_call: int) -> Values:
     """Evaluate the model. `most_per_call` only keeps the programs for small and for large calls apart."""
     target = _target(model, batch_size, mesh)
-    values = target.map(
-        lambda z: Values(model.log_prior(z), model.log_likelihood(z), target.within_walls(z)), positions
-    )
-    return lay_out(values, mesh, sharded=False)
+
+    def at(z: Array) -> Values:
+        return Values(model.log_prior(z), model.log_likelihood(z), target.within_walls(z))
+
+    return devices.lay_out(lanes.packed(lambda: target.map(at, positions), len(positions)), mesh, sharded=False)
 
 
 def _decode(model: Model, positions: Array, batch_size: int | None) -> Decoded:

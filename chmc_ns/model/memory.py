@@ -9,14 +9,14 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
+from chmc_ns.core import devices
 from chmc_ns.model.graph import Function, Slot, slots_among
 
-BATCH_BYTES = 2**28  # The memory that one batch may take. It is chosen as a small part of any machine's.
 NO_LIMIT = 2**14  # Derived: no stage of a default run has so many points in a batch, so such a limit is dropped.
 
 
 def batch_size_for(function: Function, shared: set[Slot]) -> int | None:
-    """Give the number of evaluations of a function that fit in `BATCH_BYTES`, or None if any batch fits.
+    """Give the number of evaluations of a function that fit on the device, or None if any batch fits.
 
     The `shared` values are held once for the whole batch, and are not counted. XLA fuses operations, so the size errs
     low.
@@ -38,7 +38,7 @@ def batch_size_for(function: Function, shared: set[Slot]) -> int | None:
                 held += needed[slot]
         peak = max(peak, held + _inner_bytes(operation.equation))
         held -= sum(needed.pop(slot) for slot in operation.outputs)
-    size = max(BATCH_BYTES // peak, 1)
+    size = max(devices.working_bytes() // peak, 1)
     return size if size < NO_LIMIT else None
 
 

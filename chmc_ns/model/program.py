@@ -11,7 +11,7 @@ from typing import Any
 from jax import Array, lax
 
 from chmc_ns.core.compiling import Compiled
-from chmc_ns.core.devices import typed_mesh
+from chmc_ns.core.devices import default_device, typed_mesh
 from chmc_ns.model.derivatives import Gradients, has_batching_rules, likelihood_input, same_in_data, trace_gradients
 from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
 from chmc_ns.model.graph import Function, Graph, Slot, slots_among
@@ -51,7 +51,11 @@ class Program:
         costly = {slot for op in on_data if op.equation.primitive.name not in CHEAP for slot in op.outputs}
         self._remainders = {name: function.pruned(given=costly) for name, function in functions.items()}
         parts = [self._remainders[name] for name in (likelihood_input(functions), "log_likelihood", "log_prior")]
-        self.price = price_of(operation.equation for part in parts for operation in part.operations)  # of one value
+        # A callback that only checks the data is made once for a whole batch.
+        own = (
+            op for part in parts for op in part.operations if op.outputs or set(slots_among(op.inputs)) - graph.fixed
+        )
+        self.price = price_of(operation.equation for operation in own)  # of one value
         used = (slot for function in self._remainders.values() for slot in function.reads())
         self._derived_slots = [slot for slot in dict.fromkeys(used) if slot in costly]
         derivation = Function(tuple(on_data), (), tuple(self._derived_slots), [0] * len(self._derived_slots))
@@ -113,9 +117,14 @@ def _data_slots(graph: Graph, functions: dict[str, Function]) -> list[Slot]:
 
 
 def _fingerprint(graph: Graph, functions: dict[str, Function]) -> Hashable:
-    """Give a key of the functions, the mesh, and the shapes and types of the data. It ignores the data's values."""
+    """Give a key of the functions, the devices, and the shapes and types of the data, but not of their values."""
     data = tuple((slot, graph.shapes[slot]) for slot in _data_slots(graph, functions))
-    return data, typed_mesh(), *((name, function.fingerprint()) for name, function in functions.items())
+    return (
+        data,
+        typed_mesh(),
+        default_device(),
+        *((name, function.fingerprint()) for name, function in functions.items()),
+    )
 
 
 def _derivative_rules(functions: dict[str, Function]) -> list[Hashable]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from chmc_ns.core import xp
+from chmc_ns.core import lanes, xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.core.target import Move
 from chmc_ns.nested.insertion import Insertion, insert
@@ -40,7 +40,8 @@ def step(state: State, active: Array | bool = True) -> State:
     # and gather all of it in every round.
     state = replace(state.config.replicate(state.arrays()), model=state.model)
     opening = open_round(state)
-    kernel_state, move = run_chains(opening.key, state, opening.removal.threshold, opening.seeds.rows)
+    with lanes.only_if(lambda: active):
+        kernel_state, move = run_chains(opening.key, state, opening.removal.threshold, opening.seeds.rows)
     return close_round(state, opening, kernel_state, move, active)
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from chmc_ns.core import xp
+from chmc_ns.core import lanes, xp
 from chmc_ns.core.keys import fast_key, substream
 from chmc_ns.density.fit import Density
 from chmc_ns.density.mixture import Mixture, log_defended
@@ -168,7 +168,8 @@ def _walk(model: Model, key: Array, density: Density, u: Array, offset: Array, p
         Walked(Walkers(u, zeros, jnp.zeros_like(u), zeros), zeros, plan.step_size),
         jnp.zeros((size, len(log_shares))),
     )
-    return lax.fori_loop(0, plan.transitions.astype(int) + 1, transition, first)[0]
+    count = plan.transitions.astype(int) + 1
+    return lanes.packed(lambda: lax.fori_loop(0, count, transition, first)[0], size, count)
 
 
 def _leapfrog(

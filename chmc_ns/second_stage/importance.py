@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from chmc_ns.core import xp
+from chmc_ns.core import lanes, xp
 from chmc_ns.core.keys import substream
 from chmc_ns.density.fit import Density
 from chmc_ns.second_stage import chains
@@ -27,6 +27,7 @@ OUT_OF_REACH, PATIENCE = 5, 25  # give up if the budget would leave so many time
 PATIENT_SHARE = 0.25  # or after this share of the budget
 TEMPERATURES = 16, 1024  # of annealing, at least and at most
 FEWEST_BATCHES = 3  # of paths: one backwards, and two forwards before giving up
+DRAWS_PER_EVALUATION = 8  # chosen by argument: to make and weigh so many fills a device as one likelihood does
 
 
 class Batch(NamedTuple):
@@ -90,7 +91,8 @@ def sample(
         return integral.may_go_on(worthwhile, lambda: f"importance sampling: error {tally.measured.estimate.error:.3f}")
 
     first = Tally(start, Sums.empty(), xp.asarray(0, int), memory, xp.asarray(wanted))
-    return xp.while_loop(unfinished, one_batch, first).measured
+    weight = max(len(start.samples.fitted) // DRAWS_PER_EVALUATION, 1)
+    return xp.while_loop(unfinished, lambda last: lanes.packed(lambda: one_batch(last), weight), first).measured
 
 
 def excess(found: Estimate, target_error: Array) -> Array:

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from chmc_ns.core import xp
+from chmc_ns.core import lanes, xp
 from chmc_ns.core.devices import lay_out
 from chmc_ns.core.keys import substream
 from chmc_ns.core.target import Target
@@ -130,8 +130,8 @@ def climb(
 
 def _compiled(model: Model, key: Array, starts: Array, scales: Array, offset: Array, **layout: Any) -> Peaks:
     target, follows = replace(model.posterior(offset), **layout), model.layout.gradients != "none"
-    peaks = explore(substream(key, 2), target, partial(slopes_of, target, follows), starts, scales, follows)
-    return lay_out(peaks, target.mesh, sharded=False)
+    inputs = substream(key, 2), target, partial(slopes_of, target, follows), starts, scales, follows
+    return lay_out(lanes.packed(lambda: explore(*inputs), len(starts)), target.mesh, sharded=False)
 
 
 def slopes_of(target: Target, follows: bool, positions: Array, factors: Array, _: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from chmc_ns.core import xp
+from chmc_ns.core import devices, xp
 from chmc_ns.core.keys import substream
 from chmc_ns.core.weights import evenly
 from chmc_ns.density.fit import Density
@@ -102,7 +102,7 @@ def effort_of(likelihood: Likelihood, num_live: int, batch: int, values: Array |
     if likelihood.is_dear or cheap_values(model) < CHEAP_FROM:
         return Effort(likelihood, lanes, DEAR_GROUP, values)
     group = max(batch // lanes, DEAR_GROUP)
-    large = cheap_values(model) * share_for(dim) > LARGE_CALLS_FROM
+    large = cheap_values(model) * share_for(dim) > LARGE_CALLS_FROM or not devices.is_serial()
     sizes = (group * lanes, group * lanes) if large else (likelihood.usual_size, likelihood.most_per_call)
     return Effort(Likelihood(model, likelihood.batch_size, likelihood.mesh, *sizes), lanes, group, values)
 
