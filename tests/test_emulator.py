@@ -12,9 +12,11 @@ from common import ARGS, PRIOR, assert_mean, assert_right, exact, log_likelihood
 from scipy import special, stats
 
 import chmc_ns
+from chmc_ns.core import xp
 from chmc_ns.density.shears import fit_shears
 from chmc_ns.emulation import network, posterior, rounds, training
 from chmc_ns.emulation.coordinates import with_normal_axes
+from chmc_ns.emulation.emulator import Emulator
 from chmc_ns.engine.plan import Options, plan
 from chmc_ns.host.dear_job import may_end
 from chmc_ns.model.tracing import build_model
@@ -121,6 +123,23 @@ def test_a_jax_likelihood_gets_one_if_its_operations_are_dear(size, on_host, emu
     model = build_model(lambda x: jax.numpy.linalg.cholesky(np.eye(size) + x**2).sum(), dist.Normal())
     given = Options(None, None, 0.01, 15.0, None, None, None, None, target_error=0.01)
     assert isinstance(plan(model, given, on_host).config.kernel, rounds.EmulatedHMC) == emulates
+
+
+def test_a_dear_likelihood_without_an_emulator_gets_fewer_live_points():
+    given = Options(None, None, 0.01, 15.0, None, None, None, None, target_error=0.01)
+    models = (build_model(lambda x, n=n: jax.numpy.sin(x * np.arange(n)).sum(), dist.Normal()) for n in (10, 10**5))
+    assert [plan(model, given, on_host=False).config.num_live for model in models] == [1000, 400]
+
+
+def test_gradients_teach_a_quadratic_from_far_fewer_calls_than_it_has_terms():
+    rng, dim = np.random.default_rng(0), 30
+    matrix, points = np.eye(dim) + rng.normal(size=(dim, dim)) / 20, rng.normal(size=(290, dim))
+    levels, gradients = -np.sum((points @ matrix) ** 2, axis=1) / 2, -points @ matrix @ matrix.T
+    calls, periodic = training.Calls(points[:90], levels[:90], np.zeros(90, bool)), np.zeros(dim, bool)
+    with xp.host():
+        brief = training.brief_for(calls)._replace(slopes=training.Slopes(points[:90], gradients[:90]))
+        expert = training.fit_emulator(rng, Emulator.empty(dim), [brief], calls, periodic, 200).expert(0)
+        assert np.std(expert(points[90:], periodic) - levels[90:]) < levels.std() / 20
 
 
 def test_the_descent_is_not_cut_short_once_a_point_is_on_a_narrow_peak():

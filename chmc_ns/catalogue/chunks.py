@@ -27,7 +27,7 @@ IN_TURN = 16  # chosen: objects that a core takes at a time, a second or two of 
 # The chunk of any other device has this many live points for each evaluation of its width. Chosen: the chains of a
 # round then fill it four times, so that there are runs to take the places of those that end.
 LIVE_PER_WIDTH = 16
-RUN_BYTES = 2000  # measured on spectra: the memory of a run, for each live point and each dimension
+RUN_BYTES = 3000  # measured on spectra: the memory of a run, for each live point and each dimension
 
 
 class Objects(NamedTuple):

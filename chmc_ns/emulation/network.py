@@ -26,6 +26,7 @@ BATCHES, TRIAL_BATCHES, BATCH = 32, 4, 128
 # Adam's learning rate is RATE times the lesser of a ramp, which reaches 1 after the share WARM_UP of the steps, and a
 # cosine, which falls from 1 to 0.
 RATE, WARM_UP = 0.03, 0.1
+SLOPE_BATCH, SLOPE_WEIGHT = 32, 0.5  # gradients in a batch, and the weight of their error in the loss
 SQUARES_DECAY = 0.99  # the decay rate of Adam's mean squared gradient
 SMOOTHING = 0.01  # the loss is quadratic in errors below this, and absolute in larger ones
 
@@ -71,6 +72,8 @@ class Examples(NamedTuple):
     u: Array  # (..., dim)
     wanted: Array  # (...) the asinh of the value that is wanted
     at_most: Array  # (...) whether any lower value will do too
+    sloped: Array | None = None  # (batches, SLOPE_BATCH, dim) further points, at which the gradient is known
+    slopes: Array | None = None  # (batches, SLOPE_BATCH, dim) the gradients that are wanted there
 
 
 def quadratic(random: np.random.Generator, linear: np.ndarray, top: float) -> Network:
@@ -97,14 +100,19 @@ def _affine(x: Array | np.ndarray, layer: Array) -> Array:
 def _trained(network: Network, examples: Examples, num_steps: Array) -> tuple[Network, Array]:
     """Train the network by `num_steps` steps of Adam, and give it with its loss on the trial batches.
 
-    The loss is a smoothed absolute error in the asinh of the value.
+    The loss is a smoothed absolute error in the asinh of the value, and in the gradient where that is known (Czarnecki
+    and others 2017, arXiv:1706.04859).
     """
     import optax  # imported late, since it takes a third as long to import as this package
 
     def loss(network: Network, batch: Array) -> Array:
         miss = jnp.arcsinh(network(examples.u[batch])) - examples.wanted[batch]
         miss = jnp.where(examples.at_most[batch], jnp.maximum(miss, 0), miss)
-        return jnp.mean(jnp.sqrt(miss**2 + SMOOTHING**2))
+        total = jnp.mean(jnp.sqrt(miss**2 + SMOOTHING**2))
+        if examples.sloped is None or examples.slopes is None:
+            return total
+        astray = jax.grad(lambda u: network(u).sum())(examples.sloped[batch]) - examples.slopes[batch]
+        return total + SLOPE_WEIGHT * jnp.mean(jnp.sqrt(jnp.sum(astray**2, axis=-1) + SMOOTHING**2))
 
     # As a curved ridge thins, its residuals grow, and with them the effect of a step in a hidden layer.
     gain = jnp.maximum(jnp.linalg.norm(network.mixing, axis=0).max(), 1)

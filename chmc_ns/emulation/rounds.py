@@ -17,11 +17,13 @@ from jax import Array
 from chmc_ns.core import xp
 from chmc_ns.core.keys import generator, substream
 from chmc_ns.core.target import Move, Points, Target
+from chmc_ns.core.weights import evenly
 from chmc_ns.core.xp import Either
 from chmc_ns.emulation.emulator import MOST_EXPERTS, Emulated, Emulator, emulated
-from chmc_ns.emulation.training import Calls, brief_for, by_mode, fit_emulator, is_allowed
+from chmc_ns.emulation.training import Calls, Slopes, brief_for, by_mode, fit_emulator, is_allowed, owners
 from chmc_ns.hmc.kernel import ConstrainedHMC, KernelState
 from chmc_ns.model.likelihood import Likelihood, real
+from chmc_ns.model.model import Model
 from chmc_ns.nested.replacement import run_chains
 from chmc_ns.nested.state import State, add_counts
 from chmc_ns.nested.step import Opening, close_round, open_round
@@ -38,6 +40,8 @@ HELD_OUT = 0.12  # the share of the calls that are not trained on, and so show h
 # The tries end when no more than the share STAYING of the chains have yet to end in the true region.
 LEFT_OUT, STAYING = 0.03, 0.1
 PLAIN_CALLS = 10  # the calls that a new point is taken to cost without the emulator, unless a plain round shows more
+# From SLOPES_FROM dimensions values alone teach too little, so each round takes SLOPES_PER_DIM gradients for each.
+SLOPES_FROM, SLOPES_PER_DIM = 21, 3
 MOST_TRIES = 40  # runs of the chains in one round, at most
 
 
@@ -108,7 +112,8 @@ def emulated_round(state: State, likelihood: Likelihood, most_calls: float = np.
     opening = model.compiled(open_round)(state.arrays())
     random, live = generator(opening.key), xp.fetch(Points(state.live.position, state.live.log_likelihood))
     known = learned.known if state.iteration else learned.known.extended(random, *live)
-    emulator = _learn(random, learned.emulator, known, live.level[np.asarray(opening.seeds.rows)].min(), state)
+    state, slopes = _with_slopes(state, likelihood)
+    emulator = _learn(random, learned.emulator, known, live.level[np.asarray(opening.seeds.rows)].min(), state, slopes)
     learned = learned._replace(emulator=emulator, known=known)
     if state.log_remaining > state.log_evidence:
         learned = learned._replace(of_posterior=emulator)
@@ -183,7 +188,26 @@ def after_plain_round(state: State) -> State:
     return replace(state, kernel_state=learned._replace(known=known, plain_calls=calls))
 
 
-def _learn(random: np.random.Generator, old: Emulator, known: Known, base: float, state: State) -> Emulator:
+def _with_slopes(state: State, likelihood: Likelihood) -> tuple[State, Slopes | None]:
+    """Take the gradient at some of the live points if that pays, and count those calls in the state."""
+    model, live = state.model, xp.fetch(state.live)
+    count = min(SLOPES_PER_DIM * model.dim, len(live.position))
+    if model.dim < SLOPES_FROM or model.layout.gradients == "none" or state.evaluations_left < 2 * count:
+        return state, None
+    positions = xp.asarray(live.position[evenly(count, len(live.position))], float)
+    gradients = likelihood.in_calls(_gradients, positions, count)
+    totals, sound = xp.fetch(state.totals), np.isfinite(gradients).all(1)
+    totals = totals._replace(num_evaluations=add_counts(totals.num_evaluations, count))
+    return replace(state, totals=totals), Slopes(positions[sound], gradients[sound])
+
+
+def _gradients(model: Model, positions: Array) -> Array:
+    return jax.lax.map(lambda z: model.log_likelihood_and_gradient(z)[1], positions)
+
+
+def _learn(
+    random: np.random.Generator, old: Emulator, known: Known, base: float, state: State, slopes: Slopes | None
+) -> Emulator:
     """Fit an expert to each mode of the highest known calls, to be most accurate near log L = `base`."""
     filled, periodic = ~np.isnan(known.level), state.model.target().periodic
     calls = Calls(
@@ -191,7 +215,11 @@ def _learn(random: np.random.Generator, old: Emulator, known: Known, base: float
     )
     highest = np.argsort(-calls.level)[: min(FRAMING_PER_LIVE * state.config.num_live, is_allowed(calls.level).sum())]
     modes = by_mode(calls.rows(highest), periodic, MOST_EXPERTS)
-    return fit_emulator(random, old, [brief_for(mode, base) for mode in modes], calls, periodic, STEPS)
+    briefs = [brief_for(mode, base) for mode in modes]
+    if slopes is not None:
+        owner = owners([brief.frame for brief in briefs], slopes.positions, periodic)
+        briefs = [own._replace(slopes=Slopes._make(x[owner == i] for x in slopes)) for i, own in enumerate(briefs)]
+    return fit_emulator(random, old, briefs, calls, periodic, STEPS)
 
 
 def _lowered(threshold: float, levels: Either, guessed: Either, known: Known, of_known: Either) -> Any:

@@ -18,7 +18,7 @@ from chmc_ns.density.gaussian import Gaussian, gaussian_of
 from chmc_ns.density.modes import find_modes
 from chmc_ns.emulation import network
 from chmc_ns.emulation.emulator import Emulator, Expert, closeness, whitened
-from chmc_ns.emulation.network import BATCH, BATCHES, TRIAL_BATCHES, Examples, Network
+from chmc_ns.emulation.network import BATCH, BATCHES, SLOPE_BATCH, TRIAL_BATCHES, Examples, Network
 from chmc_ns.model.likelihood import real
 from chmc_ns.nested.state import MARKER
 
@@ -47,12 +47,24 @@ class Calls(NamedTuple):
         return Calls._make(x[chosen] for x in self)
 
 
+class Slopes(NamedTuple):
+    """Points at which the gradient of the true likelihood is known."""
+
+    positions: Either  # (points, dim)
+    gradients: Either  # (points, dim)
+
+    def whitened(self, brief: "Brief", periodic: np.ndarray) -> "Slopes":
+        """Give the points and the gradients in the frame and the units of a network."""
+        return Slopes(whitened(brief.frame, self.positions, periodic), self.gradients @ brief.frame.factor / brief.unit)
+
+
 class Brief(NamedTuple):
     """What one expert is to learn: log L near `base`, to a small part of `unit`, in this frame."""
 
     frame: Gaussian
     base: float
     unit: float  # the spread of log L over the frame
+    slopes: Slopes | None = None  # within the frame
 
 
 def brief_for(calls: Calls, base: float | None = None) -> Brief:
@@ -137,9 +149,15 @@ def _fresh(random: np.random.Generator, brief: Brief, calls: Calls, periodic: np
     u, wanted, usual = u[near], wanted[near], np.sqrt(2 / dim)  # over a Gaussian, |u|² / 2 spreads by sqrt(dim / 2)
     linear, (i, j) = np.sqrt(usual) * np.eye(dim + 1, dim), np.triu_indices(dim + 1)
     padded = np.column_stack([u, np.ones(len(u))])
-    if len(u) > CALLS_PER_TERM * len(i):
-        terms, form = padded[:, i] * padded[:, j], np.zeros((dim + 1, dim + 1))
+    form = np.zeros((dim + 1, dim + 1))
+    if brief.slopes is not None and len(brief.slopes.positions) > CALLS_PER_TERM * dim:
+        places, gradients = brief.slopes.whitened(brief, periodic)
+        fitted = np.linalg.lstsq(np.column_stack([places, np.ones(len(places))]), gradients)[0]
+        form[:dim] = np.column_stack([fitted[:dim] / 2, fitted[dim]])
+    elif len(u) > CALLS_PER_TERM * len(i):
+        terms = padded[:, i] * padded[:, j]
         form[i, j] = np.linalg.lstsq(terms.T @ terms, terms.T @ wanted)[0]
+    if form.any():
         curvatures, axes = np.linalg.eigh(-(form + form.T)[:dim, :dim])
         if curvatures[0] > -usual:
             roots = np.sqrt(np.maximum(curvatures, FLATTEST * usual))
@@ -166,4 +184,9 @@ def _examples(random: np.random.Generator, brief: Brief, calls: Calls, periodic:
         rows.append(random.permutation(chosen).reshape(batches, BATCH))
     shuffled = np.vstack(rows)
     u = whitened(brief.frame, calls.positions, periodic)[shuffled]
-    return Examples(u.astype(np.float32), wanted[shuffled].astype(np.float32), wanted[shuffled] <= FLOOR)
+    examples = Examples(u.astype(np.float32), wanted[shuffled].astype(np.float32), wanted[shuffled] <= FLOOR)
+    if brief.slopes is None or not len(brief.slopes.positions):
+        return examples
+    taken = random.integers(len(brief.slopes.positions), size=(len(u), SLOPE_BATCH))
+    sloped, slopes = (x[taken].astype(np.float32) for x in brief.slopes.whitened(brief, periodic))
+    return examples._replace(sloped=sloped, slopes=slopes)

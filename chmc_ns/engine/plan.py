@@ -32,10 +32,11 @@ DRAWS_PER_LIVE, DRAWS_PER_LIVE_AND_DIM = 30, 15  # and of one without gradients
 EMULATED_PER_LIVE, EMULATED_PER_LIVE_AND_DIM = 10, 3  # and of one on an emulator
 DEAR_LIVE = 400  # chosen: the live points for dear calls, on an emulator or not
 # Measured dimensions: an emulator pays throughout a run up to the first, and in its early rounds up to the second.
-EMULATED_THROUGHOUT, EMULATED_UP_TO = 20, 30
-# A JAX likelihood is dear above this price, which is a third of a millisecond for a value. A plain run then takes over
-# two minutes, where the emulator's own work was measured as under half of one.
-DEAR_PRICE = 5e5
+# With gradients to learn from it saved five sixths of the calls up to the third, and far less at 45.
+EMULATED_THROUGHOUT, EMULATED_UP_TO, EMULATED_WITH_GRADIENTS = 20, 30, 32
+# A JAX likelihood is dear above this price, which is about a tenth of a millisecond for a value. A plain run then takes
+# a minute or more, where the emulator's own work was measured as 10 to 45 seconds.
+DEAR_PRICE = 1.5e5
 ACCELERATOR_SPEED = 30  # chosen, not measured: a GPU is taken to evaluate a dear batch so many times as fast
 # With fewer live points, a mode that starts with a twentieth of the volume is missed in over 7% of runs: 0.95^50.
 ENOUGH_LIVE = 50
@@ -102,7 +103,7 @@ def plan(
     """
     budget = optional_size("max_evaluations", given.max_evaluations, most=np.inf)
     plain_only = not on_host or given.kernel is not None or given.mesh is not None
-    dear = dear or (_is_dear(model) and model.dim <= EMULATED_THROUGHOUT and not plain_only)
+    dear = dear or (_is_dear(model) and _emulator_pays(model) and not plain_only)
     emulator = _emulates(model, given.emulator, plain_only, dear, None if given.num_live else budget)
     # Without a second stage the live points set the error. A given num_delete was chosen to suit their number then.
     free = given.num_live is None and given.num_delete is None and given.target_error is not None
@@ -164,10 +165,16 @@ def _emulates(model: Model, asked: bool | None, plain_only: bool, dear: bool, ma
             "The emulator is trained on the host, for the default kernel. So emulator=True does not work under jit, "
             "vmap or grad, or with kernel or mesh. Leave one or the other out."
         )
-    if asked is not None or plain_only or model.dim > EMULATED_UP_TO or model.target().discrete.any():
+    if asked is not None or plain_only or not (_emulator_pays(model) or model.dim <= EMULATED_UP_TO):
         return bool(asked)
     affordable = NESTED_SHARE * (max_evaluations or np.inf) / cost_per_live(model)
-    return dear or bool(model.dim <= EMULATED_THROUGHOUT and affordable < LIVE_PER_DIM * (model.dim + 2))
+    wanted = dear or (_emulator_pays(model) and affordable < LIVE_PER_DIM * (model.dim + 2))
+    return bool(wanted and not model.target().discrete.any())
+
+
+def _emulator_pays(model: Model) -> bool:
+    """Tell whether an emulator can be expected to save calls throughout a run."""
+    return model.dim <= (EMULATED_THROUGHOUT if model.layout.gradients == "none" else EMULATED_WITH_GRADIENTS)
 
 
 def _emulated_num_live(dim: int, max_evaluations: int | None) -> int:

@@ -10,8 +10,8 @@ from typing import Any
 
 from jax import Array, lax
 
+from chmc_ns.core import devices
 from chmc_ns.core.compiling import Compiled
-from chmc_ns.core.devices import default_device, typed_mesh
 from chmc_ns.model.derivatives import Gradients, has_batching_rules, likelihood_input, same_in_data, trace_gradients
 from chmc_ns.model.fingerprint import CUSTOM_DERIVATIVES, Same
 from chmc_ns.model.graph import Function, Graph, Slot, slots_among
@@ -119,12 +119,8 @@ def _data_slots(graph: Graph, functions: dict[str, Function]) -> list[Slot]:
 def _fingerprint(graph: Graph, functions: dict[str, Function]) -> Hashable:
     """Give a key of the functions, the devices, and the shapes and types of the data, but not of their values."""
     data = tuple((slot, graph.shapes[slot]) for slot in _data_slots(graph, functions))
-    return (
-        data,
-        typed_mesh(),
-        default_device(),
-        *((name, function.fingerprint()) for name, function in functions.items()),
-    )
+    places = devices.typed_mesh(), devices.default_device()
+    return data, places, *((name, function.fingerprint()) for name, function in functions.items())
 
 
 def _derivative_rules(functions: dict[str, Function]) -> list[Hashable]:

@@ -142,8 +142,8 @@ def _after_later_pass(first: _Outcome, second: _Outcome) -> _Outcome:
     old, new = first.estimate, inheriting(second.estimate, first.estimate)
     better = new.trusted & (new.log_integral > old.log_integral - LOST * xp.hypot(old.error, new.error))
     taken = first._replace(estimate=new, num_temperatures=second.num_temperatures, repair=second.repair)
-    totals = dict(spent=first.spent + second.spent, charged=first.charged + second.charged, passes=second.passes)
-    return xp.choose(better, taken, first)._replace(goes_on=better & second.goes_on, **totals)
+    kept, spent, charged = xp.choose(better, taken, first), first.spent + second.spent, first.charged + second.charged
+    return kept._replace(spent=spent, charged=charged, passes=second.passes, goes_on=better & second.goes_on)
 
 
 def _checked(result: Result, sets: Sets, likelihood: Likelihood, goal: Goal, scope: Scope) -> tuple[Result, Invariance]:
