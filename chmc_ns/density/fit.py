@@ -5,8 +5,10 @@ non-centring, shears, the triangular map and the marginals. It then gives each m
 can refine later. "The fitted density" in docs/method.md describes each part.
 """
 
+import operator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -136,8 +138,9 @@ def fit_density(
             pays = xp.when(matters, lambda: _gain(curves, points, heaviest) > 0, xp.asarray(True))
             points = through(curves._replace(bent=curves.bent & pays))
         points = through(*fit_marginals(u, index, usable, curved & (between < SHARED_MARGINAL)))
-    plain = Density(straight, _mixture_of(unbent, modes, room))
-    return Fit(Density(Composed(tuple(parts)), _mixture_of(points, modes, room)), u, log_det, plain)
+    both = xp.each(lambda own: _mixture_of(own, modes, room), xp.stack([points, unbent]))
+    fitted, plain = (jax.tree.map(operator.itemgetter(row), both) for row in range(2))
+    return Fit(Density(Composed(tuple(parts)), fitted), u, log_det, Density(straight, plain))
 
 
 def _gain(curves: Transform, points: Array, members: Array) -> Array:

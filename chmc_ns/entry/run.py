@@ -75,7 +75,7 @@ def run(
         min_depth: Go on at least until log X = -min_depth, in case a narrow peak sits on a broad base.
         max_iterations: The most rounds. Under a trace it also sets the size of the store.
         kernel: `ConstrainedHMC()` by default.
-        batch_size: The most likelihoods to evaluate at once. By default, as many as fit in about 256 MB.
+        batch_size: The most likelihoods to evaluate at once. By default, as many as fit in a share of the memory.
         mesh: Devices to spread the chains over.
         progress: Show a bar. By default, only in a terminal or a notebook. Never under a trace.
         checkpoint: A file to save the run to, and to resume it from if it exists. One job may use it at a time.
