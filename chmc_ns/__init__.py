@@ -8,6 +8,7 @@ from chmc_ns.engine.publishing import UnreliableWarning
 from chmc_ns.entry.afterwards import merge, refine, sample_posterior
 from chmc_ns.entry.batch import run_batch
 from chmc_ns.entry.constrained import sample_constrained
+from chmc_ns.entry.draws import evidence_from_draws
 from chmc_ns.entry.nearby import reweight
 from chmc_ns.entry.optimise import maximise_evidence, polish
 from chmc_ns.entry.run import finalise, init, run, step
@@ -40,6 +41,7 @@ __all__ = [
     "Tuning",
     "UnreliableWarning",
     "compare",
+    "evidence_from_draws",
     "finalise",
     "from_numpy",
     "from_numpyro",

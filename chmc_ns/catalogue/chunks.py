@@ -15,6 +15,7 @@ from chmc_ns.core import devices
 from chmc_ns.core.compiling import Compiled
 from chmc_ns.engine import stages
 from chmc_ns.engine.plan import Plan, Room
+from chmc_ns.model.encoding import Values
 from chmc_ns.model.model import Model
 from chmc_ns.nested.state import Config, Limits
 from chmc_ns.results.batches import thinned
@@ -36,6 +37,7 @@ class Objects(NamedTuple):
     number: Array  # () its row in the catalogue, or -1 in a place that only fills the chunk
     spent: Array  # () the evaluations of an earlier attempt
     data: dict[int, Array]  # its own, by place in the model's
+    guesses: Values | None
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Fitter:
     num_samples: int  # draws that are kept of each object
     mesh: Mesh | None
     limited: bool  # whether the user gave the batch size
+    guesses: Values | None  # with a leading axis of objects
 
     @property
     def per_device(self) -> int:
@@ -106,7 +109,8 @@ class Fitter:
         size = self.per_device * self.num_devices
         filled, spent = (np.resize(x, size).astype(np.int32) for x in (objects, spent))
         numbers: Any = np.where(np.arange(size) < len(objects), filled, -1)
-        chunk = Objects(numbers, spent, self.template.own_data(self.catalogue.rows(filled)))  # type: ignore[arg-type]
+        guesses = jax.tree.map(lambda x: np.asarray(x[filled], float), self.guesses)
+        chunk = Objects(numbers, spent, self.template.own_data(self.catalogue.rows(filled)), guesses)  # type: ignore[arg-type]
         return jax.device_put((chunk, self.key, self.template.shared, self.attempt.limits, self.attempt.goal))
 
 
@@ -139,7 +143,7 @@ def _fit_object(
         max_iterations=jnp.where(own.number < 0, 0, limits.max_iterations),
         max_evaluations=limits.max_evaluations - own.spent,
     )
-    goal = goal._replace(max_evaluations=goal.max_evaluations - own.spent)
+    goal = goal._replace(max_evaluations=goal.max_evaluations - own.spent, guesses=own.guesses)
     result = stages.whole_run(run_key, model, limits, goal, config, room)
     # Once the draws are shuffled, only this tells which are copies of one sample and must stay in one half.
     result = replace(result, half=halves.apart(result)[1] > -np.inf)

@@ -19,6 +19,7 @@ from chmc_ns.engine.plan import Options
 from chmc_ns.host.session import Session
 from chmc_ns.intake import model_check
 from chmc_ns.intake.later_model import PROBES, Stored, gaps_of
+from chmc_ns.intake.points import guesses_of
 from chmc_ns.model.likelihood import real
 from chmc_ns.model.model import Model
 from chmc_ns.model.reference import Reference
@@ -40,13 +41,16 @@ ROUNDING_ERRORS = 4  # derived: an error of log Z is at least the usual rounding
 class Job:
     """The table of results, and the work that fills it. Every process of a mesh holds the same table."""
 
-    def __init__(self, key: Array, catalogue: Catalogue, given: Options, num_samples: int, mesh: Mesh | None) -> None:
+    def __init__(
+        self, key: Array, catalogue: Catalogue, given: Options, num_samples: int, mesh: Mesh | None, guesses: Any
+    ) -> None:
         self.key, self.catalogue, self.batch_size = standard_key(key), catalogue, given.batch_size
         self.num_samples = whole_number("num_samples", num_samples, 1)
         self.template = template = catalogue.template()
         self.model, self.attempts = template.shared, plan_attempts(template.shared, given)
         common = self.key, catalogue, template, self.num_samples, mesh, given.batch_size is not None
-        self.fitters = [Fitter(attempt, *common) for attempt in self.attempts]
+        guesses = guesses_of(guesses, self.model, catalogue.problem(catalogue.rows(0)).prior, None, len(catalogue))
+        self.fitters = [Fitter(attempt, *common, guesses) for attempt in self.attempts]
         self.table = Table(self.fitters[0].shapes(), len(catalogue))
         self.shared_summary = identity.summary(catalogue.leaves)
         self.misread: bool | None = None  # until the model has been checked

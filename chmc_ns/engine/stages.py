@@ -56,11 +56,12 @@ def first_state(key: Array, model: Model, limits: Limits, config: Config, room: 
     return config.replicate(start(blank, blank.likelihood))
 
 
-def scope_of(state: State, likelihood: Likelihood, emulate: Emulate | None = None) -> Scope:
+def scope_of(state: State, goal: Goal, likelihood: Likelihood, emulate: Emulate | None = None) -> Scope:
     """Size the second stage of a run."""
     num_live = state.config.num_live
     batch = min(max(BATCH_PER_LIVE * num_live, BATCH_PER_DIM * state.model.dim, SMALLEST_BATCH), LARGEST_BATCH)
-    return Scope(batch, search.effort_of(likelihood, num_live, batch, state.limits.cheap_values), emulate=emulate)
+    effort = search.effort_of(likelihood, num_live, batch, state.limits.cheap_values, goal.num_guesses)
+    return Scope(batch, effort, emulate=emulate)
 
 
 def finish(
@@ -73,7 +74,7 @@ def finish(
     """Integrate the dead points, and give the samples to the second stage."""
     likelihood = likelihood or state.likelihood
     result = finishing.finalise(state, state.status if status is None else status, likelihood)
-    result = second_stage(state.key, result, likelihood, goal, scope_of(state, likelihood, emulate))
+    result = second_stage(state.key, result, likelihood, goal, scope_of(state, goal, likelihood, emulate))
     if state.config.num_live < ENOUGH_LIVE:
         unsearched = ~result.diagnostics.scouted & (result.status == Status.CONVERGED)  # type: ignore[operator]
         result = extended(result, 0, {Fault.SMALL_BUDGET: unsearched & (goal.max_evaluations < np.inf)})

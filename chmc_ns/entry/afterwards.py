@@ -25,7 +25,7 @@ from chmc_ns.results.diagnostics import Fault
 from chmc_ns.results.merge import pool
 from chmc_ns.results.result import Result, is_wider_than_jax, require_single, rounded
 from chmc_ns.results.updates import extended, trim
-from chmc_ns.second_stage import posterior_draws
+from chmc_ns.second_stage import large, posterior_draws
 from chmc_ns.second_stage.stage import LARGEST_BATCH, Goal, Scope, second_stage
 
 USUAL_BUDGET, MIN_BUDGET = 3.0, 300_000  # of refine: times the run's evaluations, and at least
@@ -131,6 +131,8 @@ def _refine(
     result = extended(result, PROBES, {Fault.OTHER_MODEL: other})
     goal = Goal(target, result.num_evaluations + budget)
     likelihood = Likelihood(model, batch_size, usual_size=size)
+    if model.dim > large.FROM_DIM and xp.on_host() and not len(result.record.draws):
+        return large.second_stage(standard_key(key), result, likelihood, goal)
     return second_stage(standard_key(key), result, likelihood, goal, Scope(size, again=True))
 
 

@@ -48,6 +48,7 @@ def run_batch(
     target_error: float | None = TARGET_ERROR,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
+    guesses: Any = None,
 ) -> Result:
     """Compute the evidence and the posterior of each object of a catalogue, as a batch in NumPy arrays.
 
@@ -68,6 +69,8 @@ def run_batch(
         checkpoint_seconds: The least time between saves. By default each chunk is saved.
         max_evaluations: Of one object, over both attempts.
         max_seconds: Start no further chunk after this long. Objects that are unfinished then are not reliable.
+        guesses: As for `run`, with the leading axes (objects, guesses), or with one axis if all objects share them.
+            Fill a short list with NaN.
     """
     key, mesh = checked_key(key), checked_mesh(mesh)
     _refuse_traced(key, args)
@@ -90,7 +93,7 @@ def run_batch(
     with jax.enable_x64(wide):
         # To trace an object with its data known also checks its indices.
         _refuse_traced([catalogue.model(number) for number in catalogue.outermost()])
-        job, folder, seconds = Job(key, catalogue, given, num_samples, mesh), None, np.inf
+        job, folder, seconds = Job(key, catalogue, given, num_samples, mesh, guesses), None, np.inf
         if checkpoint is not None:
             seconds = float(real_number("checkpoint_seconds", checkpoint_seconds, zero_allowed=True))
             folder = Folder(checkpoint, session.team, job.table, job.settings(), job.summary)

@@ -26,6 +26,7 @@ from chmc_ns.host.session import Session
 from chmc_ns.host.watching import Watcher
 from chmc_ns.intake import model_check
 from chmc_ns.intake.opening import opened
+from chmc_ns.intake.points import as_tree, guesses_of
 from chmc_ns.model.model import LogLikelihood
 from chmc_ns.model.reference import Reference
 from chmc_ns.model.tracing import build_model
@@ -61,6 +62,7 @@ def run(
     max_seconds: float | None = None,
     emulator: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
+    guesses: Any = None,
 ) -> Result:
     """Compute the evidence and the posterior. Works as it is, and inside `jit`, `vmap` and `grad`.
 
@@ -89,14 +91,12 @@ def run(
             `from_numpy`, for a dear JAX likelihood, and where `max_evaluations` is too small for a plain run. Not under
             a trace.
         callback: Is given the result so far, every `checkpoint_seconds` during the nested run. Not under a trace.
+        guesses: Points near modes that you know of, shaped like samples. The search for missed modes climbs from each.
+            A bad guess costs a little time and biases nothing.
     """
     key, mesh = checked_key(key), checked_mesh(mesh)
-    session, numbers, seconds, file = (
-        Session(max_seconds, mesh),
-        (key, tolerance, min_depth, target_error),
-        np.inf,
-        None,
-    )
+    session, seconds, file, guesses = Session(max_seconds, mesh), np.inf, None, as_tree(guesses)
+    numbers = key, tolerance, min_depth, target_error, guesses
     sizes = num_live, num_delete, tolerance, min_depth, max_iterations, kernel, batch_size, mesh
     given, varies, stored_dim = Options(*sizes, target_error, max_evaluations, emulator), None, None
     if (checkpoint is not None or callback is not None) and not is_traced(checkpoint_seconds):
@@ -109,6 +109,7 @@ def run(
     wide, of_library = not (file and file.stored("precision") == "float32"), isinstance(prior, Chart)
     tracing = dict(own_density=of_library, stored_dim=stored_dim)
     with opened(log_likelihood, prior, args, wide, *numbers, **tracing) as (model, binding):
+        guesses = guesses_of(guesses, model, prior, binding)
         if is_traced(model, *numbers):
             if checkpoint is not None or max_seconds is not None or callback is not None:
                 raise ValueError(
@@ -117,7 +118,7 @@ def run(
                 )
             config, room, limits, goal = plan(model, given, on_host=False)
             program = model.compiled(stages.whole_run_in_turn, config=config, room=room)
-            result = program(key, *lax.stop_gradient((model, limits, goal)))
+            result = program(key, *lax.stop_gradient((model, limits, goal._replace(guesses=guesses))))
             return published(differentiable(key, result, model, config.batch_size))
 
         reference = Reference(log_likelihood, prior, () if binding else args, batch_size)
@@ -125,7 +126,7 @@ def run(
         config, room, limits, goal = plan(model, given, True, dear, varies, model_check.cost(model, reference))
         kind = DearJob if isinstance(config.kernel, EmulatedHMC) or (binding and mesh is None) else Job
         blank = stages.blank_on_host(key, model, limits, config, room)
-        job = kind(blank, goal, reference, binding, session, file, watcher)
+        job = kind(blank, goal._replace(guesses=guesses), reference, binding, session, file, watcher)
         result = job.result(session.drive(job.steps(), file, seconds if file else np.inf, progress))
     return published(result)
 

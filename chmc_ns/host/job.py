@@ -109,7 +109,7 @@ class Job:
             self._prepare()
             self.start(self.state.likelihood)
         self.state.likelihood.prepare()
-        if effort := stages.scope_of(self.state, self.state.likelihood).effort:
+        if effort := stages.scope_of(self.state, self.goal, self.state.likelihood).effort:
             effort.prepare(self.state.key)
 
     def start(self, likelihood: Likelihood) -> None:

@@ -15,10 +15,11 @@ from jax import Array, lax
 from chmc_ns.adapters.numpy_binding import Binding
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.weights import systematic
+from chmc_ns.intake.density import as_model
 from chmc_ns.intake.opening import opened
 from chmc_ns.model.likelihood import real
 from chmc_ns.model.model import LogLikelihood, Model
-from chmc_ns.priors.names import name_of
+from chmc_ns.priors.names import by_name
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.result import Result, is_wider_than_jax, require_single, rounded
 from chmc_ns.storage.same_model import Gaps, Probes, compare
@@ -50,6 +51,8 @@ def reopened(
     """Trace a model in the precision of the result. Where float64 cannot be had, as under a trace, round the result."""
     require_single(result, traceable=True)
     wide, dim = result.positions.dtype == np.float64, result.positions.shape[1]
+    if prior is None and not is_traced(result):
+        log_likelihood, prior, args = as_model(log_likelihood, result.samples, args)
     options = dict(own_density=own_density, stored_dim=dim)
     with opened(log_likelihood, prior, args, wide, result, *inputs, **options) as (model, binding):
         if dim != model.dim:
@@ -101,7 +104,7 @@ def gaps_of(model: Model, stored: Stored, batch_size: int | None) -> Gaps:
 
     fresh = lax.map(evaluate, stored.positions, batch_size=min(batch_size or PROBES, PROBES))
     # A loaded result may hold a dictionary in place of a class, with its leaves in another order.
-    old, new = ({name_of(path): x for path, x in jax.tree.leaves_with_path(part.samples)} for part in (stored, fresh))
+    old, new = by_name(stored.samples), by_name(fresh.samples)
     if model.layout.calls_out:  # the likelihood may have added derived values
         old = {name: x for name, x in old.items() if name in new}
     if {name: x.shape for name, x in old.items()} != {name: x.shape for name, x in new.items()}:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from chmc_ns.model.likelihood import Likelihood, real
-from chmc_ns.priors.names import name_of
+from chmc_ns.priors.names import by_name
 from chmc_ns.priors.prior import PyTree
 
 # These are chosen, and not derived.
@@ -73,7 +73,7 @@ def relocate(likelihood: Likelihood, positions: np.ndarray, samples: PyTree) -> 
 
 
 def _by_name(parameters: PyTree) -> dict[str, np.ndarray]:
-    return {name_of(path): np.asarray(x) for path, x in jax.tree.leaves_with_path(parameters)}
+    return by_name(jax.tree.map(np.asarray, parameters))
 
 
 def _differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:

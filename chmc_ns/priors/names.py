@@ -16,6 +16,11 @@ def name_of(path: tuple[Any, ...]) -> str:
     return name if name and not name[0].isdigit() else "x" + name
 
 
+def by_name(tree: Any) -> dict[str, Any]:
+    """Give the leaves of a pytree under their names."""
+    return {name_of(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
 def distinct(names: Sequence[str], clean: Callable[[str], str] = str, reserved: Collection[str] = ()) -> list[str]:
     """Apply `clean` to each name, and add underscores to any that is then reserved or taken."""
     chosen = [clean(name) for name in names]

@@ -41,6 +41,7 @@ class Fault(IntFlag):
     HALVES_DISAGREE = 4096  # Much of the posterior is in modes that only one half of the run found.
     BEYOND_THE_RUN = 8192  # A reweighted posterior may lie where the run had few samples.
     INCOMPLETE = 16384  # Importance sampling touched a part of the posterior that it could not measure.
+    UNMEASURED = 32768  # Another sampler's draws gave no estimate of log Z that passed its checks.
 
 
 @jax.tree_util.register_dataclass

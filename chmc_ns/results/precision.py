@@ -70,6 +70,7 @@ def share_equal(model: Model, positions: Array, batch_size: int | None) -> Array
     and has either sign.
     """
     direction = jnp.asarray(np.sqrt(np.arange(2, model.dim + 2)), positions.dtype)  # No slopes cancel along it.
+    direction = jax.lax.optimization_barrier(direction)  # or XLA spends seconds on constant slopes in many dimensions
     target, function = replace(model.target(), batch_size=batch_size), model.program.functions["log_likelihood"]
     found = target.map(lambda z: jax.jvp(model.likelihood_input, (z,), (direction,)), positions)
     shares, read = [jnp.zeros(1)], set(function.reads())

@@ -87,7 +87,7 @@ FAULTS = {
     ),
     Fault.MISSED_MODE: (
         "The run missed a mode, at diagnostics.missed_parameters, so log Z is too low and the samples are incomplete. "
-        "Raise num_live several times over, or split the prior between the modes and add their evidences. "
+        "Give that point to run among its guesses, with a target_error and evaluations to spare, or raise num_live. "
         "If it is a narrow peak on top of a broad one, raise min_depth instead."
     ),
     Fault.RUNS_DISAGREE: (
@@ -113,7 +113,12 @@ FAULTS = {
     ),
     Fault.INCOMPLETE: (
         "Importance sampling touched a part of the posterior that the samples lack, and could not measure it, so "
-        "log Z is too low. Start a new run with a higher num_live, or raise any max_evaluations."
+        "log Z may be too low. Raise any max_evaluations, or start a new run with a higher num_live. If the samples "
+        "are another sampler's, check that its chains have converged, and that they are of this model."
+    ),
+    Fault.UNMEASURED: (
+        "The draws gave no estimate to trust, so log Z is only a guess. Check that their chains have converged, and "
+        "that they are of this model. Then give more of them, raise max_evaluations, or call run."
     ),
     Fault.OTHER_MODEL: (
         "A later stage was given another likelihood, prior or args than the run had, so this is a mix of two models. "
@@ -210,12 +215,12 @@ def _notes(result: Fields) -> list[str]:
     if diagnostics.num_nan:
         notes.append(
             f"The likelihood was NaN {int(diagnostics.num_nan):,} times, which counts as zero. "
-            f"One place: {_place(diagnostics.nan_parameters)}"
+            f"One place: {place_of(diagnostics.nan_parameters)}"
         )
     if int(diagnostics.faults) & Fault.MISSED_MODE:
         notes.append(
             f"The missed mode has a log Z of about {float(diagnostics.missed_log_evidence):.2f} or more, "
-            f"and its top is at {_place(diagnostics.missed_parameters)}"
+            f"and its top is at {place_of(diagnostics.missed_parameters)}"
         )
     if diagnostics.gradients == "forward":
         notes.append("The likelihood has no reverse-mode gradient, so the run used forward mode.")
@@ -231,7 +236,7 @@ def _modes(result: Fields) -> list[str]:
         repaired = result.rows is not None and xp.fetch(result).repaired
     if result.added is not None and (share := weights @ np.asarray(result.added)) > 0:
         highest = np.argmax(np.where(result.added, result.log_likelihood, -np.inf))
-        top = _place(jax.tree.map(lambda x: np.asarray(x)[highest], result.samples))
+        top = place_of(jax.tree.map(lambda x: np.asarray(x)[highest], result.samples))
         notes.append(
             "The run missed one or more modes. They were found and added to log Z and the samples, and hold "
             f"{share:.0%} of the posterior. One is at {top}"
@@ -242,7 +247,7 @@ def _modes(result: Fields) -> list[str]:
     if diagnostics.scouted is not None and not diagnostics.scouted:
         notes.append(
             "The search for missed modes was skipped. It needs a converged run, evaluations to spare, and at most "
-            "2,000 parameters."
+            "2,000 parameters, or 1,000 if it starts from draws."
         )
     elif diagnostics.searched_share is not None and diagnostics.searched_share < 1:
         notes.append(
@@ -252,7 +257,7 @@ def _modes(result: Fields) -> list[str]:
     return notes
 
 
-def _place(parameters: PyTree) -> str:
+def place_of(parameters: PyTree) -> str:
     """Write one point as "name = value" for each of its first parameters."""
     point = list(columns(jax.tree.map(lambda x: np.asarray(x)[None], parameters)).items())
     shown = [f"{name} = {values[0]:.6g}" for name, values in point[:MAX_ROWS]]
@@ -265,6 +270,8 @@ def _refinement(refinement: Refinement) -> list[str]:
         return ["Importance sampling gave no estimate: it was not needed, not affordable, or found nothing to weigh."]
     nested = with_error(float(refinement.nested_log_evidence), float(refinement.nested_error))
     refined = with_error(float(refinement.log_evidence), float(refinement.error))
+    if refinement.nested_error == np.inf:  # the samples are another sampler's
+        return [f"Importance sampling gave {refined}, which is not to be trusted."] * (not refinement.trusted)
     notes = [f"Nested sampling gave {nested}, and importance sampling {refined}."]
     if not refinement.trusted:
         notes.append(

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.nested.state import add_counts
+from chmc_ns.nested.state import Status, add_counts
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault, flags
 from chmc_ns.results.fields import Refinement
@@ -60,8 +60,13 @@ def with_estimates(result: Result, both: Refinement, repaired: Array) -> Result:
     may_be_low = repaired | (result.diagnostics.position_memory > MAX_POSITION_MEMORY)
     disagree = both.trusted & ~((gap >= -limit) & (may_be_low | (gap <= limit + both.nested_error**2 / 2)))
     used = both.trusted & (repaired | ~disagree & (both.error < both.nested_error))
+    # Samples that come with no estimate of their own are unmeasured until one is used.
+    unmeasured = ~used & (both.nested_error == np.inf) & (result.status == Status.CONVERGED)
+    result = replace(
+        result, diagnostics=replace(result.diagnostics, faults=result.diagnostics.faults & ~Fault.UNMEASURED.value)
+    )
     return replace(
-        extended(result, 0, {Fault.REFINEMENT_DISAGREES: disagree}),
+        extended(result, 0, {Fault.REFINEMENT_DISAGREES: disagree, Fault.UNMEASURED: unmeasured}),
         log_evidence=xp.where(used, both.log_evidence, both.nested_log_evidence),
         log_evidence_error=xp.where(used, both.error, both.nested_error),
         refinement=both._replace(used=used),

@@ -73,7 +73,10 @@ def adapted(
         rival = xp.when(wanted, partial(_matched, key, integral, density, pooled.fitted, count), done.mixture)
         # A fit to gradients, from this call or an earlier one, can be better than any fit to these points.
         rival_log_q, spent = rival.log_density(samples.held_out), spent + wanted * price
-        better = (wanted | (number > 0)) & (rival_log_q.mean() > log_q.mean())
+        # The first covariance came from both halves, which flatters its density at the held-out samples. It does not
+        # flatter the spread of their weights.
+        steadier = xp.var(samples.held_out_log_density - rival_log_q) < xp.var(samples.held_out_log_density - log_q)
+        better = xp.where(wanted, steadier, (number > 0) & (rival_log_q.mean() > log_q.mean()))
         mixture, log_q = xp.choose(better, (rival, rival_log_q), (mixture, log_q))
     return Measured(done.estimate, mixture, samples, samples.held_out_log_density - log_q, done.draws, spent)
 

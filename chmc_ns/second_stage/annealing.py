@@ -4,7 +4,9 @@ A path is a draw like any other, so the capped estimator holds for its weight to
 taken by paths that start from them and run backwards (Grosse, Ghahramani and Adams 2015, arXiv:1511.02543).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -22,35 +24,34 @@ FROM_DIM = 16  # measured: below this, plain weights fail only through modes, wh
 OUT_OF_REACH_LATE = 2  # chosen: once half of the paths are done, the rest must promise this many times the target
 
 
+class Ends(NamedTuple):
+    """The ends of a batch of paths. Each field has a leading axis of paths."""
+
+    u: Array  # (dim,) in the coordinates that they moved in
+    positions: Array  # (dim,)
+    log_likelihood: Array  # ()
+    log_weights: Array  # ()
+
+
 @dataclass(frozen=True)
-class _Paths:
+class Paths:
     """Annealed paths as a proposal. The first batch runs backwards from the held-out samples, and is no draw."""
 
     key: Array
-    integral: Integral
-    density: Density
-    held_out: Array  # (paths, dim)
-    count: Array  # () of temperatures
+    along: Callable[[Array, Array], Ends]  # runs a batch, given a key and whether it goes forwards
     cost: Array  # () of a batch
     target_error: Array
     budget: Array
 
     def draw(self, last: Tally) -> tuple[Tally, Batch]:
-        assert self.integral.likelihood is not None
-        key, forwards, size, done = (
-            substream(self.key, last.batches),
-            last.batches > 0,
-            len(self.held_out),
-            last.measured,
+        forwards, done = last.batches > 0, last.measured
+        *ends, log_weights = self.along(substream(self.key, last.batches), forwards)
+        backward, worth = (
+            xp.where(forwards, last.memory, log_weights),
+            xp.minimum(done.samples.held_out_size, len(log_weights)),
         )
-        u = xp.where(forwards, self.density.mixture.sample(key, -1, size), self.held_out)
-        schedule = chains.Schedule(~forwards, forwards, self.count, done.samples.step_size)
-        inputs = self.integral.likelihood, key, self.density, u, self.integral.offset, schedule
-        walkers, log_weights, _ = chains.walk(*inputs)
-        backward = xp.where(forwards, last.memory, log_weights)
         log_weights = xp.where(forwards & (log_weights < np.inf), log_weights, -np.inf)
-        ends = walkers.u, self.density.transform.forward(walkers.u)[0], walkers.log_likelihood
-        batch = Batch(*ends, log_weights, backward, xp.minimum(done.samples.held_out_size, size), last.batches <= 1)
+        batch = Batch._make([*ends, log_weights, backward, worth, last.batches <= 1])
         return last._replace(measured=done._replace(spent=done.spent + self.cost), memory=backward), batch
 
     def review(self, tally: Tally, wanted: Array) -> Tally:
@@ -73,7 +74,14 @@ def anneal(
     held_out = xp.take(samples.held_out, evenly(size, len(samples.held_out)))
     affordable = (budget - plain.spent) / (FEWEST_BATCHES * chains.cost(likelihood, size, 1))
     count = xp.floor(xp.minimum(temperatures_for(plain.own_log_weights), affordable))
-    paths = _Paths(key, integral, density, held_out, count, chains.cost(likelihood, size, count), target_error, budget)  # type: ignore[arg-type]
+
+    def along(key: Array, forwards: Array) -> Ends:
+        u = xp.where(forwards, density.mixture.sample(key, -1, size), held_out)
+        schedule = chains.Schedule(~forwards, forwards, count, samples.step_size)
+        walkers, log_weights, _ = chains.walk(likelihood, key, density, u, integral.offset, schedule)
+        return Ends(walkers.u, density.transform.forward(walkers.u)[0], walkers.log_likelihood, log_weights)
+
+    paths = Paths(key, along, xp.asarray(chains.cost(likelihood, size, count)), target_error, budget)
     wanted = (excess(plain.estimate, target_error) > 1) & (samples.step_size > 0) & (count > 1)
     annealed = sample(integral, paths, plain, xp.zeros(size), wanted, target_error, budget)
     better = excess(annealed.estimate, target_error) < excess(plain.estimate, target_error)

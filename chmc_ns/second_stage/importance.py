@@ -183,10 +183,10 @@ def temperatures_for(own_log_weights: Array) -> Array:
 
     Annealing divides the variance of log w by about the number of temperatures, and is cheapest when that is 1.
     """
-    return xp.clip(xp.ceil(_variance(own_log_weights)), *TEMPERATURES)
+    return xp.clip(xp.ceil(variance_of(own_log_weights)), *TEMPERATURES)
 
 
-def _variance(values: Array) -> Array:
+def variance_of(values: Array) -> Array:
     """Give the variance of a Gaussian that has the quartiles of these values."""
     low, high = xp.sort(values)[np.array([1, 3]) * len(values) // 4]
     return ((high - low) / 1.35) ** 2
@@ -199,6 +199,6 @@ def _would_anneal(integral: Integral, done: Measured, needed_draws: Array, targe
     """
     assert integral.likelihood is not None
     count, batch = temperatures_for(done.own_log_weights), num_chains(len(done.own_log_weights))
-    paths = xp.expm1(xp.minimum(_variance(done.own_log_weights) / count, 1)) / target_error**2
+    paths = xp.expm1(xp.minimum(variance_of(done.own_log_weights) / count, 1)) / target_error**2
     price = (paths + FEWEST_BATCHES * batch) * count * chains.num_steps(integral.likelihood.model)
     return (done.samples.step_size > 0) & (needed_draws > price)

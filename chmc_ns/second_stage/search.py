@@ -59,10 +59,11 @@ class Effort(NamedTuple):
     lanes: int
     group: int  # points for each lane in a batch of the scan
     cheap_values: Array | float  # () how many values of the likelihood take no time that matters
+    num_guesses: int = 0  # of the user's, each of which starts a climb
 
     @property
     def num_climbers(self) -> int:
-        return self.lanes + sum(self.other_starts)
+        return self.lanes + sum(self.other_starts) + self.num_guesses
 
     @property
     def other_starts(self) -> tuple[int, int]:
@@ -91,7 +92,9 @@ def share_for(dim: int) -> float:
     return float(np.clip((dim / FULL_DIM) ** 1.5, LEAST_SHARE, 1))
 
 
-def effort_of(likelihood: Likelihood, num_live: int, batch: int, values: Array | float) -> Effort | None:
+def effort_of(
+    likelihood: Likelihood, num_live: int, batch: int, values: Array | float, guesses: int = 0
+) -> Effort | None:
     """Choose the effort for so many live points, draws in a batch and cheap values. None means no search."""
     model, dim = likelihood.model, likelihood.model.dim
     if dim > MOST_DIM:
@@ -100,11 +103,11 @@ def effort_of(likelihood: Likelihood, num_live: int, batch: int, values: Array |
     lanes = int(num_live / LIVE_PER_LANE * min(2 * LOW_DIM / dim, 1) ** 2) if likelihood.has_gradient else 0
     lanes = int(np.clip(lanes, FEWEST_LANES, MOST_LANES))
     if likelihood.is_dear or cheap_values(model) < CHEAP_FROM:
-        return Effort(likelihood, lanes, DEAR_GROUP, values)
+        return Effort(likelihood, lanes, DEAR_GROUP, values, guesses)
     group = max(batch // lanes, DEAR_GROUP)
     large = cheap_values(model) * share_for(dim) > LARGE_CALLS_FROM or not devices.is_serial()
     sizes = (group * lanes, group * lanes) if large else (likelihood.usual_size, likelihood.most_per_call)
-    return Effort(Likelihood(model, likelihood.batch_size, likelihood.mesh, *sizes), lanes, group, values)
+    return Effort(Likelihood(model, likelihood.batch_size, likelihood.mesh, *sizes), lanes, group, values, guesses)
 
 
 class Clues(NamedTuple):
@@ -121,6 +124,7 @@ class Clues(NamedTuple):
     held: Array  # (2, room) the share of the posterior that each half of the run has in each mode
     wary: Array  # () whether a mode that only one half holds suggests others
     num_evaluations: Array  # () so far
+    guesses: Array  # (guesses, dim) the user's
 
 
 class Search(NamedTuple):
@@ -149,7 +153,7 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
     The climbs stay within the `budget` of evaluations. So does the scan, but for its cheap values unless that budget is
     `strict`.
     """
-    (likelihood, lanes, group, _), dim = effort, clues.samples.shape[1]
+    (likelihood, lanes, group, *_), dim = effort, clues.samples.shape[1]
     target, size, drawing = likelihood.model.target(), effort.num_climbers, scan.num_from_prior(lanes, dim)
     num_drawn, num_sampled = effort.other_starts
     # Dear climbs can be left out one by one, so a wave needs only what the first of them takes.
@@ -186,13 +190,18 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
         # Once the unexplained points yield nothing, high draws tell more: they show which modes the search can reach.
         settled = (last.waves > 0) & (count > 0) & ~last.fruitful
         from_prior = xp.where(settled, highest.positions, best.positions[:drawing])
-        starts = xp.vstack([drawn, from_prior, best.positions[drawing:], _worst_explained(clues, last, num_sampled)])
+        worst = _worst_explained(clues, last, num_sampled)
+        starts = xp.vstack([drawn, from_prior, best.positions[drawing:], worst, clues.guesses])
         goes_on = partial(_is_worth_a_climb, known)
         active = xp.ones(size, bool)
         if likelihood.is_dear:
             active = goes_on(best.positions, best.log_density) & (best.rank > -np.inf)
             affordable = max((SEARCH_SHARE * budget - spent(last)) // least, 1)
             active &= xp.argsort(xp.argsort(-xp.where(active, best.rank, -np.inf))) < affordable
+            guessing = (last.waves == 0) & ~(
+                strict & ((np.arange(effort.num_guesses) + active.sum() + 1) * least > budget - spent(last))
+            )
+            active = xp.append(active, guessing)
         scales = _first_scales(known, starts, target.discrete)
         peaks, price = multistart.climb(substream(key, -1 - last.waves), integral, starts, scales, active, goes_on)
 

@@ -1,7 +1,7 @@
 """The second stage: fit a density to some samples, search for the modes that they lack, estimate log Z, and judge.
 
 It is given a result for its samples, and a likelihood, and knows nothing of where either came from. `run`, `run_batch`,
-`refine` and `reweight` all call `second_stage`. docs/method.md has the equations.
+`refine`, `reweight` and `evidence_from_draws` all call `second_stage`. docs/method.md has the equations.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from chmc_ns.density.fit import Density, fit_density
 from chmc_ns.density.gaussian import Gaussian
 from chmc_ns.density.samples import Resampled
 from chmc_ns.density.symmetry import Fold
+from chmc_ns.model.encoding import Encoder, Values
 from chmc_ns.model.likelihood import POSITIONS_PER_CALL, Likelihood, real
 from chmc_ns.model.model import Model
 from chmc_ns.results.diagnostics import MAX_POSITION_MEMORY, Fault
@@ -63,6 +64,11 @@ class Goal(NamedTuple):
     target_error: Array | None  # () None for no importance sampling
     max_evaluations: Array  # () of the result and the stage together, or inf
     min_budget: Array | float = float(MIN_BUDGET)  # () of the stage, if `max_evaluations` sets none
+    guesses: Values | None = None  # points near modes, in the user's own parameters
+
+    @property
+    def num_guesses(self) -> int:
+        return len(next(iter(self.guesses.values()))) if self.guesses else 0
 
 
 NESTED_ALONE = Goal(None, np.inf)  # type: ignore[arg-type]
@@ -115,8 +121,7 @@ def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal,
     integral, dim = integral_of(result, likelihood, scope.batch), likelihood.model.dim
     sets = sets_of(result, integral, scope.batch)
     result, invariance = _checked(result, sets, likelihood, goal, scope)
-    left = goal.max_evaluations - result.num_evaluations
-    budget = xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, goal.min_budget))
+    budget = budget_of(result, goal)
     stage = _Stage(key, result, likelihood, sets, integral, invariance.fold, goal, scope, budget)
 
     def one_pass(carry: tuple[_Outcome, Sets]) -> tuple[_Outcome, Sets]:
@@ -135,6 +140,12 @@ def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal,
     sound = xp.asarray(scope.again or result.diagnostics.faults & HOPELESS == 0)
     outcome = xp.while_loop(lambda carry: carry[0].goes_on, one_pass, (nothing._replace(goes_on=sound), sets))[0]
     return stage.judge(outcome, invariance.rounding)
+
+
+def budget_of(result: Result, goal: Goal) -> Array:
+    """Give the evaluations that the stage may spend."""
+    left = goal.max_evaluations - result.num_evaluations
+    return xp.where(xp.isfinite(left), left, xp.maximum(BUDGET * result.num_evaluations, goal.min_budget))
 
 
 def _after_later_pass(first: _Outcome, second: _Outcome) -> _Outcome:
@@ -196,8 +207,16 @@ class _Stage(NamedTuple):
         of_samples, of_dead = sets.log_density[np.array([0, 3])] - fitted.log_constant
         samples = sets.pooled.positions, of_samples, fitted.pooled_u, fitted.pooled_log_density - fitted.log_constant
         dead = sets.dead.positions, of_dead
-        clues = Clues(fitted.density, fitted.plain, *samples, *dead, held, self.chains_are_slow, result.num_evaluations)
-        key, budget = substream(self.key, SEARCH_STREAM), xp.where(first, self.budget, 0)
+        key, budget, guesses = substream(self.key, SEARCH_STREAM), xp.where(first, self.budget, 0), dead[0][:0]
+        if self.goal.guesses:
+            encoder = Encoder.of(key, self.likelihood, tuple(self.goal.guesses))
+            table = encoder.table(self.goal.guesses)
+            # A guess that is NaN only fills a place, so its climb starts from a sample.
+            guesses = xp.where(
+                xp.isfinite(table).all(1, keepdims=True), encoder.encode(xp.nan_to_num(table)).positions, samples[0][0]
+            )
+        wary, spent = self.chains_are_slow, result.num_evaluations
+        clues = Clues(fitted.density, fitted.plain, *samples, *dead, held, wary, spent, guesses)
         return search(key, integral, clues, effort, budget, self.budget_is_strict)
 
     def estimate(self, fitted: Fitted, held: Array, found: Search, outcome: _Outcome, passes: Array) -> _Outcome:
@@ -238,11 +257,7 @@ class _Stage(NamedTuple):
         faults = {Fault.HALVES_DISAGREE: outcome.doubtful, Fault.INCOMPLETE: outcome.estimate.incomplete}
         result = extended(self.result, outcome.spent, faults)
         if self.goal.target_error is not None:
-            before = result.refinement
-            nested = (result.log_evidence, result.log_evidence_error) if before is None else before[:2]
-            both = _both(*nested, outcome.estimate, outcome.num_temperatures, self.integral, rounding)
-            if before is not None:  # an earlier estimate of this kind stays if it is the better
-                both = xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
+            both = side_by_side(result, outcome.estimate, outcome.num_temperatures, self.integral, rounding)
             if self.scope.again:
                 return with_estimates(result, both, result.repaired)
             result = with_draws(with_estimates(result, both, outcome.repair.needed), outcome.repair, self.likelihood)
@@ -273,7 +288,7 @@ def _measure(
     if anneals and emulated is None:
         measured, temperatures = anneal(substream(key, ANNEAL_STREAM), integral, density, measured, aim, budget)
     if unnormalised:
-        found, constant = measured.estimate, partial(_constant, substream(key, CONSTANT_STREAM), likelihood)
+        found, constant = measured.estimate, partial(prior_constant, substream(key, CONSTANT_STREAM), likelihood)
         prior = xp.when(
             found.effective_draws > 0, partial(constant, len(samples.fitted), target_error), Estimate.none()
         )
@@ -283,13 +298,17 @@ def _measure(
     return measured, temperatures
 
 
-def _both(
-    nested: Array, nested_error: Array, found: Estimate, temperatures: Array, integral: Integral, from_data: Array
+def side_by_side(
+    result: Result, found: Estimate, temperatures: Array, integral: Integral, from_data: Array
 ) -> Refinement:
-    """Set the two estimates side by side. The rounding of log L and of the data moves both alike."""
-    drew = found.effective_draws > 0
+    """Set the new estimate beside the nested one, unless the result has an earlier one that is better.
+
+    The rounding of log L and of the data moves both alike.
+    """
+    before, drew = result.refinement, found.effective_draws > 0
+    nested, nested_error = (result.log_evidence, result.log_evidence_error) if before is None else before[:2]
     rounding = xp.maximum(float(np.finfo(real()).eps) * xp.abs(integral.offset), from_data)
-    return Refinement(
+    both = Refinement(
         nested_log_evidence=nested,
         nested_error=nested_error,
         log_evidence=xp.where(drew, integral.offset + found.log_integral, nested),
@@ -300,9 +319,12 @@ def _both(
         trusted=found.trusted,
         used=found.trusted,
     )
+    if before is None:
+        return both
+    return xp.choose(before.trusted & ~(both.trusted & (both.error < before.error)), before, both)
 
 
-def _constant(key: Array, likelihood: Likelihood, size: int, target_error: Array) -> Estimate:
+def prior_constant(key: Array, likelihood: Likelihood, size: int, target_error: Array) -> Estimate:
     """Measure the integral of a prior whose density need not be normalised, in the same way as that of a posterior."""
 
     def log_density(positions: Array) -> tuple[Array, Array]:
