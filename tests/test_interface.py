@@ -17,11 +17,15 @@ OPTIONS = (
 AFTERWARDS = "result, log_likelihood, prior, *, args=()"
 SIGNATURES = {
     "run": f"{OPTIONS}, progress=None, checkpoint=None, checkpoint_seconds=60.0, target_error=0.01, "
-    "max_evaluations=None, max_seconds=None, emulator=None, callback=None",
+    "max_evaluations=None, max_seconds=None, emulator=None, callback=None, guesses=None",
     "run_batch": (
         "key, log_likelihood, prior, *, args, in_axes=0, num_samples=1000, num_live=None, num_delete=None, "
         "tolerance=0.01, min_depth=None, max_iterations=None, kernel=None, batch_size=None, mesh=None, progress=None, "
-        "checkpoint=None, checkpoint_seconds=0.0, target_error=0.01, max_evaluations=None, max_seconds=None"
+        "checkpoint=None, checkpoint_seconds=0.0, target_error=0.01, max_evaluations=None, max_seconds=None, "
+        "guesses=None"
+    ),
+    "evidence_from_draws": (
+        "key, draws, log_likelihood, prior=None, *, args=(), target_error=0.01, max_evaluations=None, batch_size=None"
     ),
     "stack": "results",
     "Result.to_pandas": "self, quantiles=(0.05, 0.5, 0.95)",

@@ -137,6 +137,11 @@ class Target:
         return self.num_blocks * self.lanes(self.block or num_seeds)
 
 
+def stick_offsets(size: int) -> np.ndarray:
+    """Give the shifts that NumPyro applies to the logits in stick breaking, so that z = 0 gives equal shares."""
+    return np.log(np.arange(size, 0, -1))
+
+
 def _flat(position: Array) -> Array:
     """Give zero, which is the level of a target that has none."""
     return jnp.zeros_like(position[0])

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
-from chmc_ns.priors.exact import stick_offsets
+from chmc_ns.core.target import stick_offsets
 
 # A fold must save MIN_GAIN nats of volume, as judged at up to MOST_POINTS points. Both were chosen by trial.
 MIN_GAIN, MOST_POINTS = 0.5, 500

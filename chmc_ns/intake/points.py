@@ -85,7 +85,7 @@ def lacking(what: str, missing: list[str], given: list[str]) -> str:
 def _example(model: Model, prior: Any, binding: Binding | None) -> PyTree:
     """Give a pytree like the parameters whose dictionaries are in the user's order, or None if that is not known."""
     if binding is not None:
-        return binding.functions.example(model.dim)
+        return binding.functions.transform(np.full((1,) * binding.functions.vectorized + (model.dim,), 0.5))
     if isinstance(prior, UnitCube):
         return prior.transform(jax.numpy.full(model.dim, 0.5))
     if isinstance(prior, Prior):

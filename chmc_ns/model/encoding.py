@@ -24,7 +24,7 @@ NUDGE = 0.5  # how far a coordinate is moved to see which parameters follow it
 ROUNDINGS = 1000  # two values of a parameter count as the same within this many spacings of floats
 FARTHEST = 64.0  # in the asinh of a coordinate: a value that lies beyond is on the edge of the prior, or outside it
 MOST_STEPS = 80  # of either method. Bisection has then used up the digits of a float64.
-FINE = 1e-4  # a position is found to this share of the spread of all that are sought
+FINE = 1e-6  # a position is found to this share of the spread of all that are sought
 DIFFERENCE = 1e-3  # the step of Newton's finite differences
 
 Values = dict[str, Array]  # by the names of the parameters, each with a leading axis of points

@@ -16,6 +16,7 @@ from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.special import gammaln
 
+from chmc_ns.core.target import stick_offsets
 from chmc_ns.priors.transforms import strictly_between
 
 Shape = tuple[int, ...]
@@ -85,11 +86,6 @@ def _draw_beta(law: Any, key: Array, shape: Shape) -> Array:
 def _decode_beta(law: Any, z: Array) -> tuple[Array, Array]:
     a, b = law.concentration1, law.concentration0
     return sigmoid(z), a * log_sigmoid(z) + b * log_sigmoid(-z) - (gammaln(a) + gammaln(b) - gammaln(a + b))
-
-
-def stick_offsets(size: int) -> np.ndarray:
-    """Give the shifts that NumPyro applies to the logits in stick breaking, so that z = 0 gives equal shares."""
-    return np.log(np.arange(size, 0, -1))
 
 
 def _draw_dirichlet(law: Any, key: Array, shape: Shape) -> Array:

@@ -26,7 +26,9 @@ class Flat(Chart):
     def draw(self, key: Array) -> PyTree:
         centres, structure = jax.tree.flatten(self.centre)
         noise = [jax.random.normal(substream(key, index), jnp.shape(x)) for index, x in enumerate(centres)]
-        return jax.tree.map(lambda x, s, z: x + REACH * s * z, self.centre, self.scale, structure.unflatten(noise))
+        return jax.tree.map(
+            lambda x, s, z: x + REACH * s * z, self.centre, self.scale, jax.tree.unflatten(structure, noise)
+        )
 
     def decode(self, z: PyTree) -> tuple[PyTree, Array]:
         return z, jnp.zeros(())

@@ -96,7 +96,7 @@ def _result_of(samples: Thinned, likelihood: Likelihood) -> Result:
                 "Give the model and the data that the draws came from."
             )
 
-    def number(value: float, kind: Any = dtype) -> Any:
+    def number(value: Any, kind: Any = dtype) -> Any:
         return np.asarray(value, kind)
 
     last, none = jax.tree.map(lambda x: x[-1], parameters), empty_store(0, 0, 1, 1)

@@ -72,7 +72,7 @@ def second_stage(key: Array, result: Result, likelihood: Likelihood, goal: Goal)
         systematic(np.exp(own), size) for own, size in zip(halves.apart(result), (FITTED, PATHS), strict=True)
     )  # type: ignore[arg-type]
     budget, integral = budget_of(result, goal), integral_of(result, likelihood, PATHS)
-    worth = min(result.effective_sample_size / 2, PATHS)
+    worth = min(float(result.effective_sample_size) / 2, PATHS)
     measured, count = _measure(
         key, integral, result.positions[np.unique(fitted)], result.positions[held_out], worth, goal, budget
     )
@@ -136,7 +136,9 @@ def _differ(result: Result, rows: Array, draws: Draws) -> bool:
     own = np.column_stack([result.positions[rows], result.log_likelihood[rows]])
     ends = np.column_stack([draws.positions, draws.log_likelihood])
     # The ends were resampled, and are worth about a third of their number.
-    error = np.maximum(own.std(0), ends.std(0)) * np.sqrt(3 / PATHS + 1 / min(result.effective_sample_size, FITTED))
+    error = np.maximum(own.std(0), ends.std(0)) * np.sqrt(
+        3 / PATHS + 1 / min(float(result.effective_sample_size), FITTED)
+    )
     return bool(np.any(np.abs(own.mean(0) - ends.mean(0)) > MOST_ERRORS * error))
 
 

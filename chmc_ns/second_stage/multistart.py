@@ -41,6 +41,9 @@ FURTHER, SHORTER = 2, 3
 # A step is ignored if the root of the curvature along it is below this, in units of the climber's Gaussian. It is on
 # flat ground, and says nothing of a peak.
 MOST_WIDENING = 0.1
+# A guess may lie on a peak that is far narrower than its first Gaussian. A step has left that peak if a quadratic
+# misses it by OFF_PEAK nats, plus a share of the change in its slopes. The Gaussian is then made SHORTER.
+OFF_PEAK = 3
 # In widths of the Gaussian: over a shorter step, a change may be only rounding. It is the step of a finite difference.
 TINY_STEP = 0.01
 # A climber at the top probes at scales down to so many widths, where a spike on it would show.
@@ -92,26 +95,29 @@ def cost(likelihood: Likelihood, size: int) -> int:
     return target.lanes(size if follows else size * (dim + 1)) * _num_steps(dim, follows)
 
 
-def prepare(likelihood: Likelihood, key: Array, size: int) -> None:
+def prepare(likelihood: Likelihood, key: Array, size: int, guesses: int) -> None:
     """Start to compile the program for `size` climbers, so that it is ready when the search needs it."""
-    model, layout = likelihood.model, dict(batch_size=likelihood.batch_size, mesh=likelihood.mesh)
+    model, layout = likelihood.model, dict(guesses=guesses, batch_size=likelihood.batch_size, mesh=likelihood.mesh)
     starts = np.zeros((size, model.dim), real())
     model.compiled(_compiled, **layout).prepare(model, key, starts, starts, np.zeros((), real()))
 
 
 def climb(
-    key: Array, integral: Integral, starts: Array, scales: Array, active: Array, goes_on: GoesOn
+    key: Array, integral: Integral, starts: Array, scales: Array, active: Array, goes_on: GoesOn, guesses: int
 ) -> tuple[Peaks, Array | int]:
     """Climb from each row of `starts`, and give the peaks and the evaluations spent.
 
-    `scales` are first guesses at the widths of the peaks. If the likelihood is dear, the climbs run on the host. Then
-    only the `active` climbers start, and each stops as soon as `goes_on` rejects it.
+    `scales` are first guesses at the widths of the peaks, and the last rows are so many `guesses` of the user's. If the
+    likelihood is dear, the climbs run on the host. Then only the `active` climbers start, and each stops as soon as
+    `goes_on` rejects it.
     """
     likelihood = integral.likelihood
     assert likelihood is not None
     if not likelihood.is_dear:
         inputs = key, starts.astype(real()), scales.astype(real()), xp.asarray(integral.offset, real())
-        peaks = likelihood.call(_compiled, *inputs, batch_size=likelihood.batch_size, mesh=likelihood.mesh)
+        peaks = likelihood.call(
+            _compiled, *inputs, guesses=guesses, batch_size=likelihood.batch_size, mesh=likelihood.mesh
+        )
         return peaks, cost(likelihood, len(starts))
 
     spent = 0
@@ -125,13 +131,15 @@ def climb(
             values[wanted], found[wanted] = _differences(lambda x: integral.at(x)[0], *own)
         return values, found
 
-    return explore(key, likelihood.model.target(), slopes, starts, scales, False, active, goes_on), spent
+    return explore(key, likelihood.model.target(), slopes, starts, scales, False, active, goes_on, guesses), spent
 
 
-def _compiled(model: Model, key: Array, starts: Array, scales: Array, offset: Array, **layout: Any) -> Peaks:
+def _compiled(
+    model: Model, key: Array, starts: Array, scales: Array, offset: Array, guesses: int, **layout: Any
+) -> Peaks:
     target, follows = replace(model.posterior(offset), **layout), model.layout.gradients != "none"
     inputs = substream(key, 2), target, partial(slopes_of, target, follows), starts, scales, follows
-    return lay_out(lanes.packed(lambda: explore(*inputs), len(starts)), target.mesh, sharded=False)
+    return lay_out(lanes.packed(lambda: explore(*inputs, guesses=guesses), len(starts)), target.mesh, sharded=False)
 
 
 def slopes_of(target: Target, follows: bool, positions: Array, factors: Array, _: Array) -> tuple[Array, Array]:
@@ -166,6 +174,7 @@ def explore(
     follows: bool = True,
     active: Array | None = None,
     goes_on: GoesOn | None = None,
+    guesses: int = 0,
 ) -> Peaks:
     """Run the climbs, and give each one's end and a lower bound on the log mass there. One that stopped has no mass.
 
@@ -183,7 +192,7 @@ def explore(
         noise = xp.where(axis.any(), axis, xp.normal(key, index, starts.shape)) * ~target.discrete
         climbing = (index < uphill) & ~axis.any()
         noise *= xp.where(climbing, SMALLEST_PROBE ** (index * GOLDEN_RATIO % 1), 1)
-        climbers, log_weight = _step(target, slopes, climbing, index < learning, climbers, noise, active)
+        climbers, log_weight = _step(target, slopes, climbing, index < learning, climbers, noise, active, guesses)
         active = active if goes_on is None else active & goes_on(climbers.position, climbers.log_density)
         return climbers, xp.with_row(log_weights, xp.maximum(index - learning, 0), log_weight), active
 
@@ -202,7 +211,14 @@ def explore(
 
 
 def _step(
-    target: Target, slopes: Slopes, climbing: Array, learning: Any, old: Climbers, noise: Array, active: Array
+    target: Target,
+    slopes: Slopes,
+    climbing: Array,
+    learning: Any,
+    old: Climbers,
+    noise: Array,
+    active: Array,
+    guesses: int,
 ) -> tuple[Climbers, Array]:
     """Try one point, move there if it is higher, and learn the curvature on the way (BFGS, in product form).
 
@@ -220,6 +236,14 @@ def _step(
     if target.periodic.any():  # the window keeps a climber to one turn of an angle that the data leave free
         pull = xp.where(target.periodic, offset, 0) / WINDOW**2
         log_weight, y = log_weight - _dot(pull, offset) / 2, y + _before(pull, old.factor)
+
+    if guesses:
+        miss = xp.abs(value - old.log_density - _dot(old.slope + slope, s) / 2)
+        left = learning & valid & (value < old.log_density) & (miss > OFF_PEAK + xp.abs(_dot(s, y)) / OFF_PEAK)
+        left &= np.arange(len(s)) >= len(s) - guesses
+        shrink = xp.where(left, 1 / SHORTER, 1)
+        old = old._replace(slope=shrink[:, None] * old.slope, factor=shrink[:, None, None] * old.factor)
+        y = xp.where(left[:, None], 0, y)
 
     narrowing = xp.sqrt(_dot(s, y) / squared)
     curved = learning & valid & (narrowing > MOST_WIDENING) & (narrowing < np.inf) & (squared > TINY_STEP**2)

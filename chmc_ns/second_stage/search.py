@@ -79,7 +79,7 @@ class Effort(NamedTuple):
     def prepare(self, key: Array) -> None:
         """Start to compile the search, so that it is ready when the run needs it."""
         self.likelihood.prepare_values(key, self.num_drawn)
-        multistart.prepare(self.likelihood, key, self.num_climbers)
+        multistart.prepare(self.likelihood, key, self.num_climbers, self.num_guesses)
 
 
 def cheap_values(model: Model, seconds: float = 1.0) -> float:
@@ -203,7 +203,9 @@ def search(key: Array, integral: Integral, clues: Clues, effort: Effort, budget:
             )
             active = xp.append(active, guessing)
         scales = _first_scales(known, starts, target.discrete)
-        peaks, price = multistart.climb(substream(key, -1 - last.waves), integral, starts, scales, active, goes_on)
+        peaks, price = multistart.climb(
+            substream(key, -1 - last.waves), integral, starts, scales, active, goes_on, effort.num_guesses
+        )
 
         # With many dimensions or with integers, a fit is too rough for its height to tell whether it holds a peak.
         near, rough = share_of_samples(clues.samples, peaks, target.periodic), dim > LOW_DIM or target.discrete.any()
