@@ -79,6 +79,14 @@ def test_the_columns_of_an_array_follow_the_order_of_the_prior():
     assert result.log_evidence == usual().log_evidence
 
 
+def test_the_draws_of_a_list_of_priors_are_a_list():
+    def of_list(p, *args):
+        return log_likelihood(dict(zip("ab", p, strict=True)), *args)
+
+    result = evidence_from_draws(KEY, list(named(TABLE).values()), of_list, list(PRIOR.values()), args=ARGS)
+    assert result.log_evidence == usual().log_evidence
+
+
 def test_a_chain_that_is_slow_counts_for_less():
     slow = np.repeat(TABLE[0, :200], 20, axis=0)
     result = fit(slow)

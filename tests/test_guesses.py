@@ -32,6 +32,11 @@ def test_a_guess_finds_a_peak_that_no_scan_can():
     assert_right(fit([{"x": x} for x in [np.ones(DIM), *useless]]), TRUTH - np.log(2), largest_error=0.01)
 
 
+def test_guesses_may_be_traced():
+    fit = jax.jit(lambda centre: chmc_ns.run(KEY, hidden, PRIOR, args=(centre,), guesses={"x": [centre + 1e-3]}))
+    assert_right(fit(CENTRES[1]), TRUTH, largest_error=0.01)
+
+
 def test_each_object_of_a_catalogue_has_its_own():
     guesses = {"x": CENTRES[:, None] - 2e-3}
     results = chmc_ns.run_batch(KEY, hidden, PRIOR, args=(CENTRES,), guesses=guesses, max_evaluations=150_000)

@@ -49,7 +49,8 @@ class Job:
         self.template = template = catalogue.template()
         self.model, self.attempts = template.shared, plan_attempts(template.shared, given)
         common = self.key, catalogue, template, self.num_samples, mesh, given.batch_size is not None
-        guesses = guesses_of(guesses, self.model, catalogue.problem(catalogue.rows(0)).prior, None, len(catalogue))
+        if guesses is not None:
+            guesses = guesses_of(guesses, self.model, catalogue.problem(catalogue.rows(0)).prior, None, len(catalogue))
         self.fitters = [Fitter(attempt, *common, guesses) for attempt in self.attempts]
         self.table = Table(self.fitters[0].shapes(), len(catalogue))
         self.shared_summary = identity.summary(catalogue.leaves)

@@ -59,12 +59,12 @@ def evidence_from_draws(
     key, target = checked_key(key), real_number("target_error", target_error)
     if callable(draws):
         raise TypeError("draws is a function. The order is (key, draws, log_likelihood, prior).")
-    draws = points.as_tree(draws)
     if is_traced(key, draws, leaves_of(args), target):
         raise ValueError(NOT_TRACEABLE)
     if max_evaluations is not None:
         max_evaluations = whole_number("max_evaluations", max_evaluations, SMALLEST_BUDGET, most=np.inf)
     if prior is None:
+        draws = points.as_tree(draws)
         draws = points.by_chain(draws, points.axes_without_a_model(draws))
         log_likelihood, prior, args = as_model(log_likelihood, jax.tree.map(np.concatenate, draws), args)
 

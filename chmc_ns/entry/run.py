@@ -26,7 +26,7 @@ from chmc_ns.host.session import Session
 from chmc_ns.host.watching import Watcher
 from chmc_ns.intake import model_check
 from chmc_ns.intake.opening import opened
-from chmc_ns.intake.points import as_tree, guesses_of
+from chmc_ns.intake.points import guesses_of
 from chmc_ns.model.model import LogLikelihood
 from chmc_ns.model.reference import Reference
 from chmc_ns.model.tracing import build_model
@@ -95,7 +95,7 @@ def run(
             A bad guess costs a little time and biases nothing.
     """
     key, mesh = checked_key(key), checked_mesh(mesh)
-    session, seconds, file, guesses = Session(max_seconds, mesh), np.inf, None, as_tree(guesses)
+    session, seconds, file = Session(max_seconds, mesh), np.inf, None
     numbers = key, tolerance, min_depth, target_error, guesses
     sizes = num_live, num_delete, tolerance, min_depth, max_iterations, kernel, batch_size, mesh
     given, varies, stored_dim = Options(*sizes, target_error, max_evaluations, emulator), None, None

@@ -3,8 +3,8 @@
 `evidence_from_draws` calls `as_model` if it is given no prior, and so do the functions that go on from its result.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,13 +54,13 @@ class _InNumPy:
 
     def __call__(self, parameters: PyTree) -> Array:
         ranks, words = jax.tree.map(np.ndim, parameters), jax.tree.map(to_words, parameters)
-        answer: Callable[..., Any] = lambda _, words: self._answer(ranks, words)  # noqa: E731
+        answer = partial(self._answer, ranks)
         return from_words(jax.pure_callback(answer, words_of_shape(()), parameters, words, vmap_method="broadcast_all"))
 
     def at(self, point: PyTree) -> float:
         return self.functions.log_likelihood(self.args, point).levels.item()
 
-    def _answer(self, ranks: PyTree, words: PyTree) -> np.ndarray:
+    def _answer(self, ranks: PyTree, _: PyTree, words: PyTree) -> np.ndarray:
         points = jax.tree.map(lambda x: from_words(np.asarray(x)), words)
         first, rank = jax.tree.leaves(points)[0], jax.tree.leaves(ranks)[0]
         levels = np.empty(first.shape[: first.ndim - rank], first.dtype)

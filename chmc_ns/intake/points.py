@@ -6,6 +6,7 @@ name and shape, and `model.encoding` then finds their positions.
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,27 +25,31 @@ FEWEST_DRAWS = 100  # chosen: each half then has enough for a rough fit. A short
 MOST_GUESSES = 400  # chosen: as many as the climbs of the largest search
 
 
-def as_tree(points: Any) -> PyTree:
-    """Give the points as an array or a pytree of arrays. Those of ArviZ get the axes of chains and draws first."""
-    points = getattr(points, "posterior", points)
+def as_tree(points: Any, keeps_lists: bool = False) -> PyTree:
+    """Give the points as an array or a pytree of arrays. Those of ArviZ get the axes of chains and draws first.
+
+    A list is one array, unless the model `keeps_lists` among its own parameters.
+    """
+    points, inner = getattr(points, "posterior", points), partial(as_tree, keeps_lists=keeps_lists)
     if hasattr(points, "dims") and hasattr(points, "items"):
-        return {name: as_tree(x) for name, x in points.items() if hasattr(x, "dtype")}
+        return {name: inner(x) for name, x in points.items() if hasattr(x, "dtype")}
     if hasattr(points, "dims"):
         return np.asarray(points.transpose(*(axis for axis in ("chain", "draw", "sample") if axis in points.dims), ...))
     if isinstance(points, Mapping) or hasattr(points, "columns"):
-        return {name: as_tree(x) for name, x in points.items()}
-    if isinstance(points, list) and points and all(isinstance(point, Mapping) for point in points):
-        return {name: as_tree([point[name] for point in points]) for name in points[0]}
-    if isinstance(points, list) and not isinstance(points[:1] and points[0], jax.core.Tracer):
-        try:
-            return np.asarray(points, float)
-        except (TypeError, ValueError):  # its entries are of unlike shapes, so it is a pytree
-            return list(map(as_tree, points))
+        return {name: inner(x) for name, x in points.items()}
+    if isinstance(points, list) and points and not (keeps_lists and np.ndim(points[0])):
+        if isinstance(points[0], Mapping) and not keeps_lists:
+            return {name: inner([point[name] for point in points]) for name in points[0]}
+        if not isinstance(points[0], Mapping):
+            traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(points))
+            return jax.numpy.asarray(points) if traced else np.asarray(points)
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), points)
 
 
-def matched(what: str, points: PyTree, model: Model, prior: Any, binding: Binding | None) -> tuple[Values, tuple]:
+def matched(what: str, points: Any, model: Model, prior: Any, binding: Binding | None) -> tuple[Values, tuple]:
     """Give the values of the parameters that the model samples, by name, and the leading axes that they share."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(model.program.functions["parameters"].shapes)]
+    points = as_tree(points, any(isinstance(step, jax.tree_util.SequenceKey) for path in paths for step in path))
     shapes, given = shapes_of(model), by_name(points)
     # Which outputs of a prior transform are derived from others shows only when it is inverted.
     optional = isinstance(prior, UnitCube)
@@ -149,7 +154,7 @@ def guesses_of(
         return None
     if model.dim > MOST_DIM:
         raise ValueError(f"There is no search for modes above {MOST_DIM:,} dimensions, so leave the guesses out.")
-    values, leading = matched("guesses", as_tree(guesses), model, prior, binding)
+    values, leading = matched("guesses", guesses, model, prior, binding)
     own = objects is not None and len(leading) == 2 and leading[0] == objects
     if len(leading) > 1 and not own or not 0 < (count := math.prod(leading[-1:])) <= MOST_GUESSES:
         raise ValueError(
