@@ -42,7 +42,7 @@ class Job:
     """The table of results, and the work that fills it. Every process of a mesh holds the same table."""
 
     def __init__(
-        self, key: Array, catalogue: Catalogue, given: Options, num_samples: int, mesh: Mesh | None, guesses: Any
+        self, key: Array, catalogue: Catalogue, given: Options, num_samples: int, mesh: Mesh | None, guesses: Any = None
     ) -> None:
         self.key, self.catalogue, self.batch_size = standard_key(key), catalogue, given.batch_size
         self.num_samples = whole_number("num_samples", num_samples, 1)
