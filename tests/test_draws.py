@@ -101,6 +101,18 @@ def test_draws_that_are_displaced_too_narrow_or_too_wide_are_put_right(wrong):
     assert_mean(result, lambda p: (p["a"] - SHRUNK * Y[0]) ** 2, SHRUNK * WIDTH**2, np.sqrt(2) * WIDTH**2)
 
 
+@pytest.mark.filterwarnings("ignore::chmc_ns.UnreliableWarning")
+def test_draws_that_lack_one_side_of_a_coordinate_among_many_give_no_confident_miss():
+    noise = np.random.default_rng(0).normal(size=(3, 2000, 100))[2]
+    noise[:, 0] = np.abs(noise[:, 0])
+
+    def log_density(x):
+        return jnp.sum(norm.logpdf(3 * jnp.arcsinh(x / 3)) - jnp.log1p((x / 3) ** 2) / 2)
+
+    result = evidence_from_draws(jax.random.key(1), 3 * np.sinh(noise / 3), log_density)
+    assert not result.reliable or abs(result.log_evidence) < 4 * result.log_evidence_error
+
+
 def test_a_small_budget_is_kept_and_no_estimate_is_a_fault():
     assert_right(result := fit(TABLE, max_evaluations=5000), exact(), largest_error=0.02)
     assert result.num_evaluations <= 5000

@@ -54,7 +54,7 @@ def evidence_from_draws(
         log_likelihood, prior, args: The model, as for `run`. With no prior, the function is the whole log density of
             unbounded parameters, in JAX or in NumPy, and log Z is the log of its integral.
         target_error: Stop at this error of log Z.
-        max_evaluations: Never exceeded. By default it stops at about 400,000.
+        max_evaluations: Never exceeded. By default a pass takes up to 400,000, and only wrong draws need several.
     """
     key, target = checked_key(key), real_number("target_error", target_error)
     if callable(draws):

@@ -30,7 +30,7 @@ from chmc_ns.results.updates import extended, with_estimates
 from chmc_ns.second_stage import halves
 from chmc_ns.second_stage.adaptation import is_unfilled
 from chmc_ns.second_stage.annealing import FROM_DIM, anneal
-from chmc_ns.second_stage.estimator import Estimate, inheriting
+from chmc_ns.second_stage.estimator import ENDLESS_TAIL, Estimate, inheriting
 from chmc_ns.second_stage.importance import measure
 from chmc_ns.second_stage.integral import Integral, Measured, Samples
 from chmc_ns.second_stage.invariance import Invariance, check_invariance
@@ -207,17 +207,19 @@ class _Stage(NamedTuple):
         of_samples, of_dead = sets.log_density[np.array([0, 3])] - fitted.log_constant
         samples = sets.pooled.positions, of_samples, fitted.pooled_u, fitted.pooled_log_density - fitted.log_constant
         dead = sets.dead.positions, of_dead
-        key, budget, guesses = substream(self.key, SEARCH_STREAM), xp.where(first, self.budget, 0), dead[0][:0]
-        if self.goal.guesses:
-            encoder = Encoder.of(key, self.likelihood, tuple(self.goal.guesses))
-            table = encoder.table(self.goal.guesses)
-            # A guess that is NaN only fills a place, so its climb starts from a sample.
-            guesses = xp.where(
-                xp.isfinite(table).all(1, keepdims=True), encoder.encode(xp.nan_to_num(table)).positions, samples[0][0]
-            )
-        wary, spent = self.chains_are_slow, result.num_evaluations
-        clues = Clues(fitted.density, fitted.plain, *samples, *dead, held, wary, spent, guesses)
+        key, budget = substream(self.key, SEARCH_STREAM), xp.where(first, self.budget, 0)
+        rest = held, self.chains_are_slow, result.num_evaluations, self._guessed(key)
+        clues = Clues(fitted.density, fitted.plain, *samples, *dead, *rest)
         return search(key, integral, clues, effort, budget, self.budget_is_strict)
+
+    def _guessed(self, key: Array) -> Array:
+        """Give the positions of the user's guesses. One that is NaN only fills a place, so it becomes a sample."""
+        samples, guesses = self.sets.pooled.positions, self.goal.guesses
+        if not guesses:
+            return samples[:0]
+        encoder = Encoder.of(key, self.likelihood, tuple(guesses))
+        table = encoder.table(guesses)
+        return xp.where(xp.isfinite(table).all(1)[:, None], encoder.encode(xp.nan_to_num(table)).positions, samples[0])
 
     def estimate(self, fitted: Fitted, held: Array, found: Search, outcome: _Outcome, passes: Array) -> _Outcome:
         """Measure log Z by importance sampling, and compare the modes' shares of the draws with the samples'."""
@@ -237,11 +239,16 @@ class _Stage(NamedTuple):
                 stream = substream(self.key, REPAIR_STREAM)
                 own = fitted.pooled_u, result.effective_sample_size, self.sets.apart
                 repair, drawn = compare_modes(stream, measured, *own, self.fold, poor)
-                affordable, incomplete = 2 * charged < self.budget, measured.estimate.incomplete
+                # Another sampler's draws cannot vouch for a heavy tail once they have proved to be wrong.
+                refuted = first & repair.needed & (result.log_evidence_error == np.inf)
+                incomplete = measured.estimate.incomplete | refuted & (measured.estimate.tail_shape > ENDLESS_TAIL)
+                affordable = 2 * charged < self.budget
                 goes_on = first & repair.needed & is_unfilled(measured) & affordable
                 goes_on |= incomplete & (passes + 1 < MOST_PASSES) & (affordable | ~self.budget_is_strict)
                 goes_on &= (measured.estimate.unreached < NEARLY_ALL) & (self.scope.emulate is None)
-                outcome = outcome._replace(repair=repair, goes_on=goes_on)
+                outcome = outcome._replace(
+                    estimate=measured.estimate._replace(incomplete=incomplete), repair=repair, goes_on=goes_on
+                )
                 shares = xp.where(measured.estimate.trusted, drawn, shares)
         doubtful = self.chains_are_slow & halves.are_doubtful(held, shares, found.confirmed) & (not self.scope.again)
         return outcome._replace(doubtful=doubtful, spent=spent, charged=charged, passes=passes + 1)
