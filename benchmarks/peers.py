@@ -32,7 +32,7 @@ TABLES = {
 }
 WANTED_ERROR = 0.01
 WRONG = 4  # errors
-SEEDS, LONG_RUN = 3, 60  # a run of more seconds is made once
+LONG_RUN = 60  # a run of more seconds is made once
 MOST_TIMEOUTS = 2  # after which a sampler is not tried on the later problems
 EASY = "gaussian_2"  # a sampler that gets this wrong has been set up wrongly
 
@@ -55,7 +55,7 @@ def measure(name, task, seed, seconds, options):
 
 def fill(table, rows, options):
     samplers, tasks, seconds = TABLES[table]
-    for seed, task, name in itertools.product(range(SEEDS), tasks, samplers):
+    for seed, task, name in itertools.product(range(options.seeds), tasks, samplers):
         first = rows.get((table, task, name, 0), {})
         earlier = [rows.get((table, other, name, 0), {}) for other in tasks[: tasks.index(task)]]
         too_slow = sum("reason" in row for row in earlier) >= MOST_TIMEOUTS
@@ -142,6 +142,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", default=list(TABLES), choices=TABLES)
     parser.add_argument("--samplers", nargs="*", default=list(SAMPLERS), choices=SAMPLERS, help="to run")
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--seconds", type=float, help="for one run, in place of each table's own limit")
     parser.add_argument("--rows", type=Path, default=Path("peers.jsonl"), help="the file of finished rows")
     parser.add_argument("--jaxns-python", default=sys.executable, help="a Python that has JAXNS")
