@@ -207,6 +207,30 @@ def test_counts_are_checked(method):
             call(KEY, n)
 
 
+@pytest.mark.parametrize("kind", ["rim", "copies"])
+def test_a_heavy_tail_is_no_mode(kind):
+    """Its rim is not marked as added with the rest, or many chains have stuck at one point of it."""
+    rng, narrow = np.random.default_rng(0), np.arange(SIZE) >= 0.3 * SIZE
+    x = np.where(narrow[:, None], 2.5 + 0.01 * rng.standard_t(5, (SIZE, 4)), rng.normal(-2, 0.5, (SIZE, 4)))
+    if kind == "copies":
+        x[-3 * 30 :: 3] = [2.59, 2.5, 2.5, 2.5]
+    added = np.abs(x - 2.5).max(1) < 0.05 if kind == "rim" else None
+    level = np.logaddexp(stats.norm.logpdf(x, -2, 0.5).sum(1), stats.t.logpdf(x, 5, 2.5, 0.01).sum(1))
+    result = of_prior(dist.Normal(np.zeros(4)))
+    result = replace(result, samples=x, positions=x, log_likelihood=level, positions_log_prior=None, added=added)
+    assert [float(mode.weight) for mode in result.modes()] == pytest.approx([0.7, 0.3], abs=1e-3)
+
+
+@pytest.mark.parametrize("dim", [2, 100])
+def test_a_light_mode_near_a_heavy_one_is_listed(dim):
+    light = np.arange(SIZE) < 0.1 * SIZE
+    x = np.random.default_rng(0).normal(size=(SIZE, dim)) + 8 * np.outer(light, np.arange(dim) == 0)
+    level = np.logaddexp(np.log(9) - x[:, 0] ** 2 / 2, -((x[:, 0] - 8) ** 2) / 2) - np.sum(x[:, 1:] ** 2, axis=1) / 2
+    result = replace(of_prior(dist.Normal(np.zeros(dim))), samples=x, positions=x, positions_log_prior=None)
+    weights = [float(mode.weight) for mode in replace(result, log_likelihood=level).modes()]
+    assert weights == pytest.approx([0.9, 0.1], abs=1e-3)
+
+
 def spike_and_base(x, centre, width):
     narrow, broad = dist.Normal(centre, width).log_prob(x).sum(), dist.Normal().log_prob(x).sum()
     return jax.numpy.logaddexp(np.log(0.7) + narrow, np.log(0.3) + broad)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from chmc_ns.core import xp
+from chmc_ns.density.cloud import fit_cloud
 from chmc_ns.density.fit import fit_density
 from chmc_ns.density.samples import resample
 from chmc_ns.priors.names import columns
@@ -44,17 +45,52 @@ def list_modes(result: Fields) -> list[Mode]:
     Modes that differ only in the labels of exchangeable components count as one, whose samples have them in order.
     """
     result = xp.fetch(result)
+    # Chains that stuck at one point leave scattered copies of it, which look like a peak unless they are pooled.
+    _, first, copy_of = np.unique(result.positions, axis=0, return_index=True, return_inverse=True)
+    pooled = np.bincount(first[copy_of.ravel()], np.exp(result.log_weights), len(result.log_weights))
     if (ordered := in_order(result)).keys:
         result = _at_own_values(replace(result, samples=ordered.samples))
-    rows, samples = np.flatnonzero(result.log_weights > -np.inf), resample(result.positions, result.log_weights, DRAWS)
+    rows, samples = np.flatnonzero(result.log_weights > -np.inf), resample(result.positions, xp.log(pooled), DRAWS)
     room = int(np.clip(MATRIX_ENTRIES // result.positions.shape[1] ** 2, 2, MOST_MODES))
     added = None if result.added is None else result.added[samples.rows]
-    density = fit_density(samples, np.asarray(result.periodic), apart=added, room=room).density
+    density, u, *_ = fit_density(samples, np.asarray(result.periodic), apart=added, room=room)
     if density.mixture.size == room:
         warnings.warn(f"modes() stops at {room} in this dimension, so some that it lists may be several.", stacklevel=5)
-    labels = density.mode_at(result.positions[rows])
+    heights = result.log_likelihood + (0 if result.positions_log_prior is None else result.positions_log_prior)
+    groups = np.asarray(density.mode_at(samples.positions))
+    labels = _peak_of_each(np.asarray(u), heights[samples.rows], groups, room)[density.mode_at(result.positions[rows])]
     modes = [_mode(result, rows[labels == label]) for label in np.unique(labels)]
     return sorted(modes, key=lambda mode: -float(mode.weight))
+
+
+def _peak_of_each(points: np.ndarray, heights: np.ndarray, groups: np.ndarray, room: int) -> np.ndarray:
+    """Give the group whose peak each group belongs to, in shape (room,). `heights` is the log posterior at the points.
+
+    The fit keeps the samples that the search added apart from the rest, so the tail of an added mode can pass for
+    another. Such a group has no top of its own, since higher points of the other reach its highest.
+    """
+    peaks = np.arange(room)
+    for group in np.unique(groups):
+        own = groups == group
+        top = np.argmax(np.where(own, heights, -np.inf))
+        offsets, higher = points - points[top], heights > heights[top]
+        distance = np.linalg.norm(offsets / fit_cloud(points, own, dense=False).scale, axis=1)
+        near = higher & (distance < distance[own].max())
+        if not near.any():
+            continue
+        other = groups == groups[np.argmin(np.where(near, distance, np.inf))]
+        if heights[other].min() > heights[top]:  # that is a spike, and this group is its base
+            continue
+        # In many dimensions all distances are alike, so a gap shows only along Fisher's discriminant of the two groups.
+        within = np.vstack([points[side] - points[side].mean(0) for side in (own, other)])
+        cloud = fit_cloud(within, np.ones(len(within), bool))
+        direction = (points[own].mean(0) - points[other].mean(0)) / cloud.scale
+        if cloud.root_inverse is not None:
+            direction = cloud.root_inverse.T @ (cloud.root_inverse @ direction)
+        along = offsets @ (direction / cloud.scale)
+        if np.any(-along[near & other] < along[own].std()):
+            peaks[peaks == group] = peaks[groups[np.argmax(other)]]
+    return peaks
 
 
 def _at_own_values(result: Fields) -> Fields:
