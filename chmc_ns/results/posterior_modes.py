@@ -57,13 +57,13 @@ def list_modes(result: Fields) -> list[Mode]:
     if density.mixture.size == room:
         warnings.warn(f"modes() stops at {room} in this dimension, so some that it lists may be several.", stacklevel=5)
     heights = result.log_likelihood + (0 if result.positions_log_prior is None else result.positions_log_prior)
-    groups = np.asarray(density.mode_at(samples.positions))
-    labels = _peak_of_each(np.asarray(u), heights[samples.rows], groups, room)[density.mode_at(result.positions[rows])]
+    groups = density.mode_at(samples.positions)
+    labels = _peak_of_each(u, heights[samples.rows], groups, room)[density.mode_at(result.positions[rows])]
     modes = [_mode(result, rows[labels == label]) for label in np.unique(labels)]
     return sorted(modes, key=lambda mode: -float(mode.weight))
 
 
-def _peak_of_each(points: np.ndarray, heights: np.ndarray, groups: np.ndarray, room: int) -> np.ndarray:
+def _peak_of_each(points: Array, heights: Array, groups: Array, room: int) -> np.ndarray:
     """Give the group whose peak each group belongs to, in shape (room,). `heights` is the log posterior at the points.
 
     The fit keeps the samples that the search added apart from the rest, so the tail of an added mode can pass for
@@ -82,8 +82,8 @@ def _peak_of_each(points: np.ndarray, heights: np.ndarray, groups: np.ndarray, r
         if heights[other].min() > heights[top]:  # that is a spike, and this group is its base
             continue
         # In many dimensions all distances are alike, so a gap shows only along Fisher's discriminant of the two groups.
-        within = np.vstack([points[side] - points[side].mean(0) for side in (own, other)])
-        cloud = fit_cloud(within, np.ones(len(within), bool))
+        within = xp.vstack([points[side] - points[side].mean(0) for side in (own, other)])
+        cloud = fit_cloud(within, xp.ones(len(within), bool))
         direction = (points[own].mean(0) - points[other].mean(0)) / cloud.scale
         if cloud.root_inverse is not None:
             direction = cloud.root_inverse.T @ (cloud.root_inverse @ direction)
