@@ -202,6 +202,27 @@ def test_bad_input_is_refused(arguments, options, message):
         chmc_ns.from_numpy(*arguments, **options)
 
 
+ON_ONE_CORE = """
+import faulthandler, os
+faulthandler.dump_traceback_later(120, exit=True)
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import numpy as np, chmc_ns
+from chmc_ns.core import xp
+from chmc_ns.model.likelihood import Likelihood
+from chmc_ns.model.tracing import build_model
+
+likelihood = Likelihood(build_model(*chmc_ns.from_numpy(lambda x: -x.sum(1), lambda u: 2 * u, 40, vectorized=True)))
+with xp.host():
+    print(np.mean([likelihood.parameters(np.zeros(40)) for _ in range(300)]))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="The cores cannot be chosen here.")
+def test_large_callbacks_do_not_hang_on_one_core():
+    with python("-c", ON_ONE_CORE) as job:
+        assert job.stdout.read().strip() == "1.0"
+
+
 def test_independence_moves_leave_the_target_invariant_even_with_a_poor_fit():
     """A unit normal on the half plane x > 0, with a proposal that is off centre and too narrow."""
     size, random, no = 20_000, np.random.default_rng(0), np.zeros(2, bool)

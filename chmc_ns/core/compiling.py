@@ -24,9 +24,14 @@ if jaxlib.__version__.startswith("0.10."):
 
 
 class Compiled:
-    """A function under jit, with fixed keywords. With `donate`, its first argument is updated in place."""
+    """A function under jit, with fixed keywords. With `donate`, its first argument is updated in place.
 
-    def __init__(self, function: Callable[..., Any], donate: bool = False, **static: Any) -> None:
+    Give `calls_out` if it may call back to Python.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], donate: bool = False, calls_out: bool = False, **static: Any
+    ) -> None:
         def traced(*args: Any) -> Any:
             with xp.host(False):
                 return without_sharding_types(lambda *args: function(*args, **static), *args)
@@ -35,6 +40,7 @@ class Compiled:
         # An input that is not used may still say which devices to run on.
         self._inner = jax.jit(traced, keep_unused=True)
         self._outer = jax.jit(traced, keep_unused=True, donate_argnums=(0,) * donate, compiler_options=_options())
+        self._calls_out = calls_out
         self._ahead: Future[Any] | None = None
         self.used = False  # whether it has run outside a trace
 
@@ -45,7 +51,7 @@ class Compiled:
         if self._ahead is not None:
             self._ahead.exception()  # only waits: the call will raise any error
         self.used = True
-        return self._outer(*args)
+        return self._outer(*self._arrived(args, jax.enable_x64.value))
 
     def shapes(self, *args: Any) -> Any:
         """Give the shapes and dtypes of the result for these arguments, without running the function."""
@@ -53,7 +59,8 @@ class Compiled:
 
     def executable(self, *args: Any) -> Callable[..., Any]:
         """Compile for arguments like these. The result can be called in any thread, whatever JAX's settings there."""
-        return self._outer.lower(*args).compile()
+        program, wide = self._outer.lower(*args).compile(), jax.enable_x64.value
+        return lambda *args: program(*self._arrived(args, wide))
 
     def prepare(self, *args: Any) -> None:
         """Start to compile for arguments like these, in another thread. Only the first request is heeded."""
@@ -67,6 +74,17 @@ class Compiled:
         return self._ahead is None or bool(
             futures.wait([self._ahead], None if seconds == math.inf else max(seconds, 0)).done
         )
+
+    def _arrived(self, args: tuple[Any, ...], wide: bool) -> tuple[Any, ...]:
+        """Wait for the arguments of a program that calls out to reach the device. `wide` says whether float64 is on.
+
+        The program then runs in the caller's thread. Otherwise it takes one of XLA's, and its callback may wait for
+        another to copy a large array. On one core there is no other, so it would wait for ever.
+        """
+        if not self._calls_out:
+            return args
+        with jax.enable_x64(wide):
+            return jax.block_until_ready(jax.device_put(args))
 
 
 def _options() -> dict[str, Any] | None:

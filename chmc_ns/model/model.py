@@ -136,7 +136,7 @@ class Model:
         """
         key = function, *static.items()
         if key not in self.program.compiled:
-            self.program.compiled[key] = Compiled(function, **static)
+            self.program.compiled[key] = Compiled(function, calls_out=self.layout.calls_out, **static)
         return self.program.compiled[key]
 
     def with_data(self, data: list[Array]) -> "Model":
