@@ -136,7 +136,10 @@ class Model:
         """
         key = function, *static.items()
         if key not in self.program.compiled:
-            self.program.compiled[key] = Compiled(function, calls_out=self.layout.calls_out, **static)
+            calls_out = self.program.calls_out(
+                "log_likelihood_and_gradient", "draw"
+            )  # an emulated model shares the code
+            self.program.compiled[key] = Compiled(function, calls_out=calls_out, **static)
         return self.program.compiled[key]
 
     def with_data(self, data: list[Array]) -> "Model":

@@ -24,6 +24,8 @@ CHEAP = frozenset(
     ["broadcast_in_dim", "iota", "convert_element_type", "device_put", "copy", "stop_gradient", "reshape", "squeeze"]
     + ["slice", "add", "sub", "mul", "neg", "max", "min", "select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or"]
 )
+# These primitives call code outside JAX.
+CALLS_OUT = ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
 
 
 class Program:
@@ -79,6 +81,10 @@ class Program:
         """List the indices in `data` of what a function depends on. There are none if the program lacks it."""
         used = set(self.functions[name].reads()) if name in self.functions else set()
         return [place for place, slot in enumerate(self.data_slots) if slot in used]
+
+    def calls_out(self, *names: str) -> bool:
+        """Tell whether any of these functions calls code outside JAX."""
+        return any(own.primitive.name in CALLS_OUT for name in names for own in self.functions[name].equations())
 
     def converts(self, name: str) -> list[int]:
         """List the indices in `data` of the arrays that a function casts to floats."""

@@ -15,7 +15,7 @@ from jax import Array, lax
 from chmc_ns.core import xp
 from chmc_ns.model.likelihood import POSITIONS_PER_CALL, Likelihood, real
 from chmc_ns.model.model import Model
-from chmc_ns.model.tracing import CALLS_OUT
+from chmc_ns.model.program import CALLS_OUT
 from chmc_ns.priors.prior import PyTree
 from chmc_ns.priors.sites import TURN
 from chmc_ns.priors.transforms import REACH

@@ -34,8 +34,6 @@ NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-# These primitives call code outside JAX.
-CALLS_OUT = ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
 
 
 def build_model(
@@ -140,7 +138,6 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
     overruns.check(functions, graph.data, prior.transform if isinstance(prior, UnitCube) else None)
     program = program_of(graph, functions)
     data = on_device([graph.data[slot] for slot in program.data_slots])
-    used = {equation.primitive.name for equation in program.functions["log_likelihood_and_gradient"].equations()}
     sizes = [(name_of(path), x.size) for path, x in jax.tree.leaves_with_path(blocks[0])]
     layout = Layout(
         names=tuple(name for name, size in sizes for _ in range(size)),
@@ -151,7 +148,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         batches=program.batches,
         # Non-centring needs a reverse-mode gradient through the prior, to map its coordinates to the position.
         hierarchy=hierarchy if program.prior_gradients == "reverse" else (),
-        calls_out=not used.isdisjoint(CALLS_OUT),
+        calls_out=program.calls_out("log_likelihood_and_gradient"),
         sums_out=SUMS_OUT.get(),
         shapes=tuple(x.shape for x in jax.tree.leaves(blocks[0])),
     )
