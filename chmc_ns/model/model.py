@@ -136,9 +136,8 @@ class Model:
         """
         key = function, *static.items()
         if key not in self.program.compiled:
-            calls_out = self.program.calls_out(
-                "log_likelihood_and_gradient", "draw"
-            )  # an emulated model shares the code
+            # The layout will not do, since a model and its emulated twin share their code.
+            calls_out = self.program.calls_out("log_likelihood_and_gradient", "draw")
             self.program.compiled[key] = Compiled(function, calls_out=calls_out, **static)
         return self.program.compiled[key]
 
