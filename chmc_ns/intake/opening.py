@@ -15,9 +15,8 @@ from chmc_ns.adapters.numpy_binding import Binding, bound, leaves_of
 from chmc_ns.core.devices import is_traced
 from chmc_ns.core.settings import tried_in_float64
 from chmc_ns.model.model import LogLikelihood, Model
+from chmc_ns.model.program import CALLBACKS
 from chmc_ns.model.tracing import build_model
-
-CALLBACKS = "pure_callback", "io_callback", "buffer_callback"
 
 
 @contextmanager

@@ -137,8 +137,7 @@ class Model:
         key = function, *static.items()
         if key not in self.program.compiled:
             # The layout will not do, since a model and its emulated twin share their code.
-            calls_out = self.program.calls_out("log_likelihood_and_gradient", "draw")
-            self.program.compiled[key] = Compiled(function, calls_out=calls_out, **static)
+            self.program.compiled[key] = Compiled(function, calls_out=self.program.calls_out, **static)
         return self.program.compiled[key]
 
     def with_data(self, data: list[Array]) -> "Model":

@@ -24,8 +24,8 @@ CHEAP = frozenset(
     ["broadcast_in_dim", "iota", "convert_element_type", "device_put", "copy", "stop_gradient", "reshape", "squeeze"]
     + ["slice", "add", "sub", "mul", "neg", "max", "min", "select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or"]
 )
-# These primitives call code outside JAX.
-CALLS_OUT = ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
+CALLBACKS = ("pure_callback", "io_callback", "buffer_callback")  # These primitives call Python.
+CALLS_OUT = (*CALLBACKS, "ffi_call")  # These call any code outside JAX.
 
 
 class Program:
@@ -41,6 +41,8 @@ class Program:
         self.gradients, self.prior_gradients = gradients.way, gradients.prior_way
         self.batches = has_batching_rules(graph, gradients, plain["draw"].shapes)
         self.batch_size = batch_size_for(functions["log_likelihood_and_gradient"], graph.fixed)
+        self.likelihood_calls_out = _calls_out(functions["log_likelihood_and_gradient"])
+        self.calls_out = self.likelihood_calls_out or _calls_out(functions["draw"])
         # `Model.compiled` keeps its code here, so that the code is freed with the program.
         self.compiled: dict[Hashable, Compiled] = {}
         self.rules = _derivative_rules(plain)
@@ -82,10 +84,6 @@ class Program:
         used = set(self.functions[name].reads()) if name in self.functions else set()
         return [place for place, slot in enumerate(self.data_slots) if slot in used]
 
-    def calls_out(self, *names: str) -> bool:
-        """Tell whether any of these functions calls code outside JAX."""
-        return any(own.primitive.name in CALLS_OUT for name in names for own in self.functions[name].equations())
-
     def converts(self, name: str) -> list[int]:
         """List the indices in `data` of the arrays that a function casts to floats."""
         operations = self.functions[name].operations
@@ -114,6 +112,11 @@ def program_of(graph: Graph, functions: dict[str, Function]) -> Program:
     if len(_programs) > CACHED_MODELS:
         _programs.popitem(last=False)[1].compiled.clear()
     return program
+
+
+def _calls_out(function: Function) -> bool:
+    """Tell whether the function calls code outside JAX."""
+    return any(equation.primitive.name in CALLS_OUT for equation in function.equations())
 
 
 def _data_slots(graph: Graph, functions: dict[str, Function]) -> list[Slot]:

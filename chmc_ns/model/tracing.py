@@ -148,7 +148,7 @@ def _trace(arguments: Arguments, own_density: bool) -> Model:
         batches=program.batches,
         # Non-centring needs a reverse-mode gradient through the prior, to map its coordinates to the position.
         hierarchy=hierarchy if program.prior_gradients == "reverse" else (),
-        calls_out=program.calls_out("log_likelihood_and_gradient"),
+        calls_out=program.likelihood_calls_out,
         sums_out=SUMS_OUT.get(),
         shapes=tuple(x.shape for x in jax.tree.leaves(blocks[0])),
     )
